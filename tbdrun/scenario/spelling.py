@@ -1,0 +1,43 @@
+"""Numbers, words and keys as people type them, in files and in options alike."""
+
+import difflib
+import math
+import re
+import unicodedata
+from collections.abc import Iterable
+
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?")
+_DECIMAL_COMMA = re.compile(r"[+-]?\d*,\d+(e[+-]?\d+)?")
+_THOUSANDS_OR_DECIMAL = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_GROUPED = re.compile(r"[+-]?\d{1,3}([ _']\d{3})+(\.\d*)?|[+-]?\d{1,3}(,\d{3}){2,}|[+-]?\d{1,3}(,\d{3})+\.\d*")
+_LONGEST_NUMBER = 60
+
+
+def parse_number(text: str) -> int | float | None:
+    """The number that `text` spells, or None. Raises ValueError where it could be either of two."""
+    spelt = unicodedata.normalize("NFKC", text).strip().lower().replace("\N{MINUS SIGN}", "-")
+    if len(spelt) > _LONGEST_NUMBER:
+        return None
+    if _THOUSANDS_OR_DECIMAL.fullmatch(spelt):
+        raise ValueError(f"{spelt} is ambiguous; write {spelt.replace(',', '')} or {spelt.replace(',', '.')}")
+    if _GROUPED.fullmatch(spelt):
+        spelt = re.sub("[ _',]", "", spelt)
+    elif _DECIMAL_COMMA.fullmatch(spelt):
+        spelt = spelt.replace(",", ".")
+    if not _NUMBER.fullmatch(spelt):
+        return None
+    if spelt.lstrip("+-").isdigit():
+        return int(spelt)
+    return float(spelt) if math.isfinite(float(spelt)) else None
+
+
+def normal_word(text: object) -> str:
+    """One spelling for a key or a choice, whatever its letter case, spaces and hyphens."""
+    return re.sub(r"[\s-]+", "_", str(text).strip().lower())
+
+
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    """The remedy for a word that is not among the choices."""
+    known = list(choices)
+    close = difflib.get_close_matches(word, known, n=1)
+    return f"did you mean '{close[0]}'?" if close else f"choose from {', '.join(known)}"

@@ -1,0 +1,9 @@
+"""The version numbers that a result folder records."""
+
+__version__ = "0.1.0"
+
+# The layout of a result folder. Raise it together with a migration in experiment/manifest.py.
+FORMAT_VERSION = 1
+
+# Raise this when the same scenario and seed give other rows, so that old and new trials are never mixed.
+RESULTS_VERSION = 1
