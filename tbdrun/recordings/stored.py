@@ -1,0 +1,130 @@
+"""An array in a file, described before any of it is read, and the choice among several."""
+
+import importlib
+import math
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from types import ModuleType
+from typing import Any, Literal
+
+import numpy as np
+import psutil
+
+from tbdrun.arrays import Array
+from tbdrun.errors import InputError
+
+Index = tuple[slice, ...]
+
+_COMPLEX_FIELDS = (("real", "imag"), ("r", "i"), ("re", "im"), ("i", "q"))
+_WORKING_COPIES = 4  # as stored, as floats, cleaned, and one temporary
+_MOST_LISTED = 20
+
+
+@dataclass(frozen=True)
+class Stored:
+    """`frame_axis` says how sure it is that frames come first: by the format, by custom, or not at all."""
+
+    name: str
+    shape: tuple[int, ...]
+    read: Callable[[Index], Array]
+    frame_axis: Literal["first", "usually_first", "unknown"] = "usually_first"
+    has_colour: bool = False  # on the last axis
+
+    @classmethod
+    def of(cls, name: str, values: Array, **traits: Any) -> "Stored":
+        return cls(name, values.shape, values.__getitem__, **traits)
+
+    def read_all(self) -> Array:
+        check_memory(self.name, self.shape)
+        return self.read((slice(None),) * len(self.shape))
+
+    @property
+    def long_axes(self) -> int:
+        return sum(length > 1 for length in self.shape) - self.has_colour
+
+
+def choose(path: Path, arrays: Sequence[Stored], variable: str | None, long_axes: Sequence[int]) -> Stored:
+    """The array that `variable` names, or else the only one with a fitting number of axes."""
+    arrays = [array for array in arrays if math.prod(array.shape) > 0]
+    shaped = [array for array in arrays if array.long_axes >= min(2, *long_axes)] or arrays
+    if not arrays:
+        raise InputError(f"{path}: holds no array of numbers.")
+    if variable is None:
+        candidates = (
+            [array for array in arrays if array.name == "frames"]
+            or [array for array in arrays if array.long_axes in long_axes]
+            or shaped
+        )
+    else:
+        wanted = variable.strip("/")
+        endings = (f"/{wanted}".lower(), f".{wanted}".lower())
+        candidates = [array for array in arrays if array.name == wanted] or [
+            array for array in arrays if f"/{array.name}".lower().endswith(endings)
+        ]
+    if len(candidates) == 1:
+        return candidates[0]
+    cause = "several arrays could be the frames" if candidates else f"has no array '{variable}'"
+    listed = sorted(candidates or shaped, key=lambda array: -math.prod(array.shape))[:_MOST_LISTED]
+    lines = "".join(f"\n  {array.name}  {shape_text(array.shape)}" for array in listed)
+    raise InputError(f"{path}: {cause}. Choose one with --variable or recording.variable:{lines}")
+
+
+def shape_text(shape: Sequence[int]) -> str:
+    return " x ".join(map(str, shape)) or "1"
+
+
+def complex_fields(dtype: np.dtype[Any]) -> tuple[str, str] | None:
+    """The names of the real and imaginary parts of a compound type."""
+    names = {name.lower(): name for name in dtype.names or ()}
+    pairs = [(names[real], names[imag]) for real, imag in _COMPLEX_FIELDS if set(names) == {real, imag}]
+    return pairs[0] if pairs else None
+
+
+def is_numeric(dtype: np.dtype[Any]) -> bool:
+    return dtype.kind in "biufc" or complex_fields(dtype) is not None
+
+
+def check_memory(source: object, shape: Sequence[int], item_bytes: int = 4) -> None:
+    needed, memory = _WORKING_COPIES * item_bytes * math.prod(shape), psutil.virtual_memory().total
+    if needed > memory:
+        raise InputError(
+            f"{source}: declares {shape_text(shape)} values, which need {needed / 1e9:,.1f} GB; this machine "
+            f"has {memory / 1e9:.1f} GB. If the size is right, take a part with --frames or --crop."
+        )
+
+
+def check_length(path: Path, declared_bytes: int, actual_bytes: int) -> None:
+    if declared_bytes > actual_bytes:
+        raise InputError(
+            f"{path}: is truncated or damaged: it declares {declared_bytes:,} bytes and has "
+            f"{actual_bytes:,}. Copy or export it again."
+        )
+
+
+def optional_reader(module: str, path: Path) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        package = module.partition(".")[0]
+        raise InputError(f'{path}: reading it needs {package}. Run: pip install ".[formats]"') from None
+
+
+@contextmanager
+def explaining_damage(path: Path) -> Iterator[None]:
+    """Third-party readers raise almost any exception on a damaged file, and warn about harmless quirks."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    except InputError:
+        raise
+    except PermissionError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}.") from None
+    except Exception as error:
+        cause = " ".join(str(error).split())[:200] or type(error).__name__
+        raise InputError(
+            f"{path}: is truncated, damaged or not what its name says ({cause}). Copy or export it again."
+        ) from None

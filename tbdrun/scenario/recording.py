@@ -1,0 +1,121 @@
+"""The `recording` section: which part of a file holds the frames, and how to clean them."""
+
+import re
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, NonNegativeInt, field_validator
+
+from tbdrun.scenario.parameters import Ascending, FilePath, Parameters
+
+Axis = Literal["frame", "row", "column", "cell", "colour"]
+Step = Literal[
+    "analytic",
+    "level",
+    "background",
+    "stars",
+    "static",
+    "flat",
+    "mask_sources",
+    "scale_frames",
+    "scale_cells",
+    "mask_unsteady",
+    "spikes",
+    "align",
+    "transients",
+    "scale_patches",
+    "clip",
+]
+Span = Annotated[tuple[NonNegativeInt, NonNegativeInt], Ascending]
+Box = Annotated[tuple[Span, ...], Field(min_length=1, max_length=2)]
+
+_LAYOUTS = ({"frame", "cell"}, {"frame", "row", "column"})
+
+
+class RecordingSpec(Parameters):
+    """How to read and clean recorded frames. Left out, frames are taken as they are."""
+
+    variable: str | None = Field(
+        None, description="The array, dataset, `struct.field` or FITS extension that holds the frames."
+    )
+    axes: tuple[Axis, ...] | None = Field(
+        None,
+        description="What each axis of the stored array is, such as `[row, column, frame]`. "
+        "Axes of length 1 may be left out.",
+    )
+    frames: Span | None = Field(None, description="First and last frame to use, counted from 0.")
+    crop: Box | None = Field(
+        None, description="First and last cell to use on each axis: `[[top, bottom], [left, right]]`."
+    )
+    dark: bool = Field(False, description="The target is darker than its background.")
+    decibels: bool = Field(False, description="The values are power in dB.")
+    colour: Literal["grey", "red", "green", "blue"] = Field(
+        "grey", description="The channel of colour frames to use; `grey` is the mean of the three."
+    )
+    saturation: float | Literal["auto", "off"] = Field(
+        "auto",
+        description="Stored value from which a cell is saturated, and carries no evidence. "
+        "`auto` is the full scale of integer data.",
+    )
+    mask: tuple[Box, ...] = Field((), description="Boxes that carry no evidence, each written like `crop`.")
+    mask_file: FilePath | None = Field(
+        None, description="An image or array of one whole frame, not zero where cells carry no evidence."
+    )
+    clean: tuple[Step, ...] = Field((), description="Cleaning steps, in the order in which they run.")
+    learn_frames: Span | None = Field(
+        None, description="First and last frame from which steps learn the scene and its noise. Default: all."
+    )
+    background_cells: int = Field(16, ge=4, description="Side of a tile of the `background` step, in cells.")
+    source_sigma: float = Field(
+        8.0, gt=0, description="`stars` and `mask_sources` mask what is this many noise deviations bright."
+    )
+    clip_sigma: float = Field(5.0, gt=0, description="Limit of the `clip` step, in noise deviations.")
+
+    @field_validator("axes", "clean", mode="before")
+    @classmethod
+    def _split_words(cls, value: Any) -> Any:
+        if not isinstance(value, str):
+            return value
+        return [] if value.strip().lower() == "none" else re.findall(r"[^\s,]+", value)
+
+    @field_validator("frames", "learn_frames", mode="before")
+    @classmethod
+    def _split_span(cls, value: Any) -> Any:
+        return _span(value)
+
+    @field_validator("crop", mode="before")
+    @classmethod
+    def _split_crop(cls, value: Any) -> Any:
+        return _box(value)
+
+    @field_validator("mask", mode="before")
+    @classmethod
+    def _split_mask(cls, value: Any) -> Any:
+        return [_box(box) for box in value] if isinstance(value, list | tuple) else [_box(value)]
+
+    @field_validator("axes")
+    @classmethod
+    def _check_axes(cls, axes: tuple[Axis, ...] | None) -> tuple[Axis, ...] | None:
+        if axes is not None and (len(set(axes)) < len(axes) or set(axes) - {"colour"} not in _LAYOUTS):
+            raise ValueError("should name frame and cell, or frame, row and column, once each in any order")
+        return axes
+
+
+def _span(value: Any) -> Any:
+    """Accept `first:last` for `[first, last]`."""
+    if not isinstance(value, str):
+        return value
+    if value.count(":") != 1:
+        raise ValueError(f"should be first:last, with both ends included, not {value!r:.60}")
+    return value.split(":")
+
+
+def _box(value: Any) -> Any:
+    """Accept `top:bottom,left:right`, and `[first, last]` for a single axis."""
+    spans = value.split(",") if isinstance(value, str) else value
+    if not isinstance(spans, list | tuple):
+        return value
+    if not isinstance(value, str) and all(
+        isinstance(end, int | str) and ":" not in str(end) for end in spans
+    ):
+        return [spans]
+    return [_span(span) for span in spans]
