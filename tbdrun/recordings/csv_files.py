@@ -8,7 +8,7 @@ import numpy as np
 
 from tbdrun.errors import InputError
 from tbdrun.recordings.stored import Stored
-from tbdrun.recordings.text_tables import Table, read_table
+from tbdrun.recordings.text_tables import Table, is_comment, read_table
 
 _LIMIT_BYTES = 256 * 2**20
 _INDEX_NAMES = frozenset({"", "frame", "index", "scan", "t", "time", "timestamp"})
@@ -18,7 +18,7 @@ _SHORTEST_COUNT = 4  # a shorter run of 0, 1, 2 could well be data
 
 def open_csv(path: Path, resources: ExitStack) -> list[Stored]:
     table = read_table(path, _LIMIT_BYTES)
-    rows = [(line, fields) for line, fields in table.rows if not fields[0].startswith(("#", "%"))]
+    rows = [(line, fields) for line, fields in table.rows if not is_comment(fields)]
     start = next((number for number, (_, fields) in enumerate(rows) if _is_data(fields)), None)
     if start is None:
         raise InputError(f"{path}: has no row of numbers.")
@@ -32,7 +32,7 @@ def open_csv(path: Path, resources: ExitStack) -> list[Stored]:
             )
     named_index = len(header) == width and any(header[1:]) and header[0].lower() in _INDEX_NAMES
     first = int(named_index or _counts_up([fields[0] for _, fields in rows]))
-    while width > first and not any(fields[width - 1] for _, fields in rows):
+    while width > first and not any([*header[width - 1 : width], *(row[width - 1] for _, row in rows)]):
         width -= 1
     values = np.array([[_value(table, line, text) for text in fields[first:width]] for line, fields in rows])
     return [Stored.of(path.stem, values)]

@@ -78,7 +78,7 @@ def _as_floats(source: Path, values: Array, spec: RecordingSpec, has_colour: boo
         frames = np.array(values, np.complex64 if values.dtype.kind == "c" else np.float32, order="C")
         saturated = _saturated(values, spec)
     if has_colour:
-        frames, saturated = frames.mean(axis=-1), saturated.any(axis=-1)
+        frames, saturated = frames.mean(axis=-1), np.asarray(saturated.any(axis=-1))
     if np.iscomplexobj(frames) and (spec.dark or spec.decibels):
         raise InputError(f"{source}: holds complex values, so neither `dark` nor `decibels` has a meaning.")
     return frames, saturated

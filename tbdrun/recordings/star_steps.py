@@ -10,7 +10,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from tbdrun.arrays import Array
-from tbdrun.recordings.robust import deviation, grow, median, over_time, patch_sums, smooth_background
+from tbdrun.recordings.robust import deviation, grow, median, over_time, smooth_background
 from tbdrun.recordings.stack import Stack
 
 _FEWEST_STARS = 4  # with fewer, the frames could be lined up on the target itself
@@ -19,6 +19,7 @@ _LEAST_MATCH = 0.3  # correlation between a frame's stars and the reference's
 _MODEL_ERROR = 0.05  # share of a star's light that no kernel explains
 _MOST_FITTED_CELLS = 20_000
 _KERNEL_REACH = 2
+_SKY_TILE = 32
 
 
 def stars(stack: Stack) -> None:
@@ -26,16 +27,15 @@ def stars(stack: Stack) -> None:
     pointing = _pointing(stack)
     learnt = zip(stack.frames[stack.learn], pointing[stack.learn], strict=True)
     field = over_time(np.stack([_shifted(_fill_cores(frame), -offset) for frame, offset in learnt]))
-    field -= smooth_background(field, 2 * stack.spec.background_cells)
-    sums = patch_sums(field, stack.blur)
-    # Away from the stars, the picture holds only noise and the detector's own pattern, which does not move.
-    field = np.where(grow(sums > _STAR_SIGMA * deviation(sums), 2), np.nan_to_num(field), 0)
+    field = _only_stars(field, stack.blur)
     for frame, offset in zip(stack.frames, pointing, strict=True):
         noise = _cell_noise(frame)
         moved = np.nan_to_num(_shifted(field, offset))
         model = ndimage.correlate(moved, _kernel(frame, moved, noise), mode="constant")
         frame -= model
-        frame[model > stack.spec.source_sigma * noise] = np.nan
+        limit = stack.spec.source_sigma * noise
+        # Around the brightest stars, saturation and the error of the shift reach beyond the core.
+        frame[(model > limit) | grow(model > 4 * limit, 2)] = np.nan
 
 
 def align(stack: Stack) -> None:
@@ -44,6 +44,25 @@ def align(stack: Stack) -> None:
     for frame, offset in zip(stack.frames, stack.shifts, strict=True):
         frame[:] = _shifted(frame, -offset)
     stack.pointing = None
+
+
+def _only_stars(field: Array, blur: float) -> Array:
+    """Round sources above their surroundings. Halos, gradients and the detector's pattern do not move."""
+    field = field - smooth_background(field, _SKY_TILE)
+    filled = np.nan_to_num(field)
+    down, across, skew = (
+        -ndimage.gaussian_filter(filled, 1.3 * blur, order=order) for order in ((2, 0), (0, 2), (1, 1))
+    )
+    # The lesser curvature is large on a star, and near 0 along an edge or a ridge.
+    roundness = (down + across) / 2 - np.hypot((down - across) / 2, skew)
+    cores = roundness > (_STAR_SIGMA - 1) * deviation(down)
+    covered = grow(cores, round(2 * blur))
+    wings = ndimage.binary_dilation(cores, iterations=round(6 * blur), mask=filled > 10 * _cell_noise(field))
+    covered |= grow(wings, 2)
+    sky = ~covered & ~np.isnan(field)
+    around = ndimage.gaussian_filter(filled * sky, 3 * blur)
+    around /= ndimage.gaussian_filter(sky.astype(np.float32), 3 * blur) + 1e-3
+    return np.where(covered & ~np.isnan(field), filled - around, 0)
 
 
 def _pointing(stack: Stack) -> Array:

@@ -15,6 +15,7 @@ from tbdrun.scenario.spelling import parse_number
 _DELIMITERS = ("\t", ";", "|", ",", " ")  # a comma may also be a decimal mark, so it yields to the others
 _MISSING = frozenset({"", "nan", "na", "n/a", "#n/a", "null", "none", "-"})
 _SURELY_DECIMAL_COMMA = re.compile(r"[+-]?(\d*,(\d{1,2}|\d{4,})|(0|\d{4,}),\d+)([eE][+-]?\d+)?")
+_GROUPED_WITH_DECIMAL_COMMA = re.compile(r"[+-]?\d{1,3}([.\s]\d{3})+,\d+")
 _SAMPLE_LINES = 50
 
 
@@ -28,6 +29,8 @@ class Table:
 
     def number(self, line: int, text: str) -> float:
         """The value of a field, NaN where it is missing."""
+        if "," in text and _GROUPED_WITH_DECIMAL_COMMA.fullmatch(text):
+            return float(re.sub(r"[.\s]", "", text).replace(",", "."))
         try:
             return float(text.replace(",", ".") if self.decimal_comma else text)
         except ValueError:
@@ -60,6 +63,11 @@ def read_table(path: Path, limit_bytes: int) -> Table:
         raise InputError(f"{path}: is empty.")
     with_comma = (field for _, fields in rows for field in fields if "," in field)
     return Table(path, rows, any(map(_SURELY_DECIMAL_COMMA.fullmatch, with_comma)))
+
+
+def is_comment(fields: list[str]) -> bool:
+    """A row that starts with a spreadsheet's error, such as #DIV/0!, is data."""
+    return fields[0].startswith(("#", "%")) and not re.fullmatch(r"#(N/A|[A-Z/0]+[!?])", fields[0])
 
 
 def _delimiter(text: str) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 
 from tbdrun.arrays import Array
 from tbdrun.errors import InputError
-from tbdrun.recordings.text_tables import Table, read_table
+from tbdrun.recordings.text_tables import Table, is_comment, read_table
 from tbdrun.scenario.spelling import normal_word
 
 _LIMIT_BYTES = 64 * 2**20
@@ -25,7 +25,8 @@ def read_truth(path: Path, components: tuple[str, ...], frame_count: int) -> dic
     header = table.rows[start][1]
     lines: dict[int, int] = {}
     for line, fields in table.rows[start + 1 :]:
-        if fields[0].startswith("#") or fields == header:
+        is_units = line == table.rows[start + 1][0] and not re.search(r"\d", "".join(fields))
+        if is_comment(fields) or is_units or fields == header:
             continue
         where = f"{path}, line {line}"
         if any(fields[len(names) :]):
@@ -34,6 +35,8 @@ def read_truth(path: Path, components: tuple[str, ...], frame_count: int) -> dic
                 "With decimal commas, separate the columns with semicolons."
             )
         row = dict.fromkeys(names, "") | dict(zip(names, fields, strict=False))
+        if not row["frame"]:
+            raise InputError(f"{where}: has no frame number.")
         frame = _frame(where, table.number(line, row["frame"]), frame_count)
         if lines.setdefault(frame, line) != line:
             raise InputError(f"{where}: frame {frame} is also on line {lines[frame]}. Keep one target.")
@@ -55,7 +58,9 @@ def read_truth(path: Path, components: tuple[str, ...], frame_count: int) -> dic
 
 def _header(table: Table, required: tuple[str, ...]) -> tuple[int, list[str]]:
     for number, (line, fields) in enumerate(table.rows):
-        names = [_column_name(field) for field in fields]
+        names = [
+            _column_name(field) for field in fields if field != "#" or len(fields) == len(table.rows[-1][1])
+        ]
         if set(required) <= set(names):
             if twice := [name for name in required if names.count(name) > 1]:
                 raise InputError(f"{table.path}, line {line}: has two columns for {twice[0]}. Keep one.")
@@ -78,6 +83,6 @@ def _frame(where: str, number: float, frame_count: int) -> int:
         raise InputError(f"{where}: the frame should be a whole number, not {number:g}.")
     if not 0 <= number < frame_count:
         raise InputError(
-            f"{where}: there is no frame {number:.0f}. The recording's frames count from 0 to {frame_count - 1}."
+            f"{where}: there is no frame {number:.0f}. Frames count from 0 to {frame_count - 1}."
         )
     return int(number)
