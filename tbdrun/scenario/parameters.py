@@ -8,9 +8,17 @@ decides what the text means: `007` is seven as a seed and stays `007` as a name.
 from collections.abc import Iterable, Mapping
 from functools import cache
 from pathlib import Path
-from typing import Annotated, Any, Literal, get_args, get_origin
+from typing import Annotated, Any, ClassVar, Literal, get_args, get_origin
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationError, ValidationInfo, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    ValidationError,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 from pydantic_core import InitErrorDetails, PydanticCustomError
 
 from tbdrun.scenario.spelling import normal_word, parse_number, suggestion
@@ -24,12 +32,18 @@ class Parameters(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
 
+    exclusive: ClassVar[tuple[tuple[str, ...], ...]] = ()  # groups of keys, of which one at most is given
+
     @model_validator(mode="wrap")
     @classmethod
     def _check_keys(cls, data: Any, validate: Any) -> Any:
         if not isinstance(data, Mapping):
             return validate(data)
         known, problems = sort_keys(data, cls.model_fields)
+        for group in cls.exclusive:
+            given = [key for key in group if known.get(key) is not None]
+            if len(given) > 1:
+                problems.append(((given[1],), f"give {' or '.join(given)}, not both"))
         try:
             result = validate(known)
         except ValidationError as error:
@@ -46,7 +60,9 @@ class Parameters(BaseModel):
         try:
             return validate(value)
         except ValidationError as error:
-            if any(isinstance(leaf, type) and issubclass(leaf, BaseModel | dict) for leaf in _leaves(annotation)):
+            if any(
+                isinstance(leaf, type) and issubclass(leaf, BaseModel | dict) for leaf in _leaves(annotation)
+            ):
                 raise
             raise failure([((), _one_message(error, value))]) from None
 
@@ -84,7 +100,7 @@ def respell(value: Any, annotation: Any) -> Any:
     number = parse_number(value) if numeric else None
     if number is None:
         return value.strip()
-    if "," in value and tuple in leaves and not value.strip().startswith("0,") and get_origin(annotation):
+    if "," in value and tuple in leaves and not value.strip().startswith("0,"):
         raise ValueError(f"{value} is ambiguous; write {number} or [{value.replace(',', ', ')}]")
     return number
 
@@ -103,7 +119,9 @@ def _leaves(annotation: Any) -> frozenset[Any]:
 def _one_message(error: ValidationError, value: Any) -> str:
     """Pydantic reports each branch of a union; keep those that came closest."""
     details = error.errors()
-    close = [d for d in details if not d["type"].endswith(("_type", "_parsing")) and d["type"] != "literal_error"]
+    close = [
+        d for d in details if not d["type"].endswith(("_type", "_parsing")) and d["type"] != "literal_error"
+    ]
     if any(d["type"] == "missing" for d in close):
         return f"has too few values: {value!s:.60}"
     messages = dict.fromkeys(_message(detail).removeprefix("should be ") for detail in close or details)
@@ -120,7 +138,12 @@ def _message(detail: Any) -> str:
         return f"should be a section of `key: value` entries, not {detail['input']!r:.60}"
     text: str = detail["msg"].removeprefix("Value error, ").removeprefix("Input ")
     text = text.partition(", unable to")[0].partition(", got a")[0].replace(" after validation", "")
-    return text.replace("valid tuple", "list").replace("Tuple ", "").replace("valid ", "").replace("a int", "an int")
+    return (
+        text.replace("valid tuple", "list")
+        .replace("Tuple ", "")
+        .replace("valid ", "")
+        .replace("a int", "an int")
+    )
 
 
 def problems_of(error: ValidationError) -> list[Problem]:
@@ -130,7 +153,9 @@ def problems_of(error: ValidationError) -> list[Problem]:
 def failure(problems: Iterable[Problem]) -> ValidationError:
     """An error that a validator can raise to report several problems, each at its own key."""
     details = [
-        InitErrorDetails(type=PydanticCustomError("scenario", "{text}", {"text": text}), loc=where, input=None)
+        InitErrorDetails(
+            type=PydanticCustomError("scenario", "{text}", {"text": text}), loc=where, input=None
+        )
         for where, text in problems
     ]
     return ValidationError.from_exception_data("scenario", details)

@@ -1,0 +1,108 @@
+"""`--set` and `--vary`: changes to a scenario by dotted key."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from tbdrun.errors import InputError
+from tbdrun.scenario.component import Family
+from tbdrun.scenario.document import parse
+from tbdrun.scenario.filters import Threshold
+from tbdrun.scenario.parameters import Parameters
+from tbdrun.scenario.spelling import normal_word, suggestion
+
+
+def parse_settings(texts: Iterable[str]) -> dict[str, Any]:
+    """`key=value` options as a mapping. A value is YAML, so it may be a list or a section."""
+    settings = {}
+    for text in texts:
+        key, value = split_assignment(text, "--set", "filters.pf.particles=5000")
+        settings.pop(key, None)  # the later one also takes effect later
+        settings[key] = parse_value(value, f"--set {key}")
+    return settings
+
+
+def split_assignment(text: str, option: str, example: str) -> tuple[str, str]:
+    key, equals, value = (part.strip() for part in text.partition("="))
+    if not (key and equals and value):
+        raise InputError(f"{option} {text}: should read KEY=VALUE, as in {option} {example}.")
+    return key, value
+
+
+def parse_value(text: str, source: str) -> Any:
+    document = parse(text, source)
+    if document.duplicates:
+        raise InputError(f"{source}: {document.duplicates[0][1][-1]} is given twice; keep one.")
+    return document.data
+
+
+def assign(data: dict[str, Any], key: str, value: Any) -> list[tuple[str, ...]]:
+    """Set a dotted key in place, and return the places that changed. None removes the key."""
+    places = expand(data, key)
+    for path in places:
+        section = data
+        for depth, name in enumerate(path[:-1]):
+            name = _spelling_in(section, name)
+            if isinstance(section.get(name), str) and name.lower() in ("birth", "motion", "noise", "sensor"):
+                section[name] = {"type": section[name]}
+            elif section.get(name) is None:
+                section[name] = {}
+            section = section[name]
+            if not isinstance(section, dict):
+                raise InputError(
+                    f"{key}: {'.'.join(path[: depth + 1])} is a value, with no keys; set it whole."
+                )
+        _put(section, _spelling_in(section, path[-1]), value, len(path) > 1 and path[-2] == "threshold")
+    return places
+
+
+def expand(data: dict[str, Any], key: str) -> list[tuple[str, ...]]:
+    """The paths that a dotted key names. A filter's label may hold dots, and `*` is every filter."""
+    head, _, rest = (part.strip() for part in key.partition("."))
+    labels = data.get(_spelling_in(data, "filters"))
+    if normal_word(head) != "filters" or not rest or not isinstance(labels, dict):
+        return [_words(key, key)]
+    if rest.startswith("*."):
+        return [("filters", label, *_words(rest[2:], key)) for label in labels]
+    for fold in (str, normal_word):
+        for end in reversed([index for index, mark in enumerate(f"{rest}.") if mark == "."]):
+            for label in labels:
+                if fold(label) == fold(rest[:end].strip()):
+                    return [("filters", label, *(_words(rest[end + 1 :], key) if rest[end:] else ()))]
+    label, _, inner = rest.partition(".")
+    if inner and normal_word(inner) != "type":
+        raise InputError(f"{key}: there is no filter '{label}'; {suggestion(label, map(str, labels))}")
+    return [("filters", label, "type") if inner else ("filters", label)]
+
+
+def _words(dotted: str, key: str) -> tuple[str, ...]:
+    words = tuple(map(normal_word, dotted.split(".")))
+    if not all(words):
+        raise InputError(f"{key}: a dotted key has a name on each side of every dot.")
+    return words
+
+
+def _spelling_in(section: dict[str, Any], name: str) -> str:
+    if name in section:
+        return name
+    return next((key for key in section if normal_word(key) == normal_word(name)), name)
+
+
+def _put(section: dict[str, Any], name: str, value: Any, is_threshold: bool) -> None:
+    """Set one key, and drop the keys that it leaves with no meaning."""
+    word = normal_word(name)
+    old = Threshold if is_threshold else _spec_of(section.get(_spelling_in(section, "type")))
+    stale = {key for group in (old.exclusive if old else ()) if word in group for key in group} - {word}
+    new = _spec_of(value) if word == "type" else None
+    if old and new:
+        stale |= set(old.model_fields) - set(new.model_fields)
+    if value is None:
+        section.pop(name, None)
+        return
+    for key in [key for key in section if normal_word(key) in stale]:
+        del section[key]
+    section[name] = value
+
+
+def _spec_of(kind: Any) -> type[Parameters] | None:
+    word = normal_word(kind)
+    return next((family.members[word] for family in Family.all if word in family.members), None)

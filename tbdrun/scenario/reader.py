@@ -1,0 +1,108 @@
+"""From a file, a bundled name or plain data to a checked scenario."""
+
+import copy
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from tbdrun.errors import InputError
+from tbdrun.files import read_text
+from tbdrun.scenario import limits, plugins
+from tbdrun.scenario.bundled import locate
+from tbdrun.scenario.compatibility import conflicts
+from tbdrun.scenario.document import Document, line_key, parse
+from tbdrun.scenario.overrides import assign
+from tbdrun.scenario.parameters import Location, Problem, problems_of
+from tbdrun.scenario.scenario import Scenario
+from tbdrun.scenario.spelling import normal_word, suggestion
+
+Source = str | os.PathLike[str] | Mapping[str, Any] | Scenario
+_MOST_SHOWN = 50
+
+
+def load_scenario(
+    source: Source, overrides: Mapping[str, Any] | None = None, filters: Sequence[str] | None = None
+) -> Scenario:
+    """Read and check a scenario.
+
+    `source` is a path, a bundled name, a dictionary laid out like the file, or a scenario. `overrides` maps
+    dotted keys to values, and `filters` keeps only those labels. One InputError lists every fault.
+    """
+    if isinstance(source, Scenario | Mapping):
+        name, folder = "scenario", Path.cwd()
+        document = Document(source.to_dict() if isinstance(source, Scenario) else copy.deepcopy(dict(source)))
+    else:
+        path = locate(os.fspath(source))
+        name, folder = str(path), path.resolve().parent
+        document = parse(read_text(path, limits.FILE_BYTES), name)
+        if not isinstance(document.data, dict):
+            raise InputError(f"{name}: should hold `key: value` lines; `tbdrun init` lists examples.")
+        if "name" not in map(normal_word, document.data):
+            document.data["name"] = path.stem
+    changed = {
+        line_key(place): key
+        for key, value in (overrides or {}).items()
+        for place in assign(document.data, key, copy.deepcopy(value))
+    }
+    if filters:
+        _keep(document.data, [filters] if isinstance(filters, str) else filters)
+    return _check(document, name, folder, changed)
+
+
+def _keep(data: dict[str, Any], labels: Sequence[str]) -> None:
+    for key, filters in data.items():
+        if normal_word(key) == "filters" and isinstance(filters, dict):
+            folded = {normal_word(label): label for label in filters}
+            wanted = [
+                label if label in filters else folded.get(normal_word(label), label) for label in labels
+            ]
+            for label in wanted:
+                if label not in filters:
+                    raise InputError(f"There is no filter '{label}'; {suggestion(label, filters)}")
+            data[key] = {label: spec for label, spec in filters.items() if label in wanted}
+
+
+def _check(document: Document, name: str, folder: Path, changed: dict[tuple[str, ...], str]) -> Scenario:
+    listed = next((value for key, value in document.data.items() if normal_word(key) == "python_path"), None)
+    folders = [folder / str(entry) for entry in (listed if isinstance(listed, list | tuple) else ())]
+    folders += [folder, Path.cwd()]
+    problems: list[Problem] = []
+    try:
+        scenario = Scenario.model_validate(document.data, context={"folder": folder, "python_path": folders})
+        problems = conflicts(scenario)
+    except ValidationError as error:
+        problems = problems_of(error)
+    if problems or document.duplicates:
+        raise InputError(_report(document, name, problems, changed))
+    return _with_plugin_folders(scenario, folders)
+
+
+def _with_plugin_folders(scenario: Scenario, folders: list[Path]) -> Scenario:
+    """Note where the user's modules were found, so that a stored copy of the scenario finds them too."""
+    used = list(scenario.python_path)
+    for name, plugin in scenario.plugins().items():
+        file, top = plugins.source_file(plugin), name.partition(":")[0].split(".")[0]
+        homes = [f.resolve() for f in folders if (f / top).is_dir() or (f / f"{top}.py").is_file()]
+        used += [home for home in homes if file and file.is_relative_to(home)][:1]
+    return scenario.model_copy(update={"python_path": tuple(dict.fromkeys(used))})
+
+
+def _report(
+    document: Document, name: str, problems: list[Problem], changed: dict[tuple[str, ...], str]
+) -> str:
+    def message(line: int | None, where: Location, text: str) -> tuple[int, str]:
+        key = line_key(where)
+        setting = next((changed[place] for place in changed if place[: len(key)] == key[: len(place)]), None)
+        origin = f"{name}, with {setting} changed" if setting and key else f"{name}:{line}" if line else name
+        stop = "" if text.endswith(("?", ".")) else "."
+        return line or 0, f"{origin}: {'.'.join(map(str, where)):.200}: {text}{stop}"
+
+    found = [message(*duplicate) for duplicate in document.duplicates]
+    found += [message(document.line_of(where), where, text) for where, text in problems]
+    lines = [text for _, text in sorted(found, key=lambda entry: entry[0])]
+    if len(lines) > _MOST_SHOWN:
+        lines[_MOST_SHOWN:] = [f"... and {len(lines) - _MOST_SHOWN:,} more."]
+    return lines[0] if len(lines) == 1 else "\n".join([f"{len(found)} faults in the scenario:", *lines])

@@ -1,0 +1,122 @@
+"""A whole scenario, and what each of its filters believes."""
+
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+from pydantic import Field, StringConstraints
+
+from tbdrun.scenario import limits
+from tbdrun.scenario.component import ComponentSpec, Family
+from tbdrun.scenario.filters import AnyFilter
+from tbdrun.scenario.limits import Decibels, Positive
+from tbdrun.scenario.noise import LAWS, AnyNoise, NoiseSpec, RecordedSpec
+from tbdrun.scenario.parameters import FilePath, Parameters
+from tbdrun.scenario.recording import RecordingSpec
+from tbdrun.scenario.sensors import SENSORS, AnySensor, LatticeSpec, SensorSpec
+from tbdrun.scenario.target import MOTIONS, Assume, MotionSpec, TargetSpec
+
+Label = Annotated[str, StringConstraints(min_length=1, max_length=200)]
+_SCHEDULED_CHANCE = 0.1  # Gao and Li's chance of birth and of death
+
+
+@dataclass(frozen=True)
+class Belief:
+    """A complete account of the world: the true one, or the one that a filter assumes."""
+
+    sensor: SensorSpec
+    noise: NoiseSpec
+    motion: MotionSpec
+    period: float
+    snr_db: float | tuple[float, float]
+    p_birth: float
+    p_death: float
+    p_initial: float
+    max_speed: float
+    amplitude_q: float
+    fluctuation: str
+
+
+class Scenario(Parameters):
+    """A sensor, its noise, a target, and the filters that look for it."""
+
+    name: Label = Field("scenario", description="Names the result folder. Default: the file's name.")
+    frames: int = Field(20, ge=1, le=limits.FRAMES, description="Frames in a trial.")
+    period: Positive = Field(1.0, description="Time between frames, s.")
+    snr_db: Decibels = Field(10.0, description="Peak signal power over noise power in one cell of one frame.")
+    trials: int = Field(100, ge=1, le=limits.TRIALS, description="Monte Carlo trials at each point.")
+    seed: int = Field(0, ge=0, lt=2**63, description="Every random stream derives from this.")
+    gate: Positive = Field(
+        2.0, description="An estimate this many cells from the truth, or fewer, is on target."
+    )
+    sensor: AnySensor = Field(description="What turns a state into a frame.")
+    noise: AnyNoise = Field(description="What a frame holds without a target.")
+    target: TargetSpec = Field(default_factory=TargetSpec, description="The true target.")
+    assume: Assume = Field(default_factory=Assume, description="What all the filters believe.")
+    filters: dict[Label, AnyFilter] = Field(
+        min_length=1, description="Filters by label. All see the same frames."
+    )
+    recording: RecordingSpec | None = Field(None, description="How to read and clean recorded frames.")
+    python_path: tuple[FilePath, ...] = Field(
+        (),
+        description="Where to find `module:Class` types, besides the scenario's folder and the current one.",
+    )
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data that `load_scenario` turns back into this scenario."""
+        return _without_empty(self.model_dump(mode="json", exclude_none=True))
+
+    def truth(self) -> Belief:
+        """The world as it is simulated."""
+        target = self.target
+        default_motion = "random_walk" if isinstance(self.sensor, LatticeSpec) else "constant_velocity"
+        motion: Any = target.motion or MOTIONS.validate(default_motion)
+        scheduled = target.p_birth is None
+        starting_speed = 1.25 * target.start.top_speed if target.start else 0
+        return Belief(
+            sensor=self.sensor,
+            noise=self.noise.law if isinstance(self.noise, RecordedSpec) else self.noise,
+            motion=motion,
+            period=self.period,
+            snr_db=self.snr_db,
+            p_birth=_first(target.p_birth, _SCHEDULED_CHANCE),
+            p_death=_first(target.p_death, _SCHEDULED_CHANCE if scheduled else 0.0),
+            p_initial=0.0,
+            max_speed=_first(target.max_speed, self.assume.max_speed, starting_speed or 1 / self.period),
+            amplitude_q=target.amplitude_q,
+            fluctuation=target.fluctuation,
+        )
+
+    def belief(self, label: str) -> Belief:
+        """The world as one filter takes it to be."""
+        values = dict(vars(self.truth()))
+        for assume in (self.assume, self.filters[label].assume):
+            for key, value in assume:
+                if key in SECTIONS:
+                    values[key] = SECTIONS[key].overlay(values[key], value)
+                elif value is not None:
+                    values[key] = value
+        return Belief(**values)
+
+    def plugins(self) -> dict[str, Any]:
+        """The user's own classes that this scenario runs, by the name that it gives them."""
+        specs: list[ComponentSpec] = list(self.filters.values())
+        for belief in (self.truth(), *map(self.belief, self.filters)):
+            specs += [belief.sensor, belief.noise]
+        return {spec.type: spec.plugin for spec in specs if spec.plugin}
+
+
+SECTIONS: dict[str, Family] = {"sensor": SENSORS, "noise": LAWS, "motion": MOTIONS}
+
+
+def _first(*values: float | None) -> float:
+    return next(value for value in values if value is not None)
+
+
+def _without_empty(data: dict[str, Any]) -> dict[str, Any]:
+    for holder in (data, *data["filters"].values()):
+        holder["assume"] = {key: value for key, value in holder["assume"].items() if value != {}}
+        if not holder["assume"]:
+            del holder["assume"]
+    if not data["python_path"]:
+        del data["python_path"]
+    return data
