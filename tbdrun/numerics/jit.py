@@ -1,0 +1,71 @@
+"""How kernels are compiled and cached."""
+
+import hashlib
+import os
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import event
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Full fastmath would make every test for NaN and infinity false.
+_OPTIONS = {"fastmath": {"reassoc", "contract", "arcp", "nsz"}, "error_model": "numpy"}
+# Where the order of the operations is what keeps the precision.
+_ORDERED = {"fastmath": {"contract"}, "error_model": "numpy"}
+
+
+def kernel(function: Function) -> Function:
+    """A loop that Python calls. It is compiled on first use, and cached on disk where that is possible."""
+    folder = _cache_folder()
+    usual = numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(folder or "")
+    try:
+        return cast(Function, numba.njit(cache=folder is not None, **_OPTIONS)(function))
+    finally:
+        numba.config.CACHE_DIR = usual
+
+
+def scalar(function: Function) -> Function:
+    """A function of numbers that is inlined into kernels, so that their loops still vectorise."""
+    return cast(Function, numba.njit(forceinline=True, **_ORDERED)(function))
+
+
+@cache
+def _cache_folder() -> Path | None:
+    """A folder named after all kernel sources, since numba's own key misses a change to a callee."""
+    package = Path(__file__).parents[1]
+    sources = [*package.glob("numerics/*.py"), *package.glob("*/kernels/*.py"), package / "arrays.py"]
+    digest = hashlib.sha256(f"{numba.__version__} {numba.config.BOUNDSCHECK}".encode())
+    for source in sorted(sources):
+        digest.update(source.read_bytes())
+    try:
+        root = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+        folder = Path(root) / "tbdrun" / digest.hexdigest()[:16]
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except (OSError, RuntimeError):
+        return None
+    return folder
+
+
+@contextmanager
+def on_first_compile(announce: Callable[[], None]) -> Iterator[None]:
+    """Call `announce` if the block has to compile a kernel, and not if the cache holds them all."""
+    pending = [announce]
+
+    class Listener(event.Listener):  # type: ignore[misc]
+        def on_start(self, _: object) -> None:
+            while pending:
+                pending.pop()()
+
+        def on_end(self, _: object) -> None:
+            pass
+
+    with event.install_listener("numba:compile", Listener()):
+        yield
