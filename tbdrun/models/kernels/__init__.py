@@ -1,0 +1,1 @@
+"""The jitted loops under the models. The particle index is always innermost."""

@@ -1,0 +1,124 @@
+"""Real Gaussian noise with a covariance between cells: Bruno and Moura's R."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from tbdrun.arrays import Array
+from tbdrun.models.kernels import ratios
+from tbdrun.models.noise.base import CoupledNoise
+from tbdrun.models.window import Layout, Patch
+from tbdrun.numerics.random import Random
+from tbdrun.scenario.noise import GaussianSpec
+
+
+class CorrelatedNoise(CoupledNoise):
+    def __init__(self, parameters: GaussianSpec, shape: tuple[int, int]) -> None:
+        super().__init__(parameters)
+        self.shape = shape
+        self.covariance = None if parameters.covariance is None else np.array(parameters.covariance)
+        self._bands: dict[tuple[Any, ...], tuple[Array, Array]] = {}
+
+    @property
+    def power(self) -> float:
+        if self.covariance is not None:
+            return float(self.covariance.diagonal().mean())
+        return float(self.parameters.sigma or 1.0) ** 2
+
+    @cached_property
+    def precision(self) -> Any:
+        if self.covariance is not None:
+            return sparse.csr_array(np.linalg.inv(self.covariance))
+        down, across = (_autoregressive_precision(size, self.parameters.correlation) for size in self.shape)
+        return sparse.kron(down, across, format="csr") / self.power
+
+    @cached_property
+    def _root(self) -> Array:
+        return np.linalg.cholesky(np.asarray(self.covariance))
+
+    def draw(self, signal: Array, random: Random) -> Array:
+        noise = random.normal(*signal.shape)
+        if self.covariance is not None:
+            coloured = np.einsum("fj,ij->fi", noise.reshape(len(signal), -1), self._root)
+            return np.asarray(signal + coloured.reshape(signal.shape), np.float32)
+        rho = self.parameters.correlation
+        for lines in (noise.swapaxes(0, 1), noise.swapaxes(0, 2)):
+            for index in range(1, len(lines)):
+                lines[index] = rho * lines[index - 1] + (1 - rho**2) ** 0.5 * lines[index]
+        return np.asarray(signal + self.power**0.5 * noise, np.float32)
+
+    def prepare(self, frames: Array, layout: Layout) -> tuple[Array, Array, Array]:
+        cells = frames.reshape(-1, self.shape[0] * self.shape[1]).astype(np.float64)
+        key = (layout.size, layout.margins)
+        if key not in self._bands:
+            self._bands[key] = self._band_planes(self.precision, layout)
+        bands, pairs = self._bands[key]
+        whitened = (self.precision @ cells.T).T
+        if not np.isnan(whitened).any():
+            return (
+                layout.pad(whitened.reshape(-1, *self.shape), 0, np.float64),
+                np.tile(bands, len(cells)),
+                pairs,
+            )
+        planes = []
+        for frame, out in zip(cells, whitened, strict=True):
+            precision = _without(self.precision, np.isnan(frame))
+            out[:] = precision @ np.nan_to_num(frame)
+            bands, pairs = self._band_planes(precision, layout, every_band=True)
+            planes.append(bands)
+        return layout.pad(whitened.reshape(-1, *self.shape), 0, np.float64), np.hstack(planes), pairs
+
+    def weigh(self, evidence: tuple[Array, Array, Array], patch: Patch) -> Array:
+        return ratios.correlated(*evidence, *patch)
+
+    def _band_planes(self, precision: Any, layout: Layout, every_band: bool = False) -> tuple[Array, Array]:
+        """The precision between each cell and the cell a given shift away, for the shifts within a window."""
+        entries = sparse.triu(precision).tocoo()
+        (row, column), (far_row, far_column) = (
+            np.divmod(i, self.shape[1]) for i in (entries.row, entries.col)
+        )
+        values = np.where(entries.row == entries.col, 0.5, 1.0) * entries.data
+        window = np.arange(layout.steps.size).reshape(layout.size)
+        planes: list[Array] = []
+        pairs = []
+        for down in range(layout.size[0]):
+            for across in range(-layout.size[1] + 1 if down else 0, layout.size[1]):
+                chosen = (far_row - row == down) & (far_column - column == across)
+                if not (every_band or chosen.any()):
+                    continue
+                plane = np.zeros(self.shape)
+                plane[row[chosen], column[chosen]] = values[chosen]
+                near = window[
+                    : layout.size[0] - down, max(-across, 0) : layout.size[1] - max(across, 0)
+                ].ravel()
+                pairs.append(
+                    np.c_[near, near + down * layout.size[1] + across, np.full(near.size, len(planes))]
+                )
+                planes.append(layout.pad(plane, 0, np.float64))
+        return np.array(planes), np.concatenate(pairs)
+
+
+def _autoregressive_precision(size: int, rho: float) -> Any:
+    """The inverse of the matrix rho^|i - j|."""
+    diagonal = np.full(size, 1 + rho**2)
+    diagonal[0] -= rho**2
+    diagonal[-1] -= rho**2
+    beside = np.full(size - 1, -rho)
+    return sparse.diags_array([beside, diagonal, beside], offsets=[-1, 0, 1], shape=(size, size)) / (
+        1 - rho**2
+    )
+
+
+def _without(precision: Any, missing: Array) -> Any:
+    """The precision of the other cells once the missing ones are integrated out: a Schur complement."""
+    if not missing.any():
+        return precision
+    links = precision[np.flatnonzero(missing)]
+    near = np.unique(links.indices)
+    solved = splu(links[:, np.flatnonzero(missing)].tocsc()).solve(links[:, near].toarray())
+    spread = sparse.eye_array(len(missing), format="csr")[near]
+    keep = sparse.diags_array((~missing).astype(float))
+    return (keep @ (precision - links.T @ sparse.csr_array(solved) @ spread) @ keep).tocsr()

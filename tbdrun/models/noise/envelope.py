@@ -1,0 +1,69 @@
+"""The envelope or the power of a target in complex Gaussian noise, where the phase is lost."""
+
+from typing import Any
+
+import numpy as np
+
+from tbdrun.arrays import Array
+from tbdrun.models.kernels import ratios
+from tbdrun.models.noise.base import Noise
+from tbdrun.models.window import Layout, Patch
+from tbdrun.numerics.random import Random
+
+# The shape of the gamma law of a fluctuating target's power.
+_SWERLING_SHAPES = {"swerling1": 1, "swerling3": 2}
+
+
+class RayleighNoise(Noise):
+    frame_kind = "envelope"
+
+    def __init__(self, parameters: Any, fluctuation: str = "steady") -> None:
+        super().__init__(parameters)
+        self.target_shape = _SWERLING_SHAPES.get(fluctuation)
+
+    def draw(self, signal: Array, random: Random) -> Array:
+        quadratures = random.normal(2, *signal.shape)
+        quadratures *= (self.power / 2) ** 0.5
+        quadratures[0] += signal
+        quadratures *= quadratures
+        power: Array = quadratures[0] + quadratures[1]
+        return power if self.frame_kind == "power" else np.sqrt(power, out=power)
+
+    def fluctuate(self, signal: Array, random: Random) -> Array:
+        if self.target_shape:
+            # The noise has no preferred phase, so the target's magnitude is all that has to be drawn.
+            lit = np.flatnonzero(signal != 0)
+            signal.flat[lit] *= np.sqrt(
+                random.generator.gamma(self.target_shape, 1 / self.target_shape, lit.size)
+            )
+        return signal
+
+    def log_ratio(self, values: Array, signal: Array) -> Array:
+        from scipy.special import i0e  # slow to import, and particle filters never come here
+
+        power, snr = self._relative_power(values), signal**2 / self.power
+        if self.target_shape is None:
+            x = 2 * np.sqrt(power * snr)
+            return np.asarray(np.log(i0e(x)) + x - snr)
+        s = snr / self.target_shape
+        u = power * s / (1 + s)
+        return np.asarray(u - self.target_shape * np.log1p(s) + (self.target_shape - 1) * np.log1p(u))
+
+    def prepare(self, frames: Array, layout: Layout) -> Array:
+        power = self._relative_power(frames)
+        return layout.pad(power if self.target_shape else np.sqrt(power))
+
+    def weigh(self, evidence: Array, patch: Patch) -> Array:
+        if self.target_shape:
+            return ratios.swerling(evidence, *patch, self.power**-0.5, self.target_shape)
+        return ratios.rician(evidence, *patch, self.power**-0.5)
+
+    def _relative_power(self, frames: Array) -> Array:
+        return np.square(frames * self.power**-0.5)
+
+
+class ExponentialNoise(RayleighNoise):
+    frame_kind = "power"
+
+    def _relative_power(self, frames: Array) -> Array:
+        return np.maximum(frames / self.power, 0)

@@ -1,0 +1,55 @@
+"""Sensors whose response is a Gaussian: the image and the range-Doppler map."""
+
+import math
+
+import numpy as np
+
+from tbdrun.arrays import VX, Array, X
+from tbdrun.models.kernels import geometry
+from tbdrun.models.sensors.base import SeparableSensor
+from tbdrun.scenario.sensors import ImageSpec, RangeDopplerSpec
+
+
+class ImageSensor(SeparableSensor):
+    def __init__(self, parameters: ImageSpec | RangeDopplerSpec) -> None:
+        super().__init__(parameters)
+        self.blur: Array = np.full(2, parameters.blur)
+
+    def response(self, rows: Array, columns: Array) -> Array:
+        return np.asarray(
+            np.exp(-0.5 * (rows / self.blur[0]) ** 2) * np.exp(-0.5 * (columns / self.blur[1]) ** 2)
+        )
+
+    def taps(self, axis: int, offsets: Array, size: int) -> Array:
+        return geometry.gaussian_taps(offsets, size, self.blur[axis])
+
+    def default_window(self) -> tuple[int, int]:
+        rows, columns = (2 * math.ceil(2 * blur) + 1 for blur in self.blur)
+        return rows, columns
+
+
+class RangeDopplerSensor(ImageSensor):
+    def __init__(self, parameters: RangeDopplerSpec) -> None:
+        super().__init__(parameters)
+        self.blur = self.blur * math.sqrt(
+            2
+        )  # the scenario gives the width of the power, not of the amplitude
+        self.range_cell, self.doppler_cell = parameters.range_cell, parameters.doppler_cell
+        self.zero = (self.shape[1] - 1) / 2 if parameters.zero_doppler is None else parameters.zero_doppler
+
+    def to_cells(self, states: Array) -> Array:
+        cells = states[[X, VX]]
+        cells[0] *= 1 / self.range_cell
+        cells[1] *= 1 / self.doppler_cell
+        cells[1] += self.zero
+        return cells
+
+    def place(self, states: Array, cells: Array) -> None:
+        states[X] = cells[0] * self.range_cell
+        states[VX] = (cells[1] - self.zero) * self.doppler_cell
+
+    def birth_box(self, max_speed: float) -> tuple[Array, Array]:
+        """The frame sees the speed, so its limit cuts the Doppler axis."""
+        reach = max(max_speed / self.doppler_cell, 1e-3)
+        zero = min(max(self.zero, self.low[1]), self.high[1])
+        return np.maximum(self.low, [-np.inf, zero - reach]), np.minimum(self.high, [np.inf, zero + reach])

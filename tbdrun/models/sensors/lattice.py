@@ -1,0 +1,37 @@
+"""Bruno and Moura's lattice: a fixed template, centred on a whole cell."""
+
+import numpy as np
+
+from tbdrun.arrays import Array
+from tbdrun.models.sensors.base import Sensor
+from tbdrun.scenario.sensors import LatticeSpec
+
+
+class LatticeSensor(Sensor):
+    whole_cells = True
+
+    def __init__(self, parameters: LatticeSpec) -> None:
+        super().__init__(parameters)
+        self.template = np.array(parameters.template_rows)
+        self._framed = np.pad(self.template, 1)
+
+    def response(self, rows: Array, columns: Array) -> Array:
+        down, across = (
+            np.minimum(np.maximum(np.rint(offsets) + ((size - 1) // 2 + 1), 0), size + 1).astype(np.intp)
+            for offsets, size in zip((rows, columns), self.template.shape, strict=True)
+        )
+        return np.asarray(self._framed[down, across])
+
+    def place(self, states: Array, cells: Array) -> None:
+        super().place(states, np.clip(np.rint(cells), 0, self.high[:, None] - 0.5) + 0.0)
+
+    def default_window(self) -> tuple[int, int]:
+        return self.template.shape[0], self.template.shape[1]
+
+    def patch(
+        self, row_offsets: Array, column_offsets: Array, size: tuple[int, int], amplitudes: Array
+    ) -> Array:
+        # Unless the window is `full`, all particles see the same cells of the template.
+        if np.ptp(row_offsets) or np.ptp(column_offsets):
+            return super().patch(row_offsets, column_offsets, size, amplitudes)
+        return super().patch(row_offsets[:1], column_offsets[:1], size, np.ones(1, np.float32)) * amplitudes
