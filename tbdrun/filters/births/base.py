@@ -1,0 +1,60 @@
+"""What every birth proposal provides, and the prior itself as the simplest."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from tbdrun.arrays import Array
+from tbdrun.filters.kernels import proposals
+from tbdrun.models.model import Model
+from tbdrun.numerics.random import Random
+
+
+class Births(ABC):
+    def __init__(self, parameters: Any, model: Model) -> None:
+        self.parameters, self.model = parameters, model
+
+    @abstractmethod
+    def propose(self, frame: Array, count: int, random: Random) -> tuple[Array, Array | None]:
+        """States (5, count), and log(prior / proposal) for each unless it is 0."""
+
+
+class UniformBirths(Births):
+    def propose(self, frame: Array, count: int, random: Random) -> tuple[Array, None]:
+        return self.model.draw_states(count, random), None
+
+
+class GuidedBirths(Births):
+    """A proposal that looks at the frame. Cells go by their index in the flattened frame."""
+
+    def __init__(self, parameters: Any, model: Model) -> None:
+        super().__init__(parameters, model)
+        # The cells' edges on each axis, cut to where a target can be born.
+        self.edges = [
+            np.clip(np.arange(size + 1) - 0.5, low, high)
+            for size, low, high in zip(model.sensor.shape, model.birth_low, model.birth_high, strict=True)
+        ]
+        areas = np.outer(*map(np.diff, self.edges)).ravel()
+        self.candidates = np.flatnonzero(areas)
+        self.prior = (areas[self.candidates] / areas.sum()).astype(np.float32)
+
+    def brightest(self, view: Array) -> Array:
+        """Positions in `candidates` of the brightest cells of a linear view of the frame."""
+        values = view.ravel() if self.candidates.size == view.size else view.take(self.candidates)
+        return proposals.largest(
+            values.astype(np.float32, copy=False), min(self.parameters.cells, values.size)
+        )
+
+    def draw(self, chosen: Any, chances: Array, count: int, random: Random) -> tuple[Array, Array]:
+        """Share the births among the `chosen` candidates by their `chances`, uniformly within each cell."""
+        cells = random.uniform(2, count)
+        log_weights = proposals.scatter(
+            self.candidates[chosen],
+            chances,
+            self.prior[chosen],
+            *self.edges,
+            random.generator.random(),
+            cells,
+        )  # type: ignore[call-arg]
+        return self.model.states_at(cells, random), log_weights

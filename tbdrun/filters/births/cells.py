@@ -1,0 +1,46 @@
+"""Proposals that choose cells, and are uniform within each."""
+
+from typing import Any
+
+import numpy as np
+
+from tbdrun.arrays import Array
+from tbdrun.filters.births.base import GuidedBirths
+from tbdrun.models.likelihood import Likelihood
+from tbdrun.models.model import Model
+from tbdrun.numerics import weights as sampling
+from tbdrun.numerics.random import Random
+
+
+class BrightestBirths(GuidedBirths):
+    def propose(self, frame: Array, count: int, random: Random) -> tuple[Array, Array]:
+        chosen = self.brightest(self.model.noise.linear_view(frame)[0])
+        return self.draw(chosen, np.ones(chosen.size, np.float32), count, random)
+
+
+class MixedBirths(GuidedBirths):
+    def propose(self, frame: Array, count: int, random: Random) -> tuple[Array, Array]:
+        share, chosen = self.parameters.uniform_share, self.brightest(self.model.noise.linear_view(frame)[0])
+        chances = share * self.prior
+        chances[chosen] += (1 - share) / chosen.size
+        return self.draw(slice(None), chances, count, random)
+
+
+class MatchedBirths(GuidedBirths):
+    # The ratio at a cell's centre stands for the whole cell. That holds only for a faint target, so the probe is
+    # never brighter than this, and the ratio is softened by a power below 1.
+    BRIGHTEST_PROBE_DB, SOFTENING = 12.0, 0.8
+
+    def __init__(self, parameters: Any, model: Model) -> None:
+        super().__init__(parameters, model)
+        self.likelihood = Likelihood(model.sensor, model.noise)
+        self.centres = np.array(np.divmod(self.candidates, model.sensor.shape[1]), np.float32)
+        probe = min(model.amplitude, model.noise.amplitude(self.BRIGHTEST_PROBE_DB))
+        self.probes = np.full(self.candidates.size, probe, np.float32)
+
+    def propose(self, frame: Array, count: int, random: Random) -> tuple[Array, Array]:
+        self.likelihood.load(frame)
+        log_ratios = self.likelihood.log_ratio(self.centres, self.probes)
+        evidence, total, _ = sampling.exponentiate(log_ratios, float(log_ratios.max()), self.SOFTENING)
+        share = self.parameters.uniform_share
+        return self.draw(slice(None), share * self.prior + (1 - share) / total * evidence, count, random)

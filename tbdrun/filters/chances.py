@@ -1,0 +1,21 @@
+"""Probabilities as logs, in plain floats."""
+
+import math
+
+
+def log_chance(p: float) -> float:
+    """Finite even at 0, so that a certain target still has a finite score."""
+    return math.log(max(p, 1e-300))
+
+
+def log_add(a: float, b: float) -> float:
+    return max(a, b) + math.log1p(math.exp(-abs(a - b)))
+
+
+def log_odds(p: float) -> float:
+    return log_chance(p) - log_chance(1 - p)
+
+
+def split_odds(odds: float) -> tuple[float, float]:
+    """From log odds, the logs of the chance that a target is present and that it is absent."""
+    return -log_add(0.0, -odds), -log_add(0.0, odds)

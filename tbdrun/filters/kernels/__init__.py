@@ -1,0 +1,1 @@
+"""The jitted loops under the filters."""

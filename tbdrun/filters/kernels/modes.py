@@ -1,0 +1,66 @@
+"""Finding the dominant mode of weighted particles."""
+
+import numpy as np
+
+from tbdrun.arrays import Array
+from tbdrun.numerics.jit import kernel
+from tbdrun.numerics.special import ZERO, f32
+
+
+@kernel
+def add_to_histogram(cells: Array, weights: Array, scale: float, histogram: Array) -> None:
+    if scale < 1e-12:
+        return
+    rows, columns, flat = cells[0], cells[1], histogram.ravel()
+    bottom, right, stride = (
+        f32(histogram.shape[0] - 1),
+        f32(histogram.shape[1] - 1),
+        np.int32(histogram.shape[1]),
+    )
+    indices, values = np.empty(weights.size, np.uint32), np.empty(weights.size, np.float32)
+    for i in range(weights.size):
+        row, column = rows[i] if rows[i] > ZERO else ZERO, columns[i] if columns[i] > ZERO else ZERO
+        row, column = row if row < bottom else bottom, column if column < right else right
+        indices[i] = np.uint32(np.int32(np.rint(row)) * stride + np.int32(np.rint(column)))
+        values[i] = f32(scale) * (weights[i] if weights[i] > f32(1e-12) else ZERO)
+    # Neighbouring particles share cells, so four far-apart runs take turns and no add waits for the last.
+    quarter = weights.size // 4
+    for i in range(quarter):
+        for run in range(4):
+            j = np.uint64(run * quarter + i)
+            flat[indices[j]] += values[j]
+    for i in range(4 * quarter, weights.size):
+        flat[indices[i]] += values[i]
+
+
+@kernel
+def densest_cell(histogram: Array, smooth: bool) -> tuple[int, int]:
+    """The fullest cell. With `smooth`, a mode that straddles cells counts whole."""
+    rows, columns = histogram.shape
+    line, best, place = np.zeros(columns + 2, np.float32), f32(-1), (0, 0)
+    side = f32(0.75 if smooth else 0)
+    for row in range(rows):
+        above, here, below = histogram[max(row - 1, 0)], histogram[row], histogram[min(row + 1, rows - 1)]
+        up, down = side * f32(row > 0), side * f32(row < rows - 1)
+        for column in range(columns):
+            line[column + 1] = here[column] + up * above[column] + down * below[column]
+        for column in range(columns):
+            value = line[column + 1] + side * (line[column] + line[column + 2])
+            if value > best:
+                best, place = value, (row, column)
+    return place
+
+
+@kernel
+def keep_near(
+    cells: Array, weights: Array, row: int, column: int, row_reach: float, column_reach: float
+) -> tuple[Array, float]:
+    """The weights of the particles near a cell, with 0 for the others, and their sum."""
+    rows, columns, kept, total = cells[0], cells[1], np.empty_like(weights), 0.0
+    for i in range(weights.size):
+        near = (abs(rows[i] - f32(row)) <= f32(row_reach)) & (
+            abs(columns[i] - f32(column)) <= f32(column_reach)
+        )
+        kept[i] = weights[i] if near else ZERO
+        total += kept[i]
+    return kept, total

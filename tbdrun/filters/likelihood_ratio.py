@@ -1,0 +1,41 @@
+"""The detector of Boers and Driessen (2001).
+
+The filter takes for granted that there is a target. By their theorem 3.1 the mean unnormalised weight is then
+the frame's likelihood ratio of target against noise, at no further cost.
+"""
+
+import math
+from collections import deque
+
+from tbdrun.arrays import Array
+from tbdrun.filters.base import Estimate
+from tbdrun.filters.chances import log_chance
+from tbdrun.filters.cloud import Cloud
+from tbdrun.filters.particle import ParticleFilter
+
+
+class LikelihoodRatioFilter(ParticleFilter):
+    def start(self) -> None:
+        self.states: Array | None = None
+        self.log_ratios: deque[float] = deque(maxlen=self.parameters.integrate)
+
+    def step(self, frame: Array) -> Estimate:
+        count, reseed = self.parameters.particles, self.parameters.reseed
+        self.likelihood.load(frame)
+
+        groups, fresh_share = [], 1.0
+        if self.states is not None:
+            self.model.advance(self.states, self.random)
+            continuing, gone = self.weigh(self.states)
+            groups.append(continuing.times(log_chance(1 - reseed)))
+            fresh_share = (
+                reseed + (1 - reseed) * gone
+            )  # the prior also takes the place of what left the frame
+        if fresh_share:
+            fresh, _ = self.weigh(self.model.draw_states(math.ceil(fresh_share * count), self.random))
+            groups.append(fresh.times(math.log(fresh_share)))
+
+        cloud = Cloud(groups)
+        self.log_ratios.append(cloud.log_total)
+        self.states = cloud.resample(math.ceil((1 - reseed) * count), self.random)
+        return self.report(sum(self.log_ratios), cloud)

@@ -1,0 +1,93 @@
+"""A Rao-Blackwellised Bernoulli filter.
+
+A frame sees only a target's place in the image. So only that is sampled, and each particle is the mean of a
+Kalman filter that has been told its places exactly. The projection is linear to within centimetres, so the
+covariance depends on a particle's age alone, and a step is: mean = F mean + gain[age] x two normal draws.
+
+Two more things keep the particles varied. A newborn's velocity is drawn only after resampling, since no frame
+has seen it yet. And resampling follows a power of the weights, so that a faint track keeps its particles.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from tbdrun.arrays import AMPLITUDE, Array
+from tbdrun.filters.bernoulli import BernoulliFilter
+from tbdrun.filters.cloud import Cloud, Group
+from tbdrun.filters.kernels import marginal as kernels
+from tbdrun.models.kernels.geometry import RULED_OUT
+from tbdrun.models.model import Model
+
+AGE = 5  # a sixth row. Resampling keeps the order and births come last, so the oldest particles come first.
+_OLDEST = 200  # the gain has settled by then
+
+
+class MarginalFilter(BernoulliFilter):
+    def __init__(self, parameters: Any, model: Model) -> None:
+        super().__init__(parameters, model)
+        self.birth_count = parameters.birth_particles or max(parameters.particles // 4, 1)
+        # Gaussians of this blur, with means uniform over this reach, have the variance of the uniform prior.
+        self.reach = model.max_speed * math.sqrt(1 - 3 * parameters.velocity_blur**2)
+        self.gains = gains_by_age(model, model.max_speed * parameters.velocity_blur, _OLDEST)
+
+    def initial_states(self) -> Array:
+        self.log_weights = np.zeros(self.parameters.particles, np.float32)
+        return _with_age(super().initial_states())
+
+    def predict(self, states: Array) -> None:
+        self._draw_newborn_velocities(states)
+        kernels.advance(states, self.random.normal(2, states.shape[1]), self.gains, self.model.period)
+        self.model.walk_amplitudes(states, self.random)
+
+    def weigh_continuing(self, states: Array) -> tuple[Group, float]:
+        group, gone = self.weigh(states, self.log_weights)
+        if gone:
+            gone = min(
+                float(np.exp(self.log_weights[group.log_weights == RULED_OUT]).sum()) / states.shape[1], 1
+            )
+        return group, gone
+
+    def propose_births(self, frame: Array) -> tuple[Array, Array | None]:
+        states, log_weights = super().propose_births(frame)
+        return _with_age(states), log_weights
+
+    def resample(self, cloud: Cloud) -> Array:
+        """Choose by weight^tempering, and leave each child the rest of its parent's weight."""
+        power = self.parameters.tempering
+        parents = (cloud if power == 1 else Cloud(cloud.groups, power)).select(
+            self.parameters.particles, self.random
+        )
+        kept = [
+            group.log_weights.take(chosen) + np.float32(group.log_scale - cloud.log_total)
+            for group, chosen in zip(cloud.groups, parents, strict=True)
+        ]
+        self.log_weights = np.concatenate(kept) * np.float32(1 - power)
+        kernels.subtract_log_mean(self.log_weights, float(self.log_weights.max()))
+        return cloud.gather(parents)
+
+    def _draw_newborn_velocities(self, states: Array) -> None:
+        newborn = states[:5, states.shape[1] - np.count_nonzero(states[AGE] == 0) :]
+        if newborn.size:
+            fresh = self.model.states_at(self.model.to_cells(newborn), self.random, self.reach)
+            newborn[:AMPLITUDE] = fresh[:AMPLITUDE]
+
+
+def gains_by_age(model: Model, velocity_deviation: float, ages: int) -> Array:
+    """For each age, the Kalman gain times a root of the covariance of the next place, as (ages, 4, 2)."""
+    slope, motion = model.sensor.jacobian, model.motion
+    unseen = velocity_deviation * model.sensor.hidden_velocity
+    covariance = unseen @ unseen.T
+    gains = np.zeros((ages, 4, 2))
+    for gain in gains:
+        covariance = motion.transition @ covariance @ motion.transition.T + motion.covariance
+        variances, directions = np.linalg.eigh(slope @ covariance @ slope.T)
+        moves = variances > 1e-10  # in cells²; with no process noise the place soon follows exactly
+        gain[:, moves] = covariance @ slope.T @ directions[:, moves] / np.sqrt(variances[moves])
+        covariance = covariance - gain @ gain.T
+    return gains.astype(np.float32)
+
+
+def _with_age(states: Array) -> Array:
+    return np.concatenate([states, np.zeros((1, states.shape[1]), np.float32)])

@@ -1,0 +1,40 @@
+"""What the particle filters share: weighing particles against a frame, and reporting on them."""
+
+import math
+from typing import Any
+
+from tbdrun.arrays import AMPLITUDE, Array
+from tbdrun.filters.base import Estimate, Filter
+from tbdrun.filters.cloud import Cloud, Group
+from tbdrun.models.kernels.geometry import rule_out_beyond
+from tbdrun.models.likelihood import Likelihood
+from tbdrun.models.model import Model
+from tbdrun.numerics.random import Random
+
+
+class ParticleFilter(Filter):
+    def __init__(self, parameters: Any, model: Model) -> None:
+        super().__init__(parameters, model)
+        self.likelihood = Likelihood(model.sensor, model.noise, parameters.window)
+        self._cloud: Cloud | None = None
+
+    def weigh(self, states: Array, log_weights: Array | None = None) -> tuple[Group, float]:
+        """Weights L(frame | state) / n, times `log_weights` if given, and the share that has left the frame.
+
+        A target that leaves is absent, so those particles get no weight here.
+        """
+        sensor, count = self.model.sensor, states.shape[1]
+        cells = self.model.to_cells(states[:5])
+        log_ratios = self.likelihood.log_ratio(cells, states[AMPLITUDE])
+        if log_weights is not None:
+            log_ratios += log_weights
+        gone = rule_out_beyond(cells, sensor.low, sensor.high, log_ratios)
+        return Group(states, cells, log_ratios, -math.log(count)), gone / count
+
+    def report(self, score: float, cloud: Cloud) -> Estimate:
+        self._cloud = cloud
+        state, spread = cloud.mode(self.model.sensor) if self.parameters.estimate == "map" else cloud.mean()
+        return Estimate._make((score, *state.tolist(), cloud.ess, spread))
+
+    def particles(self) -> Array | None:
+        return self._cloud.resample(2000, Random("picture"))[:5] if self._cloud else None
