@@ -1,0 +1,81 @@
+"""Whether a new summary is worse than an old one, by a change that is both significant and large."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from tbdrun.metrics.intervals import Z
+
+
+@dataclass(frozen=True)
+class Tolerances:
+    alpha: float = 0.01  # the chance of any false regression among all the comparisons
+    pd: float = 0.02  # absolute
+    false_alarms: float = 0.2  # relative
+    rmse: float = 0.1  # relative
+    cpu: float | None = None  # relative; None leaves CPU time out
+
+
+def compare_summaries(pairs: pd.DataFrame, keys: list[str], tolerances: Tolerances) -> pd.DataFrame:
+    """One row for each metric of each row of `pairs`, whose columns end in _old and _new."""
+    rows = []
+    for pair in pairs.to_dict("records"):
+        for metric in ("pd", "pd_on_target", "pfa", "false_report_rate", "rmse_position"):
+            old, new = (
+                [pair[f"{metric}{end}_{side}"] for end in ("", "_low", "_high")] for side in ("old", "new")
+            )
+            if not (math.isnan(old[0]) or math.isnan(new[0])):
+                rows.append({**{key: pair[key] for key in keys}, **_test(metric, old, new, tolerances)})
+    table = pd.DataFrame(rows, columns=[*keys, "metric", "old", "new", "p_value", "worse", "large"])
+    table["p_value"] = holm(table["p_value"].to_numpy(float))
+    changed = table.pop("large") & (table["p_value"] < tolerances.alpha)
+    table["verdict"] = np.where(changed, np.where(table.pop("worse"), "regression", "improvement"), "same")
+    if tolerances.cpu is None:
+        return table
+    old_cpu, new_cpu = (pairs[f"cpu_workloads_{side}"] for side in ("old", "new"))
+    verdicts = np.select(
+        [new_cpu > old_cpu * (1 + tolerances.cpu), new_cpu * (1 + tolerances.cpu) < old_cpu],
+        ["regression", "improvement"],
+        "same",
+    )
+    cpu = pairs[keys].assign(
+        metric="cpu_workloads", old=old_cpu, new=new_cpu, p_value=np.nan, verdict=verdicts
+    )
+    return pd.concat([table, cpu], ignore_index=True)
+
+
+def holm(p_values: Any) -> Any:
+    """p-values adjusted for their number (Holm, 1979)."""
+    order = np.argsort(p_values)
+    adjusted = np.empty(len(order))
+    adjusted[order] = np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1))
+    return np.minimum(adjusted, 1)
+
+
+def _test(metric: str, old: list[float], new: list[float], tolerances: Tolerances) -> dict[str, Any]:
+    change = new[0] - old[0]
+    if metric.startswith("pd"):
+        worse, matters = change < 0, tolerances.pd
+    else:
+        worse, matters = (
+            change > 0,
+            old[0] * (tolerances.rmse if metric == "rmse_position" else tolerances.false_alarms),
+        )
+    # Each error is the side of an interval that faces the other value, which holds at rates of 0 and 1 too
+    # (Newcombe, 1998). RMSE is tested as its square, which is a mean.
+    lower, upper = np.array(sorted([old, new])) ** (2 if metric == "rmse_position" else 1)
+    error = math.hypot(lower[2] - lower[0], upper[0] - upper[1]) / Z
+    z = (upper[0] - lower[0]) / max(error, 1e-300) if math.isfinite(error) else 0.0
+    p_value = 2 * float(ndtr(-z))
+    return {
+        "metric": metric,
+        "old": old[0],
+        "new": new[0],
+        "p_value": p_value,
+        "worse": worse,
+        "large": abs(change) > matters,
+    }

@@ -1,0 +1,41 @@
+"""Setting a threshold from noise-only trials."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from tbdrun.arrays import Array
+from tbdrun.metrics.block import Blocks
+
+FEWEST_ALARMS = 10  # false alarms that the trials should be expected to hold, at the very least
+USUAL_ALARMS = 200
+
+
+class Calibration(NamedTuple):
+    threshold: float
+    rate: float  # in the trials that set it; below the aim where scores tie
+
+
+def trials_for(pfa: float, frames: int, alarms: int) -> int:
+    return math.ceil(alarms / (pfa * frames) - 1e-9)
+
+
+def largest_scores(blocks: Blocks, count: int) -> Array:
+    """Each filter's `count` highest scores in falling order, as (filters, count or fewer)."""
+    kept: list[Array] = []
+    for block in blocks(["score"]):
+        scores = np.fmax(block["score"], -np.inf).swapaxes(0, 1)
+        merged = np.hstack([*kept, scores.reshape(len(scores), -1)])
+        kept = [np.partition(merged, -count, axis=1)[:, -count:] if merged.shape[1] > count else merged]
+    return np.sort(kept[0], axis=1)[:, ::-1]
+
+
+def calibrate(blocks: Blocks, total_frames: int, rates: list[float]) -> list[Calibration]:
+    """For each filter, the lowest threshold that at most its rate of the frames pass."""
+    allowed = [min(math.floor(rate * total_frames), total_frames - 1) for rate in rates]
+    largest = largest_scores(blocks, max(allowed) + 1)
+    return [
+        Calibration(float(scores[rank]), float((scores > scores[rank]).sum() / total_frames))
+        for scores, rank in zip(largest, allowed, strict=True)
+    ]
