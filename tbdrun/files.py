@@ -57,3 +57,14 @@ def atomic(path: Path) -> Iterator[Path]:
 def write_text(path: Path, text: str) -> None:
     with atomic(path) as scratch:
         scratch.write_text(text, encoding="utf-8")
+
+
+@contextmanager
+def output_file(path: Path) -> Iterator[Path]:
+    """As `atomic`, for a path that the user chose: its folder is made, and a failure is explained."""
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with atomic(path) as scratch:
+            yield scratch
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written: {error.strerror}.") from None

@@ -1,0 +1,1 @@
+"""Trials, seeds, workers and the result store."""

@@ -1,0 +1,69 @@
+"""The truth and the frames of a trial."""
+
+import math
+from enum import StrEnum
+from typing import Protocol
+
+import numpy as np
+
+from tbdrun.arrays import Array
+from tbdrun.models.model import Model
+from tbdrun.models.target import Target, Truth
+from tbdrun.numerics.random import Random
+from tbdrun.scenario.scenario import Scenario
+
+_CELLS_AT_ONCE = 2**17  # keeps the scratch arrays of a long or large trial small
+
+
+class Kind(StrEnum):
+    """What a trial is for. Trials of different kinds share no random numbers."""
+
+    TARGET = "target"
+    NOISE = "noise"  # no target; measures pfa
+    CALIBRATION = "calibration"  # no target; sets a threshold
+
+
+def stream(scenario: Scenario, kind: Kind, trial: int, *purpose: str) -> Random:
+    """It does not depend on the point of a sweep, so points differ only in what was varied."""
+    return Random(scenario.seed, kind.value, int(trial), *purpose)
+
+
+class Background(Protocol):
+    """A recording that stands in for simulated noise."""
+
+    cells: tuple[int, ...]
+    digest: str  # changes with the data
+
+    def frames(self, signal: Array, random: Random) -> Array:
+        """A random stretch with `signal` (frames, rows, columns) injected, and then cleaned."""
+
+    def note(self, trials: int) -> str:
+        """What the user should know of trials that share frames."""
+
+
+class World:
+    def __init__(self, scenario: Scenario, background: Background | None = None) -> None:
+        self.scenario, self.background = scenario, background
+        self.model = Model(scenario.truth())
+        self.target = Target(scenario.target, self.model)
+
+    def simulate(self, kind: Kind, trial: int) -> tuple[Truth, Array]:
+        """The truth, and frames of the shape (frames, *cells)."""
+        scenario = self.scenario
+        truth = Truth.empty(scenario.frames)
+        if kind is Kind.TARGET:
+            truth = self.target.draw(scenario.frames, stream(scenario, kind, trial, "truth"))
+        fluctuation, noise = (stream(scenario, kind, trial, purpose) for purpose in ("fluctuation", "noise"))
+        return truth, self.frames(truth, fluctuation, noise).reshape(-1, *self.model.sensor.frame_shape)
+
+    def frames(self, truth: Truth, fluctuation: Random, noise: Random) -> Array:
+        if self.background:
+            return self.background.frames(self.target.signal(truth, slice(None), fluctuation), noise)
+        total, shape = truth.present.size, self.model.sensor.shape
+        dtype = np.complex64 if self.model.noise.frame_kind == "complex" else np.float32
+        frames = np.empty((total, *shape), dtype)
+        chunk = max(1, _CELLS_AT_ONCE // math.prod(shape))
+        for start in range(0, total, chunk):
+            part = slice(start, start + chunk)
+            frames[part] = self.model.noise.draw(self.target.signal(truth, part, fluctuation), noise)
+        return frames
