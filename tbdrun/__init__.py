@@ -1,0 +1,57 @@
+"""Monte Carlo studies of track-before-detect filters.
+
+The names listed here are the public API; the modules under them are not. Each is imported on first use, so that
+`tbdrun --help` does not wait for numba, pandas and matplotlib.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from tbdrun.errors import InputError, RunError
+from tbdrun.version import __version__
+
+if TYPE_CHECKING:
+    from tbdrun.api.folders import compare, replay, write_report
+    from tbdrun.api.frames import Tracker, generate
+    from tbdrun.api.recordings import fit, track
+    from tbdrun.api.studies import roc, simulate, sweep
+    from tbdrun.experiment.results import Results, load_results
+    from tbdrun.filters import Estimate, Filter
+    from tbdrun.models.likelihood import Likelihood
+    from tbdrun.models.noise import Noise
+    from tbdrun.models.sensors import Sensor
+    from tbdrun.scenario.parameters import Parameters
+    from tbdrun.scenario.reader import load_scenario
+    from tbdrun.scenario.scenario import Scenario
+
+_HOMES = {
+    "api.studies": ("simulate", "sweep", "roc"),
+    "api.frames": ("generate", "Tracker"),
+    "api.recordings": ("track", "fit"),
+    "api.folders": ("write_report", "replay", "compare"),
+    "experiment.results": ("Results", "load_results"),
+    "scenario.reader": ("load_scenario",),
+    "scenario.scenario": ("Scenario",),
+    "scenario.parameters": ("Parameters",),
+    "filters": ("Filter", "Estimate"),
+    "models.sensors": ("Sensor",),
+    "models.noise": ("Noise",),
+    "models.likelihood": ("Likelihood",),
+}
+
+__all__ = [
+    "Estimate", "Filter", "InputError", "Likelihood", "Noise", "Parameters", "Results", "RunError", "Scenario",
+    "Sensor", "Tracker", "__version__", "compare", "fit", "generate", "load_results", "load_scenario", "replay",
+    "roc", "simulate", "sweep", "track", "write_report",
+]  # fmt: skip
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"tbdrun.{home}"), name)
+    raise AttributeError(f"module 'tbdrun' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

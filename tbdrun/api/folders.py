@@ -1,0 +1,114 @@
+"""Working with stored results: the report, replays and comparisons."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from tbdrun.errors import InputError
+from tbdrun.experiment.folder import locked
+from tbdrun.experiment.manifest import Manifest
+from tbdrun.experiment.results import Results, load_results, summarise
+from tbdrun.experiment.store import Store
+from tbdrun.files import output_file
+from tbdrun.metrics.regression import Tolerances, compare_summaries
+
+Folder = str | os.PathLike[str]
+
+
+def write_report(folder: Folder) -> Results:
+    """Make the tables, the plots and report.html again from the stored trials. No scenario code runs."""
+    from tbdrun.report.page import write_page  # matplotlib is slow to import, and `compare` needs none of it
+
+    path = Path(folder)
+    Manifest.read(path)  # before the lock, which would create the folder
+    with locked(path):
+        store = Store(path, Manifest.read(path))
+        if store.damaged:
+            raise InputError(
+                f"{store.damaged[0]}: is damaged, or not of this study. "
+                "Run the study's command again, which sets it aside and reruns its trials."
+            )
+        if not any(path.glob("trials/p*-target-*.parquet")):
+            raise InputError(f"{path}: holds no trials to report on.")
+        results = summarise(store)
+        write_page(results)
+    return results
+
+
+def replay(
+    folder: Folder,
+    trial: int = 0,
+    out: Folder | None = None,
+    *,
+    snr_db: float | None = None,
+    vary: Mapping[str, Any] | None = None,
+    filters: Sequence[str] = (),
+    frames: Sequence[int] | None = None,
+    noise_only: bool = False,
+) -> Path:
+    """Rerun one stored trial and draw it: a sheet if `out` ends in .png, an animation if in .gif.
+
+    `snr_db` and `vary` choose the point of a sweep, and `frames` those to draw.
+    """
+    from tbdrun.experiment.replay import replay_trial
+    from tbdrun.report.replay import draw_animation, draw_sheet
+
+    path = Path(out or Path(folder) / f"replay-{trial}.png")
+    if path.suffix.lower() not in (".png", ".gif"):
+        raise InputError(f"--out {path}: should end in .png or .gif.")
+    draw, most = (draw_sheet, 6) if path.suffix.lower() == ".png" else (draw_animation, 60)
+    if frames and len(frames) > 5 * most:
+        raise InputError(f"--frames: lists {len(frames)} frames; a {path.suffix} holds up to {5 * most}.")
+    replayed = replay_trial(Path(folder), trial, snr_db, vary or {}, filters, noise_only, frames or most)
+    with output_file(path) as scratch:
+        draw(replayed, scratch)
+    return path
+
+
+def compare(
+    old: Folder,
+    new: Folder,
+    *,
+    alpha: float = Tolerances.alpha,
+    min_pd: float = Tolerances.pd,
+    min_false_alarms: float = Tolerances.false_alarms,
+    min_rmse: float = Tolerances.rmse,
+    cpu: float | None = None,
+) -> pd.DataFrame:
+    """Test each metric of the filters and points that both folders hold.
+
+    `verdict` is regression, improvement or same. A change counts when it is significant at `alpha` over all the
+    comparisons, and larger than `min_pd` (absolute), `min_false_alarms` or `min_rmse` (relative). CPU time is
+    tested only if `cpu` gives the relative change that matters. `attrs["notes"]` lists what was not compared.
+    """
+    if not 0 < alpha < 1 or min(min_pd, min_false_alarms, min_rmse, cpu or 0) < 0:
+        raise InputError("--alpha should be between 0 and 1, and no tolerance should be negative.")
+    before, after = load_results(old), load_results(new)
+    if set(before._manifest.varied_keys) != set(after._manifest.varied_keys):
+        raise InputError(f"{old} and {new} vary different keys, so their points cannot be matched.")
+    keys, notes = ["filter", "snr_db", *before._manifest.varied_keys], []
+    first, second = (
+        results.summary.assign(
+            cpu_workloads=results.summary["cpu_seconds_per_trial"]
+            / (results._manifest.workload_seconds or float("nan"))
+        ).astype(dict.fromkeys(keys[2:], str))
+        for results in (before, after)
+    )
+    snrs = [*first["snr_db"].unique(), *second["snr_db"].unique()]
+    if len(snrs) == 2 and snrs[0] != snrs[1]:
+        notes.append(f"The old study is at {snrs[0]:g} dB and the new one at {snrs[1]:g} dB.")
+        second["snr_db"] = snrs[0]
+    pairs = first.merge(second, on=keys, suffixes=("_old", "_new"))
+    if pairs.empty:
+        raise InputError(f"{old} and {new} have no filter and point in common.")
+    for side, table in (("old", first), ("new", second)):
+        if len(table) > len(pairs):
+            notes.append(
+                f"{len(table) - len(pairs)} row(s) of the {side} summary have no match, and were not compared."
+            )
+    table = compare_summaries(pairs, keys, Tolerances(alpha, min_pd, min_false_alarms, min_rmse, cpu))
+    table.attrs["notes"] = notes
+    return table

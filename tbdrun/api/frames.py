@@ -1,0 +1,98 @@
+"""Frames in and out: one simulated trial, and a filter that takes frames as they come."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tbdrun.arrays import STATE_NAMES, Array
+from tbdrun.errors import InputError
+from tbdrun.experiment.memory import workers_that_fit
+from tbdrun.experiment.plan import make_points
+from tbdrun.experiment.trial import blame
+from tbdrun.experiment.world import Kind, World, stream
+from tbdrun.files import output_file
+from tbdrun.filters import Estimate, build_filter
+from tbdrun.scenario.reader import Source, load_scenario
+
+
+def generate(
+    scenario: Source,
+    out: str | os.PathLike[str] | None = None,
+    *,
+    snr_db: float | None = None,
+    trial: int = 0,
+    seed: int | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    noise_only: bool = False,
+) -> dict[str, Array]:
+    """The `frames` that a study shows its filters in this trial, with `present`, `true_x` and the like.
+
+    `out` names an .npz file to write them to.
+    """
+    if trial < 0:
+        raise InputError(f"--trial: should be 0 or more, not {trial}.")
+    if out is not None and Path(out).suffix.lower() != ".npz":
+        raise InputError(f"--out {out}: should end in .npz.")
+    settings = {**(overrides or {}), **({} if seed is None else {"seed": seed})}
+    point = make_points(load_scenario(scenario, settings), None if snr_db is None else [snr_db])[0]
+    workers_that_fit([point.scenario.model_copy(update={"filters": {}})], 1, 1)
+    with blame(f"Simulating trial {trial} (seed {point.scenario.seed})"):
+        world = World(point.scenario, point.background)
+        truth, frames = world.simulate(Kind.NOISE if noise_only else Kind.TARGET, trial)
+    arrays = {"frames": frames, "present": truth.present}
+    arrays |= {
+        f"true_{name}": truth.states[row]
+        for row, name in enumerate(STATE_NAMES)
+        if row not in world.model.missing_rows
+    }
+    if out is not None:
+        with output_file(Path(out)) as scratch, scratch.open("wb") as file:
+            np.savez(file, allow_pickle=False, **arrays)
+    return arrays
+
+
+class Tracker:
+    """One of a scenario's filters, stepped a frame at a time, for live data.
+
+    Frames are taken as they are, in the scenario's noise units. A NaN cell carries no evidence.
+    """
+
+    def __init__(
+        self, scenario: Source, filter: str | None = None, *, overrides: Mapping[str, Any] | None = None
+    ):
+        """`filter` is a label, by default the first."""
+        self._scenario = load_scenario(scenario, overrides, None if filter is None else [filter])
+        self._label, spec = next(iter(self._scenario.filters.items()))
+        if self._scenario.sensor.cells is None:
+            raise InputError("sensor.cells: is required; give the frame size in `overrides`.")
+        if spec.target_pfa:
+            raise InputError(
+                f"{self._label}: a live filter needs its threshold as a score; take it from a study's summary."
+            )
+        self.threshold: float = spec.fixed_threshold
+        self._filter = build_filter(self._scenario, self._label)
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget all frames. The filter then draws the random numbers of trial 0 of a study."""
+        self._filter.restart(stream(self._scenario, Kind.TARGET, 0, "filter", self._label))
+
+    def step(self, frame: ArrayLike) -> Estimate:
+        """The estimate after this frame. A target is declared when its `score` is above `threshold`."""
+        values, model = np.asarray(frame), self._filter.model
+        if values.shape != model.sensor.frame_shape:
+            raise InputError(
+                f"The frame has the shape {values.shape}, and the sensor {model.sensor.frame_shape}."
+            )
+        wants_complex = model.noise.frame_kind == "complex"
+        if values.dtype.kind not in ("c" if wants_complex else "iuf"):
+            raise InputError(
+                f"The frame holds {values.dtype}, and the noise law takes {model.noise.frame_kind} values."
+            )
+        values = values.astype(np.complex64 if wants_complex else np.float32)
+        values[~np.isfinite(values)] = np.nan
+        return Estimate(*self._filter.run(values[None])[0][:, 0].tolist())

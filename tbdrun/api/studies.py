@@ -1,0 +1,146 @@
+"""Monte Carlo studies."""
+
+import json
+import numbers
+import os
+import shlex
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, TypedDict, Unpack
+
+from tbdrun.errors import InputError
+from tbdrun.experiment.plan import Plan, make_points
+from tbdrun.experiment.progress import Progress
+from tbdrun.experiment.results import Results
+from tbdrun.experiment.study import run_study
+from tbdrun.report.page import write_page
+from tbdrun.report.terminal import TerminalProgress
+from tbdrun.scenario.ranges import parse_numbers
+from tbdrun.scenario.reader import Source, load_scenario
+from tbdrun.scenario.scenario import Scenario
+
+Snrs = float | Sequence[float] | str | None
+
+
+class Options(TypedDict, total=False):
+    """The keyword arguments of a study, named after the command's options."""
+
+    trials: int | None
+    seed: int | None
+    filters: Sequence[str] | None
+    overrides: Mapping[str, Any] | None
+    vary: Mapping[str, Sequence[Any]] | None
+    noise_trials: int | None
+    pfa: float | None
+    precision: float | None
+    pd_levels: Sequence[float] | None
+    out: str | os.PathLike[str] | None
+    overwrite: bool
+    jobs: int | None
+    scheduler: str | None
+    progress: bool
+
+
+def simulate(scenario: Source, snr_db: float | str | None = None, **options: Unpack[Options]) -> Results:
+    """Monte Carlo trials at one SNR, by default the scenario's."""
+    snrs = _snrs(snr_db)
+    if snrs is not None and len(snrs) != 1:
+        raise InputError(
+            f"--snr {snr_db}: simulate takes one SNR, with a decimal point; use sweep for several."
+        )
+    return _study("simulate", scenario, snrs, options)
+
+
+def sweep(scenario: Source, snr_db: Snrs = None, **options: Unpack[Options]) -> Results:
+    """Trials at each SNR and each combination of the values in `vary`. `snr_db` may be a range, as "3:15:1"."""
+    return _study("sweep", scenario, _snrs(snr_db), options)
+
+
+def roc(scenario: Source, snr_db: Snrs = None, **options: Unpack[Options]) -> Results:
+    """A sweep with noise-only trials too, by default as many as the others, which give `Results.roc`."""
+    if options.get("noise_trials") == 0:
+        raise InputError("--noise-trials: a ROC needs noise-only trials; give 1 or more, or leave it out.")
+    return _study("roc", scenario, _snrs(snr_db), options)
+
+
+def _snrs(snr_db: Any) -> list[float] | None:
+    if snr_db is None:
+        return None
+    if isinstance(snr_db, str):
+        return parse_numbers(snr_db, "--snr")
+    return [float(snr_db)] if isinstance(snr_db, numbers.Real) else [float(snr) for snr in snr_db]
+
+
+def _study(command: str, source: Source, snrs: list[float] | None, options: Options) -> Results:
+    unknown = options.keys() - Options.__annotations__.keys()
+    if unknown:
+        raise TypeError(
+            f"{command}() has no argument {unknown.pop()!r}; it takes {', '.join(Options.__annotations__)}"
+        )
+    scenario = _resolve(source, options)
+    points = make_points(scenario, snrs, options.get("vary"))
+    if len({point.scenario.snr_db for point in points}) == 1:
+        scenario = scenario.model_copy(update={"snr_db": points[0].scenario.snr_db})
+    noise_trials = options.get("noise_trials")
+    if command == "roc" and noise_trials is None and not all(point.rates for point in points):
+        noise_trials = max(scenario.trials, *map(Plan(scenario, points).noise_trials_at, points))
+    plan = Plan(
+        scenario, points, noise_trials, options.get("precision"), options.get("pd_levels") or Plan.pd_levels
+    )
+
+    progress = TerminalProgress() if options.get("progress") else Progress()
+    progress.message(_describe(plan))
+    return run_study(
+        plan,
+        Path(options.get("out") or plan.default_folder).expanduser(),
+        _command(command, plan),
+        write_page,
+        jobs=options.get("jobs"),
+        scheduler=options.get("scheduler"),
+        overwrite=options.get("overwrite", False),
+        progress=progress,
+    )
+
+
+def _resolve(source: Source, options: Options) -> Scenario:
+    settings = dict(options.get("overrides") or {})
+    settings |= {key: options.get(key) for key in ("trials", "seed") if options.get(key) is not None}
+    pfa = options.get("pfa")
+    if pfa is not None:
+        if not 0 < pfa < 1:
+            raise InputError(f"--pfa: should be between 0 and 1, not {pfa:g}.")
+        settings["filters.*.threshold"] = {"pfa": pfa}
+    return load_scenario(source, settings, options.get("filters"))
+
+
+def _axes(plan: Plan) -> tuple[list[str], dict[str, list[str]]]:
+    """The SNRs and the varied values, as they would be typed."""
+    snrs = dict.fromkeys(f"{point.scenario.snr_db:.12g}" for point in plan.points)
+    varied = {key: [point.varied[key] for point in plan.points] for key in plan.varied_keys}
+    return list(snrs), {
+        key: list(dict.fromkeys(value if isinstance(value, str) else json.dumps(value) for value in values))
+        for key, values in varied.items()
+    }
+
+
+def _describe(plan: Plan) -> str:
+    (snrs, varied), scenario = _axes(plan), plan.scenario
+    lines = [f"{scenario.name}: filters {', '.join(scenario.filters)}", f"SNR: {', '.join(snrs)} dB"]
+    lines += [f"{key}: {', '.join(values)}" for key, values in varied.items()]
+    counts = f"At each point: {'up to ' * bool(plan.precision)}{scenario.trials:,} trial{'s' * (scenario.trials > 1)}"
+    if noise_trials := max(map(plan.noise_trials_at, plan.points)):
+        counts += f", {noise_trials:,} noise-only trials to measure pfa"
+        counts += " and as many to set the thresholds" * any(point.rates for point in plan.points)
+    return "\n".join([*lines, counts])
+
+
+def _command(name: str, plan: Plan) -> str:
+    """What runs the same study from the stored scenario.yaml."""
+    snrs, varied = _axes(plan)
+    words = ["tbdrun", name, "scenario.yaml", f"--snr={','.join(snrs)}", f"--trials={plan.scenario.trials}"]
+    words += [f"--vary={key}={','.join(values)}" for key, values in varied.items()]
+    given = {"noise-trials": plan.noise_trials, "precision": plan.precision}
+    words += [f"--{option}={value}" for option, value in given.items() if value is not None]
+    if tuple(plan.pd_levels) != Plan.pd_levels:
+        words.append(f"--pd={','.join(map(str, plan.pd_levels))}")
+    return shlex.join(words)

@@ -1,0 +1,178 @@
+"""The plots of a study. Every curve carries its 95% interval as a band."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import cycle
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.ticker import MaxNLocator
+
+from tbdrun.experiment.results import Results
+from tbdrun.report.style import COLOURS, log_axis, picture, shorten
+
+_MOST_PANELS, _MOST_POINTS = 12, 2000
+_DASHES = ("-", "--", ":", "-.")
+
+
+def draw_plots(results: Results) -> list[Path]:
+    """Write the PNG files that apply, and give their paths."""
+    plots, rmse = _Plots(results), f"Position RMSE, {results._manifest.unit}"
+    summary, per_frame = results.summary, results.per_frame
+    stride = math.ceil((per_frame["frame"].max() + 1) / _MOST_POINTS)
+    per_frame = per_frame[per_frame["frame"] % stride == 0]
+    if summary["snr_db"].nunique() > 1:
+        plots.curves("pd_by_snr", "Detection against SNR", summary, "snr_db", "pd", "Pd")
+        plots.curves(
+            "rmse_by_snr", "Error of declared frames against SNR", summary, "snr_db", "rmse_position", rmse
+        )
+    if len(results.roc):
+        plots.curves("roc", "ROC", results.roc[results.roc["pfa"] > 0], "pfa", "pd", "Pd")
+    plots.curves("pd_by_frame", "Detection by frame", per_frame, "frame", "pd", "Pd")
+    plots.curves("existence_by_frame", "Existence by frame", per_frame, "frame", "p_exist", "Mean p_exist")
+    plots.curves("rmse_by_frame", "Error of declared frames", per_frame, "frame", "rmse_position", rmse)
+    if len(summary) > 1:
+        plots.cost(summary, rmse)
+    return plots.paths
+
+
+class _Plots:
+    X_LABELS = {"snr_db": "SNR, dB", "frame": "Frame", "pfa": "False-alarm rate (pfa)"}  # noqa: RUF012
+
+    def __init__(self, results: Results) -> None:
+        self.folder, self.manifest = results.folder, results._manifest
+        self.keys = ["filter", *self.manifest.varied_keys]
+        series = [key for key, _ in results.summary.groupby(self.keys, sort=False, dropna=False)]
+        looks = cycle((colour, dash) for dash in _DASHES for colour in COLOURS)
+        self.looks = dict(zip(series, looks, strict=False))
+        self.paths: list[Path] = []
+
+    def curves(self, name: str, title: str, table: pd.DataFrame, x: str, y: str, y_label: str) -> None:
+        """One curve for each filter and varied value and, unless it is the x axis, one panel for each SNR."""
+        snrs = [None] if x == "snr_db" else _some(sorted(table["snr_db"].unique())) or [None]
+        columns = min(len(snrs), 2 if len(snrs) == 4 else 3)
+        rows = math.ceil(len(snrs) / columns)
+        panel = (5.6, 3.5) if len(snrs) == 1 else (3.7, 2.7)
+        with self._picture(name, title, rows, columns, panel, share=True) as panels:
+            for axes, snr in zip(panels, snrs, strict=False):
+                for key, curve in self._series(table if snr is None else table[table["snr_db"] == snr]):
+                    colour, dash = self.looks[key]
+                    xs, ys, low, high = (curve[c].to_numpy(float) for c in (x, y, f"{y}_low", f"{y}_high"))
+                    marker = "o" if x != "pfa" and len(curve) <= 40 else ""
+                    axes.plot(xs, ys, dash, color=colour, marker=marker, markersize=3.5, gid=str(key))
+                    axes.fill_between(xs, low, high, color=colour, alpha=0.18, linewidth=0)
+                if snr is not None:
+                    axes.set_title(f"{snr:g} dB", y=1.0)
+            for index, axes in enumerate(panels):
+                axes.set_visible(index < len(snrs))
+                if index + columns >= len(snrs):
+                    axes.set_xlabel(self.X_LABELS[x])
+                    axes.tick_params(labelbottom=True)
+                if index % columns == 0:
+                    axes.set_ylabel(y_label)
+            self._scale(panels[0], table, x, y)
+
+    def cost(self, summary: pd.DataFrame, rmse: str) -> None:
+        """At the SNR that tells the filters apart best."""
+        spreads = summary.groupby("snr_db")["pd_on_target"].std().fillna(0)
+        table = summary[summary["snr_db"] == spreads.idxmax()]
+        title = f"Accuracy against CPU time at {spreads.idxmax():g} dB"
+        with self._picture("cost", title, 1, 2, (3.9, 3.3), share=False) as panels:
+            for axes, y, label in zip(
+                panels, ("pd_on_target", "rmse_position"), ("Pd on target", rmse), strict=True
+            ):
+                for key, row in self._series(table):
+                    cost = np.maximum(1000 * row["cpu_seconds_per_trial"].to_numpy(float), 1e-4)
+                    axes.vlines(cost, row[f"{y}_low"], row[f"{y}_high"], color=self.looks[key][0])
+                    axes.plot(cost, row[y], "o", color=self.looks[key][0], gid=str(key))
+                axes.set(xlabel="CPU time a trial, ms", ylabel=label, xscale="log")
+                axes.margins(x=0.15)
+                log_axis(axes.xaxis)
+                self._scale(axes, table, "cost", y)
+
+    def _series(self, table: pd.DataFrame) -> Any:
+        return table.groupby(self.keys, sort=False, dropna=False)
+
+    @staticmethod
+    def _scale(axes: Any, table: pd.DataFrame, x: str, y: str) -> None:
+        values = table[y].dropna()
+        if values.empty:
+            axes.text(
+                0.5, 0.5, "No filter gives this here", ha="center", color="#666666", transform=axes.transAxes
+            )
+        if y.startswith("rmse"):  # an interval from two or three trials can be enormous
+            axes.set_ylim(
+                0,
+                (min(1.5 * values.max(), 1.05 * table[[y, f"{y}_high"]].max().max()) or 1)
+                if len(values)
+                else 1,
+            )
+        else:
+            axes.set_ylim(-0.02, 1.02)
+        if x == "frame":
+            axes.set_xlim(-0.5, table[x].max() + 0.5)
+            axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+        if x == "pfa":
+            axes.set(xscale="log", xlim=(min(table[x].min(), 0.01) if len(table) else 0.01, 1))
+            log_axis(axes.xaxis)
+
+    @contextmanager
+    def _picture(
+        self, name: str, title: str, rows: int, columns: int, panel: tuple[float, float], share: bool
+    ) -> Iterator[Any]:
+        """Margins are fixed, because matplotlib's automatic layout doubles the time of a short run."""
+        names = {key: self._name(key) for key in list(self.looks)[:30]}
+        legend = 0.9 + 0.075 * max(map(len, names.values()))
+        width, height = 0.8 + columns * panel[0] + legend, max(1.3 + rows * panel[1], 0.9 + 0.21 * len(names))
+        self.paths.append(self.folder / f"{name}.png")
+        with picture(self.paths[-1], width, height, layout=None) as figure:
+            margins = {
+                "left": 0.8 / width,
+                "right": 1 - legend / width,
+                "bottom": 0.6 / height,
+                "top": 1 - 0.7 / height,
+            }
+            gaps = {"wspace": 0.08 if share else 0.28, "hspace": 0.3}
+            panels = figure.subplots(
+                rows, columns, sharex=share, sharey=share, squeeze=False, gridspec_kw=margins | gaps
+            )
+            yield panels.ravel()
+            lines = {
+                line.get_gid(): line
+                for axes in panels.flat
+                for line in axes.lines
+                if np.isfinite(line.get_xydata()).all(axis=1).any()
+            }
+            shown = [key for key in names if str(key) in lines]
+            for axes in panels.flat:
+                axes.grid()
+                axes.set_axisbelow(True)
+            corner = (margins["right"], margins["top"])
+            figure.legend(
+                [lines[str(key)] for key in shown],
+                [names[key] for key in shown],
+                loc="upper left",
+                bbox_to_anchor=corner,
+            )
+            figure.suptitle(
+                f"{shorten(self.manifest.name)}: {title}", x=margins["left"], y=1 - 0.12 / height, ha="left"
+            )
+
+    def _name(self, key: tuple[Any, ...]) -> str:
+        settings = (
+            f"{name.rpartition('.')[2]} {shorten(value, 24)}"
+            for name, value in zip(self.keys[1:], key[1:], strict=True)
+        )
+        # The space in front keeps a label that starts with an underscore in the legend.
+        return " " + ", ".join([shorten(key[0], 30), *settings])
+
+
+def _some(snrs: list[Any]) -> list[Any]:
+    """Evenly spread, where there are too many for one picture."""
+    return [
+        snrs[index]
+        for index in np.linspace(0, len(snrs) - 1, min(len(snrs), _MOST_PANELS)).round().astype(int)
+    ]

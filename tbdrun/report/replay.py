@@ -1,0 +1,173 @@
+"""A replayed trial as a sheet of frames, or as an animation."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from PIL import Image
+
+from tbdrun.arrays import VX, Array, X, Y
+from tbdrun.experiment.replay import FilterReplay, Replay
+from tbdrun.files import atomic
+from tbdrun.filters.base import SCORE, STATE
+from tbdrun.report.style import COLOURS, picture, shorten, styled
+
+_TRUTH: Any = {
+    "marker": "o",
+    "markerfacecolor": "none",
+    "color": "#00B050",
+    "markersize": 11,
+    "markeredgewidth": 1.6,
+    "linestyle": "",
+}
+_ESTIMATE: Any = {
+    "marker": "+",
+    "color": COLOURS[1],
+    "markersize": 10,
+    "markeredgewidth": 1.8,
+    "linestyle": "",
+}
+_UNDECLARED: Any = _ESTIMATE | {"marker": "x", "color": "#999999", "markersize": 6}
+_PARTICLES: Any = {"marker": ".", "color": COLOURS[0], "markersize": 2, "alpha": 0.35, "linestyle": ""}
+
+
+def draw_sheet(replay: Replay, path: Path) -> None:
+    """The frames on top, a row of posteriors for each filter, and the scores below."""
+    columns, rows = len(replay.shown), len(replay.filters) + 1
+    with picture(path, max(2.3 * columns + 0.6, 7), 2.2 * rows + 2.8) as figure:
+        top, bottom = figure.subfigures(2, 1, height_ratios=[2.2 * rows, 2.3])
+        panels = top.subplots(rows, columns, squeeze=False, sharex="row", sharey="row")
+        for column, frame in enumerate(replay.shown):
+            _draw_frame(panels[0, column], replay, frame)
+            for axes, label in zip(panels[1:, column], replay.filters, strict=True):
+                _draw_posterior(axes, replay, label, frame)
+        for axes in panels[:, 1:].flat:
+            axes.set_ylabel("")
+        _draw_scores(bottom, replay, None)
+        _finish(figure, replay)
+
+
+def draw_animation(replay: Replay, path: Path) -> None:
+    images, columns = [], len(replay.filters) + 1
+    with styled():
+        for frame in replay.shown:
+            figure = Figure((max(3.0 * columns, 7.5), 5.6), dpi=72, layout="constrained")
+            top, bottom = figure.subfigures(2, 1, height_ratios=[3, 2])
+            panels = top.subplots(1, columns)
+            _draw_frame(panels[0], replay, frame)
+            for axes, label in zip(panels[1:], replay.filters, strict=True):
+                _draw_posterior(axes, replay, label, frame)
+            _draw_scores(bottom, replay, frame)
+            _finish(figure, replay)
+            data, size = FigureCanvasAgg(figure).print_to_buffer()  # type: ignore[no-untyped-call]
+            images.append(Image.frombytes("RGBA", size, data).convert("RGB"))
+    with atomic(path) as scratch:
+        images[0].save(scratch, format="GIF", save_all=True, append_images=images[1:], duration=400, loop=0)
+
+
+def _finish(figure: Figure, replay: Replay) -> None:
+    figure.suptitle(shorten(replay.title, 100))
+    marks = {
+        "truth": _TRUTH,
+        "declared": _ESTIMATE,
+        "not declared": _UNDECLARED,
+        "posterior": _PARTICLES | {"markersize": 8},
+    }
+    figure.legend(
+        [Line2D([], [], **look) for look in marks.values()], list(marks), loc="outside lower center", ncols=4
+    )
+
+
+def _draw_frame(axes: Any, replay: Replay, frame: int) -> None:
+    sensor = replay.model.sensor
+    view = replay.model.noise.linear_view(replay.frames[frame].reshape(sensor.shape))[0]
+    row, column = sensor.to_cells(replay.truth.states[:, frame : frame + 1])
+    if sensor.shape[0] == 1:
+        axes.plot(view[0], color="#444444", linewidth=0.8)
+        axes.plot(column, np.interp(column, np.arange(view.size), view[0]), **_TRUTH)
+        axes.set(xlabel="cell", ylabel="frame")
+    else:
+        axes.imshow(view, cmap="gray", origin="lower", aspect="auto", interpolation="nearest")
+        axes.plot(column, row, **_TRUTH)
+        axes.set(xlabel="column", ylabel="row")
+    axes.set_title(f"Frame {frame}")
+
+
+def _draw_posterior(axes: Any, replay: Replay, label: str, frame: int) -> None:
+    """In the state's own coordinates, where SAR's ambiguity between azimuth and speed shows as a line."""
+    model, seen = replay.model, replay.filters[label]
+    second = Y if model.sensor.axes == 2 else VX if model.motion.has_velocity else None
+    in_cells = replay.unit == "cells" and second != VX
+
+    def plot(states: Array, look: Any) -> None:
+        axes.plot(
+            states[X], np.zeros(states.shape[1]) if second is None else np.nan_to_num(states[second]), **look
+        )
+
+    particles, density = seen.particles[frame], seen.densities[frame]
+    rows, columns = model.sensor.shape
+    if particles is not None and second is None:
+        density = (
+            np.bincount(np.clip(np.rint(particles[X]), 0, columns - 1).astype(int), minlength=columns)[None]
+            / particles.shape[1]
+        )
+    elif particles is not None:
+        plot(particles, _PARTICLES)
+    if density is not None and rows == 1:
+        axes.stairs(
+            density[0] / density.sum(),
+            np.linspace(-0.5, columns - 0.5, density.size + 1),
+            fill=True,
+            color=COLOURS[0],
+        )
+    elif density is not None and in_cells:
+        axes.imshow(
+            np.sqrt(density),
+            cmap="Blues",
+            origin="lower",
+            aspect="auto",
+            extent=(-0.5, columns - 0.5, -0.5, rows - 0.5),
+        )
+    plot(replay.truth.states[:, frame : frame + 1], _TRUTH)
+    plot(
+        seen.estimates[STATE, frame : frame + 1],
+        _ESTIMATE if seen.estimates[SCORE, frame] > seen.threshold else _UNDECLARED,
+    )
+
+    corners = _corners(replay)
+    axes.set_xlim(corners[X].min(), corners[X].max())
+    axes.set_ylim((-0.1, 1.05) if second is None else (corners[second].min(), corners[second].max()))
+    names = {Y: f"y, {replay.unit}", VX: f"vx, {replay.unit}/s", None: "probability"}
+    axes.set(xlabel=f"x, {replay.unit}", ylabel=f"{shorten(label, 22)}\n{names[second]}")
+
+
+def _corners(replay: Replay) -> Array:
+    """States at the corners of the frame, at top speed either way."""
+    sensor, speed = replay.model.sensor, max(replay.model.max_speed, 1e-6)
+    states = np.zeros((5, 4))
+    states[[1, 3]] = [-speed, speed, -speed, speed]
+    sensor.place(states, np.repeat(np.array([sensor.low, sensor.high]).T, 2, axis=1))
+    if sensor.whole_cells:
+        states[[X, Y]] += [-0.5, -0.5, 0.5, 0.5]
+    return states
+
+
+def _draw_scores(figure: Any, replay: Replay, current: int | None) -> None:
+    panels = figure.subplots(1, len(replay.filters), squeeze=False)[0]
+    for axes, (label, seen) in zip(panels, replay.filters.items(), strict=True):
+        _draw_score(axes, seen, replay.truth.present)
+        axes.set(xlabel="Frame (shaded: target present)", title=f"Score of {shorten(label, 22)}")
+        if current is not None:
+            axes.axvline(current, color="black", linewidth=1)
+
+
+def _draw_score(axes: Any, seen: FilterReplay, present: Array) -> None:
+    edges = np.arange(present.size + 1) - 0.5
+    axes.stairs(present, edges, fill=True, color="#00B050", alpha=0.1, transform=axes.get_xaxis_transform())
+    axes.plot(seen.estimates[SCORE], color=COLOURS[0])
+    if np.isfinite(seen.threshold):
+        axes.axhline(seen.threshold, color=COLOURS[1], linestyle="--", linewidth=1)
+    axes.locator_params(axis="x", integer=True)

@@ -1,0 +1,69 @@
+"""The look of every picture."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import matplotlib as mpl
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+
+from tbdrun.files import atomic
+
+# Okabe and Ito's colours, which people with colour blindness can tell apart, and three more.
+COLOURS = (
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#CC79A7",
+    "#E69F00",
+    "#56B4E9",
+    "#000000",
+    "#999999",
+    "#7F3C8D",
+    "#8C6D31",
+)
+_STYLE: Any = {
+    "text.parse_math": False,  # a label with dollar signs stays as the user typed it
+    "text.usetex": False,
+    "font.size": 10,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlesize": 11,
+    "grid.color": "#e4e4e4",
+    "legend.frameon": False,
+    "legend.fontsize": 9,
+}
+
+
+@contextmanager
+def styled() -> Iterator[None]:
+    with mpl.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph|constrained_layout not applied")
+        yield
+
+
+@contextmanager
+def picture(path: Path, width: float, height: float, layout: str | None = "constrained") -> Iterator[Figure]:
+    """A figure of this size in inches, saved as a PNG when the block ends. It needs no display."""
+    with styled():
+        figure = Figure((width, height), dpi=110, layout=layout)  # type: ignore[arg-type]
+        canvas = FigureCanvasAgg(figure)
+        yield figure
+        with atomic(path) as scratch:
+            canvas.print_png(scratch)  # type: ignore[no-untyped-call]
+
+
+def log_axis(axis: Any) -> None:
+    """Plain tick labels for a log axis, since matplotlib's own need the maths parser."""
+    low, high = sorted(axis.get_view_interval())
+    axis.set_major_formatter(lambda value, _: f"{value:g}")
+    few_decades = high < 30 * low
+    axis.set_minor_formatter(lambda value, _: f"{value:g}" if few_decades and f"{value:e}"[0] in "25" else "")
+
+
+def shorten(text: object, length: int = 40) -> str:
+    line = " ".join(str(text).split())
+    return line if len(line) <= length else f"{line[: length - 1]}…"
