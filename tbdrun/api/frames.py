@@ -45,9 +45,7 @@ def generate(
         truth, frames = world.simulate(Kind.NOISE if noise_only else Kind.TARGET, trial)
     arrays = {"frames": frames, "present": truth.present}
     arrays |= {
-        f"true_{name}": truth.states[row]
-        for row, name in enumerate(STATE_NAMES)
-        if row not in world.model.missing_rows
+        f"true_{name}": truth.states[row] for row, name in enumerate(STATE_NAMES) if row not in world.model.missing_rows
     }
     if out is not None:
         with output_file(Path(out)) as scratch, scratch.open("wb") as file:
@@ -61,9 +59,7 @@ class Tracker:
     Frames are taken as they are, in the scenario's noise units. A NaN cell carries no evidence.
     """
 
-    def __init__(
-        self, scenario: Source, filter: str | None = None, *, overrides: Mapping[str, Any] | None = None
-    ):
+    def __init__(self, scenario: Source, filter: str | None = None, *, overrides: Mapping[str, Any] | None = None):
         """`filter` is a label, by default the first."""
         self._scenario = load_scenario(scenario, overrides, None if filter is None else [filter])
         self._label, spec = next(iter(self._scenario.filters.items()))
@@ -85,9 +81,7 @@ class Tracker:
         """The estimate after this frame. A target is declared when its `score` is above `threshold`."""
         values, model = np.asarray(frame), self._filter.model
         if values.shape != model.sensor.frame_shape:
-            raise InputError(
-                f"The frame has the shape {values.shape}, and the sensor {model.sensor.frame_shape}."
-            )
+            raise InputError(f"The frame has the shape {values.shape}, and the sensor {model.sensor.frame_shape}.")
         wants_complex = model.noise.frame_kind == "complex"
         if values.dtype.kind not in ("c" if wants_complex else "iuf"):
             raise InputError(

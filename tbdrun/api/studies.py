@@ -45,9 +45,7 @@ def simulate(scenario: Source, snr_db: float | str | None = None, **options: Unp
     """Monte Carlo trials at one SNR, by default the scenario's."""
     snrs = _snrs(snr_db)
     if snrs is not None and len(snrs) != 1:
-        raise InputError(
-            f"--snr {snr_db}: simulate takes one SNR, with a decimal point; use sweep for several."
-        )
+        raise InputError(f"--snr {snr_db}: simulate takes one SNR, with a decimal point; use sweep for several.")
     return _study("simulate", scenario, snrs, options)
 
 
@@ -74,9 +72,7 @@ def _snrs(snr_db: Any) -> list[float] | None:
 def _study(command: str, source: Source, snrs: list[float] | None, options: Options) -> Results:
     unknown = options.keys() - Options.__annotations__.keys()
     if unknown:
-        raise TypeError(
-            f"{command}() has no argument {unknown.pop()!r}; it takes {', '.join(Options.__annotations__)}"
-        )
+        raise TypeError(f"{command}() has no argument {unknown.pop()!r}; it takes {', '.join(Options.__annotations__)}")
     scenario = _resolve(source, options)
     points = make_points(scenario, snrs, options.get("vary"))
     if len({point.scenario.snr_db for point in points}) == 1:
@@ -84,9 +80,7 @@ def _study(command: str, source: Source, snrs: list[float] | None, options: Opti
     noise_trials = options.get("noise_trials")
     if command == "roc" and noise_trials is None and not all(point.rates for point in points):
         noise_trials = max(scenario.trials, *map(Plan(scenario, points).noise_trials_at, points))
-    plan = Plan(
-        scenario, points, noise_trials, options.get("precision"), options.get("pd_levels") or Plan.pd_levels
-    )
+    plan = Plan(scenario, points, noise_trials, options.get("precision"), options.get("pd_levels") or Plan.pd_levels)
 
     progress = TerminalProgress() if options.get("progress") else Progress()
     progress.message(_describe(plan))

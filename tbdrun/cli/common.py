@@ -46,14 +46,10 @@ def _complete_scenario(incomplete: str) -> list[str]:
 
 ScenarioArgument = Annotated[
     str,
-    typer.Argument(
-        metavar="SCENARIO", help="A YAML file, or a bundled name.", autocompletion=_complete_scenario
-    ),
+    typer.Argument(metavar="SCENARIO", help="A YAML file, or a bundled name.", autocompletion=_complete_scenario),
 ]
 Seed = Annotated[int | None, whole_option("Every random stream derives from this.")]
-Filters = Annotated[
-    list[str] | None, typer.Option("--filter", metavar="LABEL", help="Only this filter. Repeatable.")
-]
+Filters = Annotated[list[str] | None, typer.Option("--filter", metavar="LABEL", help="Only this filter. Repeatable.")]
 Settings = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Change a dotted scenario key. Repeatable."),
@@ -73,9 +69,7 @@ def add_command(
             function(*arguments, **options)
         except (InputError, RunError, MemoryError) as error:
             text = "There is not enough memory for this." if isinstance(error, MemoryError) else str(error)
-            typer.echo(
-                "Error: " + "".join(c if c.isprintable() or c == "\n" else "?" for c in text), err=True
-            )
+            typer.echo("Error: " + "".join(c if c.isprintable() or c == "\n" else "?" for c in text), err=True)
             raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
 
     app.command(name, help=help, epilog=f"\b\nExample:\n  {example}")(guarded)

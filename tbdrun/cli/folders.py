@@ -30,17 +30,11 @@ def replay(
     folder: Folder,
     trial: Annotated[int, whole_option("The trial, counted from 0.")] = 0,
     snr: Annotated[float | None, real_option("The SNR, if the folder has several.")] = None,
-    vary: Annotated[
-        list[str] | None, typer.Option(metavar="KEY=VALUE", help="The value of a varied key.")
-    ] = None,
+    vary: Annotated[list[str] | None, typer.Option(metavar="KEY=VALUE", help="The value of a varied key.")] = None,
     filters: Filters = None,
-    frames: Annotated[
-        str | None, typer.Option(metavar="LIST", help="The frames to draw, as 0,4,16 or 0:19:2.")
-    ] = None,
+    frames: Annotated[str | None, typer.Option(metavar="LIST", help="The frames to draw, as 0,4,16 or 0:19:2.")] = None,
     noise_only: NoiseOnly = False,
-    out: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="A .png sheet or a .gif. Default: in DIR.")
-    ] = None,
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="A .png sheet or a .gif. Default: in DIR.")] = None,
 ) -> None:
     """Rerun one trial and draw it."""
     from tbdrun.scenario.overrides import parse_settings
@@ -61,16 +55,10 @@ def compare(
     new: Annotated[Path, typer.Argument(metavar="NEW", help="The result folder to check.")],
     alpha: Annotated[float, real_option("Chance of any false regression among all comparisons.")] = 0.01,
     min_pd: Annotated[float, real_option("The change in Pd that matters.")] = 0.02,
-    min_false_alarms: Annotated[
-        float, real_option("The relative change in false alarms that matters.")
-    ] = 0.2,
+    min_false_alarms: Annotated[float, real_option("The relative change in false alarms that matters.")] = 0.2,
     min_rmse: Annotated[float, real_option("The relative change in RMSE that matters.")] = 0.1,
-    cpu: Annotated[
-        float | None, real_option("Also fail if CPU time grows by this share, such as 0.25.")
-    ] = None,
-    markdown: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Also write the table as Markdown.")
-    ] = None,
+    cpu: Annotated[float | None, real_option("Also fail if CPU time grows by this share, such as 0.25.")] = None,
+    markdown: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write the table as Markdown.")] = None,
 ) -> None:
     """Check NEW against OLD; exit 1 on a regression."""
     from tbdrun.report import tables

@@ -20,9 +20,7 @@ from tbdrun.cli.common import (
 
 
 def register(app: typer.Typer) -> None:
-    add_command(
-        app, "simulate", study, "tbdrun simulate sar --snr 10 --trials 200", "Monte Carlo trials at one SNR."
-    )
+    add_command(app, "simulate", study, "tbdrun simulate sar --snr 10 --trials 200", "Monte Carlo trials at one SNR.")
     add_command(
         app,
         "sweep",
@@ -55,24 +53,16 @@ def study(
     seed: Seed = None,
     filters: Filters = None,
     settings: Settings = None,
-    pfa: Annotated[
-        float | None, real_option("Set every filter's threshold for this false-alarm rate.")
-    ] = None,
+    pfa: Annotated[float | None, real_option("Set every filter's threshold for this false-alarm rate.")] = None,
     noise_trials: Annotated[
         int | None, whole_option("Noise-only trials that measure pfa. As many others set thresholds.")
     ] = None,
-    precision: Annotated[
-        float | None, real_option("Stop a point once Pd is known to ± this, or at --trials.")
-    ] = None,
-    pd: Annotated[
-        str, typer.Option(metavar="LEVELS", help="Report the SNR at which Pd reaches these.")
-    ] = "0.5,0.9",
+    precision: Annotated[float | None, real_option("Stop a point once Pd is known to ± this, or at --trials.")] = None,
+    pd: Annotated[str, typer.Option(metavar="LEVELS", help="Report the SNR at which Pd reaches these.")] = "0.5,0.9",
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Default: results/<name>-<hash>.")] = None,
     overwrite: Overwrite = False,
     jobs: Annotated[int | None, whole_option("Worker processes. Default: all usable cores.")] = None,
-    scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")
-    ] = None,
+    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")] = None,
 ) -> None:
     from tbdrun.scenario.overrides import parse_settings
     from tbdrun.scenario.ranges import parse_numbers, parse_vary

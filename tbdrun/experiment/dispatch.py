@@ -22,9 +22,7 @@ _FRUITLESS_DEATHS = 3
 
 
 class Dispatcher:
-    def __init__(
-        self, store: Store, points: dict[int, Point], workers: Workers, eager: bool, progress: Progress
-    ):
+    def __init__(self, store: Store, points: dict[int, Point], workers: Workers, eager: bool, progress: Progress):
         """Unless `eager`, a short run stays in this process."""
         self.store, self.points, self.workers, self.eager, self.progress = (
             store,
@@ -61,17 +59,13 @@ class Dispatcher:
                 self.progress.message("A worker died. Its trials will be run again.")
 
     def _gaps(self, goals: Goals) -> list[Batch]:
-        return [
-            gap for (point, kind), trials in goals.items() for gap in self.store.missing(point, kind, trials)
-        ]
+        return [gap for (point, kind), trials in goals.items() for gap in self.store.missing(point, kind, trials)]
 
     def _choose(self, gaps: list[Batch]) -> tuple[Workers, list[Batch]]:
         if not isinstance(self.workers, Processes):
             return self.workers, gaps
         if not self.eager and self.latest is None:
-            return self.here, [
-                gaps[0]._replace(stop=gaps[0].start + 1)
-            ]  # one trial, to learn what the rest cost
+            return self.here, [gaps[0]._replace(stop=gaps[0].start + 1)]  # one trial, to learn what the rest cost
         if not self.eager and _size(gaps) * (self.latest or 0) < _WORTH_WORKERS:
             return self.here, gaps
         if not self._compiled:  # once here, and not in every worker at the same time
@@ -100,9 +94,7 @@ class Dispatcher:
         trials = batch.stop - batch.start
         if trials:
             labels = enumerate(point.scenario.filters)
-            ran = [
-                index for index, label in labels if batch.kind is not Kind.CALIBRATION or label in point.rates
-            ]
+            ran = [index for index, label in labels if batch.kind is not Kind.CALIBRATION or label in point.rates]
             self.store.add(batch, rows_table(outcome, self.store.manifest, ran))
             self.latest = self.seconds[batch.point] = max(outcome.seconds / trials, 1e-6)
             self.progress.advance(trials)

@@ -60,9 +60,7 @@ def adopt(folder: Path, fresh: Manifest, overwrite: bool) -> Manifest:
     if not held:
         return fresh
     if not (folder / NAME).exists():
-        raise InputError(
-            f"{folder}: holds {held[0].name} but no {NAME}, so it is left alone. Choose another --out."
-        )
+        raise InputError(f"{folder}: holds {held[0].name} but no {NAME}, so it is left alone. Choose another --out.")
     remedy = "Choose another --out, or give --overwrite to delete its results."
     try:
         stored = Manifest.read(folder)

@@ -29,15 +29,11 @@ def pack(settings: dict[int, Setting]) -> tuple[str, Array]:
     folders = {folder for scenario, _ in settings.values() for folder in scenario.python_path}
     files = {kind.__module__: plugins.source_file(kind) for kind in classes.values()}
     # Modules from beside the scenario travel as code; installed ones are imported by the worker.
-    local = [
-        sys.modules[name] for name, file in files.items() if file and any(map(file.is_relative_to, folders))
-    ]
+    local = [sys.modules[name] for name, file in files.items() if file and any(map(file.is_relative_to, folders))]
     for module in local:
         cloudpickle.register_pickle_by_value(module)
     try:
-        points = {
-            index: (scenario.to_dict(), background) for index, (scenario, background) in settings.items()
-        }
+        points = {index: (scenario.to_dict(), background) for index, (scenario, background) in settings.items()}
         data = cloudpickle.dumps((RESULTS_VERSION, classes, points))
     except Exception as error:
         raise RunError(f"Your classes cannot be sent to workers ({error}); run with --jobs 1.") from error
@@ -53,9 +49,7 @@ def run_batch(key: str, job: Array, batch: Batch) -> Outcome:
         if _state.get("key") != key:
             version, classes, points = cloudpickle.loads(job.tobytes())
             if version != RESULTS_VERSION:
-                raise RunError(
-                    "A worker has a version of tbdrun whose results differ; install the same everywhere."
-                )
+                raise RunError("A worker has a version of tbdrun whose results differ; install the same everywhere.")
             plugins.shipped.update(classes)
             _state.update(key=key, points=points, point=None)
         if _state["point"] != batch.point:

@@ -66,9 +66,7 @@ class Manifest(BaseModel):
         except InputError:
             raise
         except (OSError, ValueError, KeyError, TypeError, ValidationError, RecursionError):
-            raise InputError(
-                f"{path}: is damaged, or is not tbdrun's. Restore it, or use another folder."
-            ) from None
+            raise InputError(f"{path}: is damaged, or is not tbdrun's. Restore it, or use another folder.") from None
 
     def write(self, folder: Path) -> None:
         write_text(folder / NAME, json.dumps(self.model_dump(), indent=2) + "\n")
@@ -76,9 +74,7 @@ class Manifest(BaseModel):
 
 def environment() -> dict[str, Any]:
     """The package versions and the machine, without its name."""
-    packages = {
-        name: metadata.version(name) for name in ("numpy", "scipy", "numba", "pandas", "pyarrow", "joblib")
-    }
+    packages = {name: metadata.version(name) for name in ("numpy", "scipy", "numba", "pandas", "pyarrow", "joblib")}
     return {
         "versions": {"tbdrun": __version__, "python": platform.python_version(), **packages},
         "machine": {"system": platform.system(), "processor": _processor(), "cores": os.cpu_count()},

@@ -47,9 +47,7 @@ class Plan:
 
     def __post_init__(self) -> None:
         if self.noise_trials is not None and not 0 <= self.noise_trials <= limits.TRIALS:
-            raise InputError(
-                f"--noise-trials: should be from 0 to {limits.TRIALS:,}, not {self.noise_trials}."
-            )
+            raise InputError(f"--noise-trials: should be from 0 to {limits.TRIALS:,}, not {self.noise_trials}.")
         if self.precision is not None and not 0 < self.precision < 0.5:
             raise InputError(f"--precision: should be between 0 and 0.5, not {self.precision}.")
         if not all(0 < level < 1 for level in self.pd_levels):
@@ -69,9 +67,7 @@ class Plan:
         """This many measure pfa, and as many others set the thresholds."""
         if self.noise_trials is not None or not point.rates:
             return self.noise_trials or 0
-        return max(
-            trials_for(min(point.rates.values()), point.scenario.frames, USUAL_ALARMS), _FEWEST_NOISE_TRIALS
-        )
+        return max(trials_for(min(point.rates.values()), point.scenario.frames, USUAL_ALARMS), _FEWEST_NOISE_TRIALS)
 
     @property
     def varied_keys(self) -> list[str]:
@@ -160,9 +156,7 @@ def _as_read(data: dict[str, Any], key: str, given: Any) -> Any:
 def _with_cells(scenario: Scenario, backgrounds: dict[str, Background]) -> tuple[Scenario, Background | None]:
     if not isinstance(scenario.noise, RecordedSpec):
         if scenario.sensor.cells is None:
-            raise InputError(
-                "sensor.cells: is required to simulate frames; add it, as in --set sensor.cells=[64,64]."
-            )
+            raise InputError("sensor.cells: is required to simulate frames; add it, as in --set sensor.cells=[64,64].")
         return scenario, None
     from tbdrun.experiment.backgrounds import load_background  # the readers are slow to import
 

@@ -53,25 +53,17 @@ def replay_trial(
     """`shown` lists the frames whose posteriors are kept, or says how many to spread over the trial."""
     manifest = Manifest.read(folder)
     if manifest.results_version != RESULTS_VERSION:
-        raise InputError(
-            f"{folder}: comes from a version whose results differ, so its trials cannot be rerun here."
-        )
+        raise InputError(f"{folder}: comes from a version whose results differ, so its trials cannot be rerun here.")
     for label in labels:
         if label not in manifest.filters:
             raise InputError(f"There is no filter '{label}'; {suggestion(label, manifest.filters)}")
     scenario = load_scenario(folder / "scenario.yaml")
-    wanted = (
-        make_points(scenario, vary={key: [value] for key, value in varied.items()})[0].varied
-        if varied
-        else {}
-    )
+    wanted = make_points(scenario, vary={key: [value] for key, value in varied.items()})[0].varied if varied else {}
     index, record = _find_point(manifest, snr_db, wanted)
     kind, store = Kind.NOISE if noise_only else Kind.TARGET, Store(folder, manifest)
     gaps = store.missing(index, kind, trial + 1)
     if trial < 0 or (gaps and gaps[-1].stop > trial):
-        raise InputError(
-            f"--trial {trial}: is not among the {store.count(index, kind):,} stored, which count from 0."
-        )
+        raise InputError(f"--trial {trial}: is not among the {store.count(index, kind):,} stored, which count from 0.")
     if isinstance(shown, int):
         shown = np.linspace(0, record.frames - 1, min(shown, record.frames)).round().astype(int).tolist()
     assert not isinstance(shown, int)
@@ -90,16 +82,12 @@ def replay_trial(
                 seen.estimates[:, number] = tracker.run(frames[number : number + 1].copy())[0][:, 0]
                 if number in shown:
                     seen.particles[number], seen.densities[number] = tracker.particles(), tracker.density()
-    where = ", ".join(
-        [f"{record.snr_db:g} dB", *(f"{key} = {value}" for key, value in record.varied.items())]
-    )
+    where = ", ".join([f"{record.snr_db:g} dB", *(f"{key} = {value}" for key, value in record.varied.items())])
     title = f"{manifest.name}: {'noise-only ' * noise_only}trial {trial}, {where}"
     return Replay(title, manifest.unit, trials.world.model, truth, frames, list(shown), filters)
 
 
-def _find_point(
-    manifest: Manifest, snr_db: float | None, varied: Mapping[str, Any]
-) -> tuple[int, PointRecord]:
+def _find_point(manifest: Manifest, snr_db: float | None, varied: Mapping[str, Any]) -> tuple[int, PointRecord]:
     matches = [
         (index, record)
         for index, record in enumerate(manifest.points)

@@ -90,15 +90,10 @@ def summarise(store: Store) -> Results:
         if metrics.noise_trials:
             found["roc"] = roc_table(manifest.filters, point.levels, *trials)
         for name, table in found.items():
-            for place, (key, value) in enumerate(
-                {"snr_db": point.snr_db, **varied_values(manifest, index)}.items(), 1
-            ):
+            for place, (key, value) in enumerate({"snr_db": point.snr_db, **varied_values(manifest, index)}.items(), 1):
                 table.insert(place, key, value)
             parts[name].append(table)
-    tables = {
-        name: pd.concat(found, ignore_index=True) if found else pd.DataFrame()
-        for name, found in parts.items()
-    }
+    tables = {name: pd.concat(found, ignore_index=True) if found else pd.DataFrame() for name, found in parts.items()}
     if len(tables["summary"]) and tables["summary"]["snr_db"].nunique() > 1:
         tables["sensitivity"] = sensitivity_table(tables["summary"], manifest.varied_keys, manifest.pd_levels)
     for name, table in tables.items():

@@ -67,11 +67,7 @@ class Store:
                     break
                 table, trials = self._read(part, columns), part.stop - part.start
                 for name in columns:
-                    values = (
-                        table[name]
-                        .to_numpy()
-                        .reshape(trials, -1, frames)[: int(min(below - part.start, trials))]
-                    )
+                    values = table[name].to_numpy().reshape(trials, -1, frames)[: int(min(below - part.start, trials))]
                     held[name] = np.concatenate([held[name], values]) if name in held else values
                 while len(held[columns[0]]) >= size:
                     yield {name: values[:size] for name, values in held.items()}
@@ -89,10 +85,7 @@ class Store:
 
     def restamp(self) -> None:
         """Rewrite the parts whose thresholds or column types a longer study has changed."""
-        stamps = {
-            point: rows.stamp(self.manifest, point).encode()
-            for point in {part.point for part in self._metadata}
-        }
+        stamps = {point: rows.stamp(self.manifest, point).encode() for point in {part.point for part in self._metadata}}
         for part, metadata in list(self._metadata.items()):
             if part.kind is not Kind.CALIBRATION and metadata[b"stamp"] != stamps[part.point]:
                 self._write(part, rows.restamp(self._read(part), self.manifest, part.point))
@@ -101,9 +94,7 @@ class Store:
         """The yardstick's time beside the trials, averaged over them."""
         parts = [part for part in self._metadata if part.kind is Kind.TARGET]
         seconds = [float(self._metadata[part][b"workload_seconds"]) for part in parts]
-        return (
-            float(np.average(seconds, weights=[part.stop - part.start for part in parts])) if parts else None
-        )
+        return float(np.average(seconds, weights=[part.stop - part.start for part in parts])) if parts else None
 
     def _admit(self, part: Batch) -> bool:
         try:
@@ -111,10 +102,7 @@ class Store:
             record, metadata = self.manifest.points[part.point], table.schema.metadata
             filters, rest = divmod(len(table), (part.stop - part.start) * record.frames)
             whole = not rest and (part.kind is Kind.CALIBRATION or filters == len(self.manifest.filters))
-            ours = (
-                metadata[b"identity"].decode() == self.manifest.identity
-                and table["trial"][0].as_py() == part.start
-            )
+            ours = metadata[b"identity"].decode() == self.manifest.identity and table["trial"][0].as_py() == part.start
             ours = ours and table["snr_db"][0].as_py() == record.snr_db and b"stamp" in metadata
         except (pa.ArrowException, OSError, LookupError, TypeError, ValueError, ZeroDivisionError):
             return False

@@ -114,9 +114,7 @@ class Study:
 
     def run(self, dispatcher: Dispatcher) -> None:
         plan, points = self.plan, self.points
-        setting = {
-            (i, Kind.CALIBRATION): plan.noise_trials_at(point) for i, point in points.items() if point.rates
-        }
+        setting = {(i, Kind.CALIBRATION): plan.noise_trials_at(point) for i, point in points.items() if point.rates}
         goals: Goals = {}
         for index, point in points.items():
             goals[index, Kind.TARGET] = min(plan.scenario.trials, _FIRST_LOOK if plan.precision else 2**62)
@@ -128,23 +126,17 @@ class Study:
         self.store.restamp()
         while goals:
             dispatcher.fill(goals)
-            looks = {
-                index: self._next_look(index, n) for (index, kind), n in goals.items() if kind is Kind.TARGET
-            }
+            looks = {index: self._next_look(index, n) for (index, kind), n in goals.items() if kind is Kind.TARGET}
             goals = {(index, Kind.TARGET): trials for index, trials in looks.items() if trials}
 
     def _register(self, points: list[Point]) -> dict[int, Point]:
         """Each point's index in the manifest, which gains those that are new."""
         records = self.manifest.points
-        known = {
-            json.dumps([record.snr_db, record.varied], sort_keys=True): i for i, record in enumerate(records)
-        }
+        known = {json.dumps([record.snr_db, record.varied], sort_keys=True): i for i, record in enumerate(records)}
         indexed = {}
         for point in points:
             scenario = point.scenario
-            index = known.setdefault(
-                json.dumps([scenario.snr_db, point.varied], sort_keys=True), len(records)
-            )
+            index = known.setdefault(json.dumps([scenario.snr_db, point.varied], sort_keys=True), len(records))
             if index == len(records):
                 levels = [spec.fixed_threshold for spec in scenario.filters.values()]
                 records.append(

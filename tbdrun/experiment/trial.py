@@ -61,12 +61,8 @@ class Trials:
         """Compile or load the kernels now, so that no filter's CPU time includes that."""
         with suppress(Exception):  # a real trial will meet the same fault, and name it
             truth = self.world.target.draw(self.scenario.frames, Random("warm-up"))
-            shown = np.argsort(~truth.present, kind="stable")[
-                : None if self.world.background else _WARM_UP_FRAMES
-            ]
-            frames = self.world.frames(
-                Truth(truth.present[shown], truth.states[:, shown]), Random(), Random()
-            )
+            shown = np.argsort(~truth.present, kind="stable")[: None if self.world.background else _WARM_UP_FRAMES]
+            frames = self.world.frames(Truth(truth.present[shown], truth.states[:, shown]), Random(), Random())
             for tracker in self.filters.values():
                 tracker.restart(Random("warm-up"))
                 tracker.run(frames[:_WARM_UP_FRAMES].reshape(-1, *self.world.model.sensor.frame_shape).copy())
@@ -74,9 +70,7 @@ class Trials:
     def run(self, batch: Batch) -> Outcome:
         began, frames = time.perf_counter(), self.scenario.frames
         labels = [
-            label
-            for label, spec in self.scenario.filters.items()
-            if batch.kind != Kind.CALIBRATION or spec.target_pfa
+            label for label, spec in self.scenario.filters.items() if batch.kind != Kind.CALIBRATION or spec.target_pfa
         ]
         count, failure = batch.stop - batch.start, None
         present, truth = np.empty((count, frames), bool), np.empty((count, 5, frames))

@@ -14,9 +14,7 @@ class CellMap:
     def __init__(self, spec: CellsSpec, model: Model) -> None:
         sensor, (low, high) = model.sensor, model.amplitudes
         self.noise = model.noise
-        self.factors = np.array(
-            [1 if sensor.whole_cells or n == 1 else spec.oversample or 2 for n in sensor.shape]
-        )
+        self.factors = np.array([1 if sensor.whole_cells or n == 1 else spec.oversample or 2 for n in sensor.shape])
         self.shape: tuple[int, int] = tuple((self.factors * sensor.shape).tolist())
         self.amplitudes = bin_centres(low, high, spec.amplitudes if high > low else 1)
         window = Window(sensor, spec.window)
@@ -32,9 +30,7 @@ class CellMap:
             return self.noise.ratio_map(frames, self._templates[0, 0, 0])[:, None]
         ratios = np.empty((len(frames), self.amplitudes.size, *self.shape))
         for (level, row, column), template in self._templates.items():
-            ratios[:, level, row :: self.factors[0], column :: self.factors[1]] = self.noise.ratio_map(
-                frames, template
-            )
+            ratios[:, level, row :: self.factors[0], column :: self.factors[1]] = self.noise.ratio_map(frames, template)
         return ratios
 
     def to_cells(self, points: Array) -> Array:

@@ -32,9 +32,7 @@ class Cfar:
         """The detections, or the strongest peak if there are none."""
         spec, image = self.spec, frame.reshape(self.model.sensor.shape)
         power = (self.model.noise.cell_power(image) / self.model.noise.power).astype(np.float32, copy=False)
-        tested = (
-            np.copysign(power, image, dtype=np.float32) if self.real else power
-        )  # a dark cell is no target
+        tested = np.copysign(power, image, dtype=np.float32) if self.real else power  # a dark cell is no target
         cells = detection.local_maxima(tested)
         if spec.method == "ca":
             levels, sizes = detection.ring_means(power, cells, spec.guard, self.reach)
@@ -78,9 +76,7 @@ def threshold_factor(cell_pfa: float, size: int, method: str, rank: float, real:
         log_levels = np.linspace(-90, 3, 20_000)
         levels = np.exp(log_levels)
         below, above = special.erf(levels / 2**0.5), special.erfc(levels / 2**0.5)
-        density = (
-            special.xlogy(order - 1, below) + special.xlogy(size - order, above) - levels**2 / 2 + log_levels
-        )
+        density = special.xlogy(order - 1, below) + special.xlogy(size - order, above) - levels**2 / 2 + log_levels
         density -= special.logsumexp(density)
 
     def excess(log_factor: float) -> float:

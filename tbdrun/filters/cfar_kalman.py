@@ -73,9 +73,7 @@ class CfarKalmanFilter(Filter):
     def update(self, track: Track, peaks: Peaks, unused: Array) -> None:
         """Give the track the nearest unused detection inside its gate, or a miss."""
         residuals = peaks.cells - self.model.sensor.to_cells(track.mean)
-        distances = (residuals * np.linalg.solve(self.kalman.innovation(track.covariance), residuals)).sum(
-            axis=0
-        )
+        distances = (residuals * np.linalg.solve(self.kalman.innovation(track.covariance), residuals)).sum(axis=0)
         inside = np.flatnonzero(unused & (distances <= self.gate))
         if not inside.size:
             track.misses += 1

@@ -33,9 +33,7 @@ class Cloud:
     def __init__(self, groups: list[Group], power: float = 1.0) -> None:
         self.groups, self.power = groups, power
         peaks = [float(group.log_weights.max()) for group in groups]
-        parts = [
-            sampling.exponentiate(g.log_weights, peak, power) for g, peak in zip(groups, peaks, strict=True)
-        ]
+        parts = [sampling.exponentiate(g.log_weights, peak, power) for g, peak in zip(groups, peaks, strict=True)]
         self.weights, totals, squares = zip(*parts, strict=True)
         levels = [power * (peak + group.log_scale) for group, peak in zip(groups, peaks, strict=True)]
         scales = [math.exp(level - max(levels)) for level in levels]
@@ -56,13 +54,8 @@ class Cloud:
         for group, weights, scale in zip(self.groups, self.weights, self.scales, strict=True):
             modes.add_to_histogram(group.cells, weights, scale, histogram)
         centre = modes.densest_cell(histogram, not sensor.whole_cells)
-        reach = (
-            (0.5, 0.5) if sensor.whole_cells else tuple(size // 2 + 1.5 for size in sensor.default_window())
-        )
-        near = [
-            modes.keep_near(g.cells, w, *centre, *reach)
-            for g, w in zip(self.groups, self.weights, strict=True)
-        ]
+        reach = (0.5, 0.5) if sensor.whole_cells else tuple(size // 2 + 1.5 for size in sensor.default_window())
+        near = [modes.keep_near(g.cells, w, *centre, *reach) for g, w in zip(self.groups, self.weights, strict=True)]
         share = sum(scale * total for scale, (_, total) in zip(self.scales, near, strict=True))
         mean, spread = self.mean()
         if share < 1e-12:  # every particle has left the frame
@@ -77,9 +70,7 @@ class Cloud:
             end = start + share * count
             children = min(math.ceil(end - offset), count) - taken if end < count - 1e-6 else count - taken
             spacing = 1 / (scale * count) if scale else math.inf
-            parents.append(
-                sampling.systematic(weights, spacing, min(taken + offset - start, 1 - 1e-9), children)
-            )
+            parents.append(sampling.systematic(weights, spacing, min(taken + offset - start, 1 - 1e-9), children))
             start, taken = end, taken + children
         return parents
 

@@ -28,15 +28,11 @@ class GridFilter(ScanFilter):
         super().__init__(parameters, model)
         self.map = CellMap(parameters, model)
         self.values_per_frame = self.map.amplitudes.size * math.prod(self.map.shape)
-        (row_speeds, row_bands, row_mixing), (column_speeds, column_bands, column_mixing) = map(
-            self._axis, (0, 1)
-        )
+        (row_speeds, row_bands, row_mixing), (column_speeds, column_bands, column_mixing) = map(self._axis, (0, 1))
         levels = self.map.amplitudes
         level_mixing = _diffusion(levels.size, model.amplitude_q, np.ptp(model.amplitudes) / levels.size)
         modes = np.array(list(product(range(levels.size), range(row_speeds.size), range(column_speeds.size))))
-        self.mode_values = np.array(
-            [levels[modes[:, 0]], row_speeds[modes[:, 1]], column_speeds[modes[:, 2]]]
-        )
+        self.mode_values = np.array([levels[modes[:, 0]], row_speeds[modes[:, 1]], column_speeds[modes[:, 2]]])
         self.levels = np.ascontiguousarray(modes[:, 0])
         self.moves = (
             *_tabulate([row_bands[index] for index in modes[:, 1]], self.map.shape[0]),
@@ -95,9 +91,7 @@ def _bell(variance: float) -> Array:
 
 def _band(step: float, variance: float) -> Band:
     whole, fraction = divmod(step, 1)
-    blur = _bell(
-        variance - fraction * (1 - fraction)
-    )  # splitting the step between two points has blurred it too
+    blur = _bell(variance - fraction * (1 - fraction))  # splitting the step between two points has blurred it too
     return int(whole) - blur.size // 2, np.convolve([1 - fraction, fraction], blur)
 
 

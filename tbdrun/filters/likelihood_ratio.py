@@ -28,9 +28,7 @@ class LikelihoodRatioFilter(ParticleFilter):
             self.model.advance(self.states, self.random)
             continuing, gone = self.weigh(self.states)
             groups.append(continuing.times(log_chance(1 - reseed)))
-            fresh_share = (
-                reseed + (1 - reseed) * gone
-            )  # the prior also takes the place of what left the frame
+            fresh_share = reseed + (1 - reseed) * gone  # the prior also takes the place of what left the frame
         if fresh_share:
             fresh, _ = self.weigh(self.model.draw_states(math.ceil(fresh_share * count), self.random))
             groups.append(fresh.times(math.log(fresh_share)))

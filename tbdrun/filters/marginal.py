@@ -44,9 +44,7 @@ class MarginalFilter(BernoulliFilter):
     def weigh_continuing(self, states: Array) -> tuple[Group, float]:
         group, gone = self.weigh(states, self.log_weights)
         if gone:
-            gone = min(
-                float(np.exp(self.log_weights[group.log_weights == RULED_OUT]).sum()) / states.shape[1], 1
-            )
+            gone = min(float(np.exp(self.log_weights[group.log_weights == RULED_OUT]).sum()) / states.shape[1], 1)
         return group, gone
 
     def propose_births(self, frame: Array) -> tuple[Array, Array | None]:
@@ -56,9 +54,7 @@ class MarginalFilter(BernoulliFilter):
     def resample(self, cloud: Cloud) -> Array:
         """Choose by weight^tempering, and leave each child the rest of its parent's weight."""
         power = self.parameters.tempering
-        parents = (cloud if power == 1 else Cloud(cloud.groups, power)).select(
-            self.parameters.particles, self.random
-        )
+        parents = (cloud if power == 1 else Cloud(cloud.groups, power)).select(self.parameters.particles, self.random)
         kept = [
             group.log_weights.take(chosen) + np.float32(group.log_scale - cloud.log_total)
             for group, chosen in zip(cloud.groups, parents, strict=True)

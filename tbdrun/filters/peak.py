@@ -32,9 +32,7 @@ class PeakFilter(ScanFilter):
         estimates, states = blank_estimates(len(frames)), np.zeros((5, len(frames)))
         estimates[SCORE], cells = self.peaks(frames)
         self.model.sensor.place(states, cells)
-        unseen = [
-            row for row, kept in zip((VX, VY), self.model.sensor.hidden_velocity.T, strict=True) if kept[row]
-        ]
+        unseen = [row for row, kept in zip((VX, VY), self.model.sensor.hidden_velocity.T, strict=True) if kept[row]]
         states[[*unseen, AMPLITUDE]] = np.nan
         estimates[STATE] = states
         return estimates
@@ -58,9 +56,7 @@ class PeakKalmanFilter(PeakFilter):
         self.kalman = CellKalman(model, np.diag(self.simulate_error()))
         covariance, self.gains = self.kalman.first_covariance, np.zeros((_SETTLED, 4, 2))
         for age in range(1, _SETTLED):
-            self.gains[age], covariance = self.kalman.correct(
-                self.kalman.predict(np.zeros((5, 1)), covariance)
-            )
+            self.gains[age], covariance = self.kalman.correct(self.kalman.predict(np.zeros((5, 1)), covariance))
 
     def simulate_error(self) -> Array:
         """The peak's mean squared error in rows and in columns, over frames drawn from the assumed model."""
@@ -70,9 +66,7 @@ class PeakKalmanFilter(PeakFilter):
         for _ in range(4):
             states = model.draw_states(batch, random)
             cells = model.to_cells(states)
-            signal = model.noise.fluctuate(
-                model.sensor.render(cells, states[AMPLITUDE]).astype(np.float32), random
-            )
+            signal = model.noise.fluctuate(model.sensor.render(cells, states[AMPLITUDE]).astype(np.float32), random)
             errors.append(self.peaks(model.noise.draw(signal, random))[1] - cells)
         return np.maximum(np.mean(np.hstack(errors) ** 2, axis=1), 1e-3)
 

@@ -23,9 +23,7 @@ _COLUMNS = [
 
 
 class PointMetrics:
-    def __init__(
-        self, labels: list[str], thresholds: Array, gate: float, trials: Blocks, noise_trials: Blocks
-    ):
+    def __init__(self, labels: list[str], thresholds: Array, gate: float, trials: Blocks, noise_trials: Blocks):
         self.labels, self.thresholds, self.gate = labels, thresholds, gate
         self.pairs = np.array(list(combinations(range(len(labels)), 2)), np.intp).reshape(-1, 2)
         self.by_frame: dict[str, Ratio] = defaultdict(Ratio)
@@ -70,8 +68,7 @@ class PointMetrics:
             **{name: by_frame[name].value for name in ("ess", "spread", "cpu_seconds")},
         }
         flat = {
-            name: np.broadcast_to(values, (len(self.labels), self.frames)).ravel()
-            for name, values in table.items()
+            name: np.broadcast_to(values, (len(self.labels), self.frames)).ravel() for name, values in table.items()
         }
         return pd.DataFrame({"filter": np.repeat(self.labels, self.frames), **flat})
 
@@ -143,9 +140,7 @@ def _squared_error(block: Block, first: str, second: str | None = None) -> Array
     """The second component counts only where the truth has it."""
     error: Array = (block[first] - block[f"true_{first}"]) ** 2
     if second:
-        error += np.where(
-            np.isnan(block[f"true_{second}"]), 0, (block[second] - block[f"true_{second}"]) ** 2
-        )
+        error += np.where(np.isnan(block[f"true_{second}"]), 0, (block[second] - block[f"true_{second}"]) ** 2)
     return error
 
 

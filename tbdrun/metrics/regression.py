@@ -25,9 +25,7 @@ def compare_summaries(pairs: pd.DataFrame, keys: list[str], tolerances: Toleranc
     rows = []
     for pair in pairs.to_dict("records"):
         for metric in ("pd", "pd_on_target", "pfa", "false_report_rate", "rmse_position"):
-            old, new = (
-                [pair[f"{metric}{end}_{side}"] for end in ("", "_low", "_high")] for side in ("old", "new")
-            )
+            old, new = ([pair[f"{metric}{end}_{side}"] for end in ("", "_low", "_high")] for side in ("old", "new"))
             if not (math.isnan(old[0]) or math.isnan(new[0])):
                 rows.append({**{key: pair[key] for key in keys}, **_test(metric, old, new, tolerances)})
     table = pd.DataFrame(rows, columns=[*keys, "metric", "old", "new", "p_value", "worse", "large"])
@@ -42,9 +40,7 @@ def compare_summaries(pairs: pd.DataFrame, keys: list[str], tolerances: Toleranc
         ["regression", "improvement"],
         "same",
     )
-    cpu = pairs[keys].assign(
-        metric="cpu_workloads", old=old_cpu, new=new_cpu, p_value=np.nan, verdict=verdicts
-    )
+    cpu = pairs[keys].assign(metric="cpu_workloads", old=old_cpu, new=new_cpu, p_value=np.nan, verdict=verdicts)
     return pd.concat([table, cpu], ignore_index=True)
 
 

@@ -29,20 +29,14 @@ def roc_table(labels: list[str], operating: Array, trials: Blocks, noise_trials:
             ratios[index]["pfa"].add(*_passing(scores, np.ones(scores.shape, bool), grid))
     tables = []
     for label, grid, shares in zip(labels, grids, ratios, strict=True):
-        values = {
-            key: value
-            for name, ratio in shares.items()
-            for key, value in columns(name, ratio.share()).items()
-        }
+        values = {key: value for name, ratio in shares.items() for key, value in columns(name, ratio.share()).items()}
         tables.append(pd.DataFrame({"filter": label, "threshold": grid, **values}))
     return pd.concat(tables, ignore_index=True)
 
 
 def _passing(scores: Array, counted: Array, grid: Array) -> tuple[Array, Array]:
     """For each trial, how many of its counted frames pass each threshold, and how many it has."""
-    passed = (
-        np.searchsorted(grid, np.fmax(scores, -np.inf)) + (grid.size + 1) * np.arange(len(scores))[:, None]
-    )
+    passed = np.searchsorted(grid, np.fmax(scores, -np.inf)) + (grid.size + 1) * np.arange(len(scores))[:, None]
     counts = np.bincount(passed[counted], minlength=(grid.size + 1) * len(scores)).reshape(len(scores), -1)
     at_least = counts[:, ::-1].cumsum(axis=1)[:, ::-1]
     return at_least[:, 1:], at_least[:, :1]
@@ -66,9 +60,7 @@ def _thresholds(operating: Array, trials: Blocks, noise_trials: Blocks) -> list[
             chosen,
         ]
         scores = scores[np.isfinite(scores)]
-        grids.append(
-            np.unique(np.r_[scores, np.nextafter(scores.min(), -np.inf)]) if scores.size else np.zeros(1)
-        )
+        grids.append(np.unique(np.r_[scores, np.nextafter(scores.min(), -np.inf)]) if scores.size else np.zeros(1))
     return grids
 
 

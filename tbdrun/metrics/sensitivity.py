@@ -18,9 +18,7 @@ def sensitivity_table(summary: pd.DataFrame, varied: list[str], levels: Sequence
         curve = curve.dropna(subset="pd").sort_values("snr_db")
         snr = curve["snr_db"].to_numpy(float)
         for level in levels:
-            crossings = (
-                crossing(snr, curve[name].to_numpy(float), level) for name in ("pd", "pd_high", "pd_low")
-            )
+            crossings = (crossing(snr, curve[name].to_numpy(float), level) for name in ("pd", "pd_high", "pd_low"))
             rows.append((*key, level, *crossings))
     return pd.DataFrame(rows, columns=["filter", *varied, "pd", "snr_db", "snr_db_low", "snr_db_high"])
 

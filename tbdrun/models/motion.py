@@ -35,9 +35,7 @@ class ConstantVelocity(Motion):
         if spec.sigma is not None:
             self.root = np.diag(spec.sigma)
         else:  # the root of Gao and Li's equation 3
-            self.root = np.sqrt((spec.q or 0.0) * period) * np.array(
-                [[period / 3**0.5, 0], [3**0.5 / 2, 0.5]]
-            )
+            self.root = np.sqrt((spec.q or 0.0) * period) * np.array([[period / 3**0.5, 0], [3**0.5 / 2, 0.5]])
         self._noisy = bool(self.root.any())
         moving = np.diag([1.0, axes - 1.0])
         self.transition = np.eye(4) + np.kron(moving, [[0, period], [0, 0]])
@@ -71,16 +69,12 @@ class RandomWalk(Motion):
 
     def advance(self, states: Array, random: Random) -> None:
         for row, drift in zip(self.rows, self.drift, strict=True):
-            kernels.random_walk(
-                states[row], random.uniform(states.shape[1]), drift, self.p_back, self.p_forward
-            )
+            kernels.random_walk(states[row], random.uniform(states.shape[1]), drift, self.p_back, self.p_forward)
 
     def path(self, start: Array, frames: int, generator: np.random.Generator) -> Array:
         path = np.zeros((4, frames))
         uniforms = generator.random((len(self.rows), frames))
-        path[self.rows] = kernels.walk_path(
-            start[self.rows], uniforms, self.drift, self.p_back, self.p_forward
-        )
+        path[self.rows] = kernels.walk_path(start[self.rows], uniforms, self.drift, self.p_back, self.p_forward)
         return path
 
 

@@ -65,22 +65,16 @@ class Window(Layout):
         if sensor.whole_cells:
             sizes = np.minimum(sizes, sensor.default_window())
         # A window that covers an axis from anywhere on it is that axis, and need not follow the particle.
-        self.whole = tuple(
-            bool(size >= 2 * cells - 1) for size, cells in zip(sizes, sensor.shape, strict=True)
-        )
+        self.whole = tuple(bool(size >= 2 * cells - 1) for size, cells in zip(sizes, sensor.shape, strict=True))
         rows, columns = np.where(self.whole, sensor.shape, sizes).tolist()
         top, left = np.where(self.whole, 0, sizes // 2 + 1).tolist()
         super().__init__(sensor.shape, (rows, columns), (top, left))
 
     def patch(self, rows: Array, columns: Array, amplitudes: Array) -> Patch:
         first_rows, row_offsets = geometry.window_starts(rows, self.shape[0], self.size[0], self.whole[0])
-        first_columns, column_offsets = geometry.window_starts(
-            columns, self.shape[1], self.size[1], self.whole[1]
-        )
+        first_columns, column_offsets = geometry.window_starts(columns, self.shape[1], self.size[1], self.whole[1])
         corners = geometry.flat_indices(first_rows, first_columns, self.padded[1], self.origin)
-        return Patch(
-            corners, self.steps, self.sensor.patch(row_offsets, column_offsets, self.size, amplitudes)
-        )
+        return Patch(corners, self.steps, self.sensor.patch(row_offsets, column_offsets, self.size, amplitudes))
 
     def template(self, amplitude: float, within_cell: tuple[float, float] = (0.0, 0.0)) -> Template:
         """The window's signal for a target that is `within_cell` from the centre of its cell."""

@@ -95,6 +95,4 @@ def fill_normal(lanes: Array, out: Array) -> None:
             turn = _unit(words[LANES + lane]) - HALF
             rest = HALF - abs(turn)
             block[lane] = radius * turn * central_sinc(turn)
-            block[LANES + lane] = (
-                (radius if words[LANES + lane] & u32(1) else -radius) * rest * central_sinc(rest)
-            )
+            block[LANES + lane] = (radius if words[LANES + lane] & u32(1) else -radius) * rest * central_sinc(rest)

@@ -23,9 +23,7 @@ _CAPTIONS = {
 
 def write_page(results: Results) -> Path:
     """Draw the plots, and write report.html with them inside."""
-    plots = [
-        (_CAPTIONS[path.stem], base64.b64encode(path.read_bytes()).decode()) for path in draw_plots(results)
-    ]
+    plots = [(_CAPTIONS[path.stem], base64.b64encode(path.read_bytes()).decode()) for path in draw_plots(results)]
     source = Path(__file__).with_name("page.html").read_text(encoding="utf-8")
     scenario = results.folder / "scenario.yaml"
     page = (
@@ -36,9 +34,7 @@ def write_page(results: Results) -> Path:
             notes=results.notes,
             tables=study_tables(results),
             plots=plots,
-            scenario=scenario.read_text(encoding="utf-8", errors="replace")
-            if scenario.exists()
-            else "(missing)",
+            scenario=scenario.read_text(encoding="utf-8", errors="replace") if scenario.exists() else "(missing)",
         )
     )
     write_text(results.folder / "report.html", page)

@@ -26,9 +26,7 @@ def draw_plots(results: Results) -> list[Path]:
     per_frame = per_frame[per_frame["frame"] % stride == 0]
     if summary["snr_db"].nunique() > 1:
         plots.curves("pd_by_snr", "Detection against SNR", summary, "snr_db", "pd", "Pd")
-        plots.curves(
-            "rmse_by_snr", "Error of declared frames against SNR", summary, "snr_db", "rmse_position", rmse
-        )
+        plots.curves("rmse_by_snr", "Error of declared frames against SNR", summary, "snr_db", "rmse_position", rmse)
     if len(results.roc):
         plots.curves("roc", "ROC", results.roc[results.roc["pfa"] > 0], "pfa", "pd", "Pd")
     plots.curves("pd_by_frame", "Detection by frame", per_frame, "frame", "pd", "Pd")
@@ -81,9 +79,7 @@ class _Plots:
         table = summary[summary["snr_db"] == spreads.idxmax()]
         title = f"Accuracy against CPU time at {spreads.idxmax():g} dB"
         with self._picture("cost", title, 1, 2, (3.9, 3.3), share=False) as panels:
-            for axes, y, label in zip(
-                panels, ("pd_on_target", "rmse_position"), ("Pd on target", rmse), strict=True
-            ):
+            for axes, y, label in zip(panels, ("pd_on_target", "rmse_position"), ("Pd on target", rmse), strict=True):
                 for key, row in self._series(table):
                     cost = np.maximum(1000 * row["cpu_seconds_per_trial"].to_numpy(float), 1e-4)
                     axes.vlines(cost, row[f"{y}_low"], row[f"{y}_high"], color=self.looks[key][0])
@@ -100,15 +96,11 @@ class _Plots:
     def _scale(axes: Any, table: pd.DataFrame, x: str, y: str) -> None:
         values = table[y].dropna()
         if values.empty:
-            axes.text(
-                0.5, 0.5, "No filter gives this here", ha="center", color="#666666", transform=axes.transAxes
-            )
+            axes.text(0.5, 0.5, "No filter gives this here", ha="center", color="#666666", transform=axes.transAxes)
         if y.startswith("rmse"):  # an interval from two or three trials can be enormous
             axes.set_ylim(
                 0,
-                (min(1.5 * values.max(), 1.05 * table[[y, f"{y}_high"]].max().max()) or 1)
-                if len(values)
-                else 1,
+                (min(1.5 * values.max(), 1.05 * table[[y, f"{y}_high"]].max().max()) or 1) if len(values) else 1,
             )
         else:
             axes.set_ylim(-0.02, 1.02)
@@ -172,7 +164,4 @@ class _Plots:
 
 def _some(snrs: list[Any]) -> list[Any]:
     """Evenly spread, where there are too many for one picture."""
-    return [
-        snrs[index]
-        for index in np.linspace(0, len(snrs) - 1, min(len(snrs), _MOST_PANELS)).round().astype(int)
-    ]
+    return [snrs[index] for index in np.linspace(0, len(snrs) - 1, min(len(snrs), _MOST_PANELS)).round().astype(int)]

@@ -76,9 +76,7 @@ def _finish(figure: Figure, replay: Replay) -> None:
         "not declared": _UNDECLARED,
         "posterior": _PARTICLES | {"markersize": 8},
     }
-    figure.legend(
-        [Line2D([], [], **look) for look in marks.values()], list(marks), loc="outside lower center", ncols=4
-    )
+    figure.legend([Line2D([], [], **look) for look in marks.values()], list(marks), loc="outside lower center", ncols=4)
 
 
 def _draw_frame(axes: Any, replay: Replay, frame: int) -> None:
@@ -103,9 +101,7 @@ def _draw_posterior(axes: Any, replay: Replay, label: str, frame: int) -> None:
     in_cells = replay.unit == "cells" and second != VX
 
     def plot(states: Array, look: Any) -> None:
-        axes.plot(
-            states[X], np.zeros(states.shape[1]) if second is None else np.nan_to_num(states[second]), **look
-        )
+        axes.plot(states[X], np.zeros(states.shape[1]) if second is None else np.nan_to_num(states[second]), **look)
 
     particles, density = seen.particles[frame], seen.densities[frame]
     rows, columns = model.sensor.shape

@@ -85,8 +85,7 @@ def comparison_table(comparison: pd.DataFrame) -> TextTable:
 def markdown(table: TextTable) -> str:
     def line(cells: list[str]) -> str:
         escaped = (
-            re.sub(r"([\\|`*<>&!]|\](?=[(\[])|(?<!\w)_|_(?!\w))", r"\\\1", " ".join(cell.split()))
-            for cell in cells
+            re.sub(r"([\\|`*<>&!]|\](?=[(\[])|(?<!\w)_|_(?!\w))", r"\\\1", " ".join(cell.split())) for cell in cells
         )
         return f"| {' | '.join(escaped)} |\n"
 
@@ -94,9 +93,7 @@ def markdown(table: TextTable) -> str:
 
 
 def _table(title: str, data: pd.DataFrame, cells: dict[str, Any]) -> TextTable:
-    return TextTable(
-        title, list(cells), [[cell(row) for cell in cells.values()] for row in data.to_dict("records")]
-    )
+    return TextTable(title, list(cells), [[cell(row) for cell in cells.values()] for row in data.to_dict("records")])
 
 
 def _plain(value: Any) -> str:

@@ -29,9 +29,7 @@ def print_table(data: TextTable) -> None:
     console = Console()
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
     for index, name in enumerate(data.header):
-        table.add_column(
-            plain(name.replace(" ", "\n", name.count(" ") == 1)), justify="right" if index else "left"
-        )
+        table.add_column(plain(name.replace(" ", "\n", name.count(" ") == 1)), justify="right" if index else "left")
     for row in data.rows:
         table.add_row(*map(plain, row))
     # A line that wraps is better than a figure that is cut.
@@ -87,8 +85,7 @@ class TerminalProgress(Progress):
         if not self.console.is_terminal and time.monotonic() - self.logged > _LOG_EVERY:
             self.logged, left = time.monotonic(), self.bar.tasks[0].time_remaining
             self.message(
-                f"Trials {self.done:,}/{self.total:,}"
-                + (f", {timedelta(seconds=left)} remaining" if left else "")
+                f"Trials {self.done:,}/{self.total:,}" + (f", {timedelta(seconds=left)} remaining" if left else "")
             )
 
     def close(self) -> None:

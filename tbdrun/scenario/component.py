@@ -67,9 +67,7 @@ class Family:
         kind = changes.get("type", spec.type)
         member = type(spec) if kind == spec.type else self._member(kind, None)
         dropped = {key for group in member.exclusive if set(group) & set(changes) for key in group}
-        kept = {
-            key: getattr(spec, key) for key in spec.model_fields_set - dropped if key in member.model_fields
-        }
+        kept = {key: getattr(spec, key) for key in spec.model_fields_set - dropped if key in member.model_fields}
         return member.model_validate({**kept, **changes})
 
     def _member(self, kind: Any, context: Any) -> type[ComponentSpec]:
@@ -77,9 +75,7 @@ class Family:
             raise failure([(("type",), f"is required; choose from {', '.join(self.members)}")])
         if self.extensible and ":" in str(kind):
             try:
-                plugin = plugins.load(
-                    str(kind).strip(), self.base.role, (context or {}).get("python_path", ())
-                )
+                plugin = plugins.load(str(kind).strip(), self.base.role, (context or {}).get("python_path", ()))
             except ValueError as error:
                 raise failure([(("type",), str(error))]) from None
             return _plugin_spec(plugin, self.base)
@@ -103,9 +99,7 @@ class Family:
         return known
 
 
-def _coerce(
-    section: dict[str, Any], name: str, value: Any, members: list[type[ComponentSpec]]
-) -> list[Problem]:
+def _coerce(section: dict[str, Any], name: str, value: Any, members: list[type[ComponentSpec]]) -> list[Problem]:
     """Give `section[name]` the type that the first member to accept it declares."""
     problems: list[Problem] = []
     for member in members:

@@ -57,9 +57,7 @@ def parse(text: str, source: str) -> Document:
         raise errors[0]
     if any(_outline(reading) != _outline(readings[0]) for reading in readings):
         line = text[: text.index("\t")].count("\n") + 1
-        raise InputError(
-            f"{source}:{line}: tabs and spaces are mixed, so the nesting is unclear; use spaces."
-        )
+        raise InputError(f"{source}:{line}: tabs and spaces are mixed, so the nesting is unclear; use spaces.")
     return readings[0]
 
 

@@ -87,9 +87,7 @@ class FilterSpec(ComponentSpec):
         None,
         description="Default: a score of 0, which is `p_exist` 0.5. The peak trackers declare every frame.",
     )
-    assume: Assume = Field(
-        default_factory=Assume, description="Overrides the scenario's `assume`, key by key."
-    )
+    assume: Assume = Field(default_factory=Assume, description="Overrides the scenario's `assume`, key by key.")
 
     @property
     def target_pfa(self) -> float | None:
@@ -157,9 +155,7 @@ class MarginalSpec(BirthsSpec):
     birth_particles: ParticleCount | None = Field(
         None, description="Births a frame. Default: a quarter of `particles`."
     )
-    estimate: Literal["mean", "map"] = Field(
-        "map", description=ParticleSpec.model_fields["estimate"].description
-    )
+    estimate: Literal["mean", "map"] = Field("map", description=ParticleSpec.model_fields["estimate"].description)
     velocity_blur: float = Field(
         0.2,
         ge=0,
@@ -233,9 +229,7 @@ class CfarKalmanSpec(FilterSpec):
     """Track after detect: CFAR, gated association, M-of-N confirmation and a Kalman filter."""
 
     type: Literal["cfar_kalman"]
-    cell_pfa: float = Field(
-        1e-6, ge=1e-30, le=0.4, description="False-alarm chance of a cell in Gaussian noise."
-    )
+    cell_pfa: float = Field(1e-6, ge=1e-30, le=0.4, description="False-alarm chance of a cell in Gaussian noise.")
     method: Literal["ca", "os"] = Field("ca", description="Cell averaging, or an ordered statistic.")
     guard: int = Field(1, ge=0, le=50, description="Cells left out on each side of the cell under test.")
     training: int | None = Field(

@@ -48,9 +48,7 @@ def assign(data: dict[str, Any], key: str, value: Any) -> list[tuple[str, ...]]:
                 section[name] = {}
             section = section[name]
             if not isinstance(section, dict):
-                raise InputError(
-                    f"{key}: {'.'.join(path[: depth + 1])} is a value, with no keys; set it whole."
-                )
+                raise InputError(f"{key}: {'.'.join(path[: depth + 1])} is a value, with no keys; set it whole.")
         _put(section, _spelling_in(section, path[-1]), value, len(path) > 1 and path[-2] == "threshold")
     return places
 

@@ -60,9 +60,7 @@ class Parameters(BaseModel):
         try:
             return validate(value)
         except ValidationError as error:
-            if any(
-                isinstance(leaf, type) and issubclass(leaf, BaseModel | dict) for leaf in _leaves(annotation)
-            ):
+            if any(isinstance(leaf, type) and issubclass(leaf, BaseModel | dict) for leaf in _leaves(annotation)):
                 raise
             raise failure([((), _one_message(error, value))]) from None
 
@@ -119,9 +117,7 @@ def _leaves(annotation: Any) -> frozenset[Any]:
 def _one_message(error: ValidationError, value: Any) -> str:
     """Pydantic reports each branch of a union; keep those that came closest."""
     details = error.errors()
-    close = [
-        d for d in details if not d["type"].endswith(("_type", "_parsing")) and d["type"] != "literal_error"
-    ]
+    close = [d for d in details if not d["type"].endswith(("_type", "_parsing")) and d["type"] != "literal_error"]
     if any(d["type"] == "missing" for d in close):
         return f"has too few values: {value!s:.60}"
     messages = dict.fromkeys(_message(detail).removeprefix("should be ") for detail in close or details)
@@ -138,12 +134,7 @@ def _message(detail: Any) -> str:
         return f"should be a section of `key: value` entries, not {detail['input']!r:.60}"
     text: str = detail["msg"].removeprefix("Value error, ").removeprefix("Input ")
     text = text.partition(", unable to")[0].partition(", got a")[0].replace(" after validation", "")
-    return (
-        text.replace("valid tuple", "list")
-        .replace("Tuple ", "")
-        .replace("valid ", "")
-        .replace("a int", "an int")
-    )
+    return text.replace("valid tuple", "list").replace("Tuple ", "").replace("valid ", "").replace("a int", "an int")
 
 
 def problems_of(error: ValidationError) -> list[Problem]:
@@ -153,9 +144,7 @@ def problems_of(error: ValidationError) -> list[Problem]:
 def failure(problems: Iterable[Problem]) -> ValidationError:
     """An error that a validator can raise to report several problems, each at its own key."""
     details = [
-        InitErrorDetails(
-            type=PydanticCustomError("scenario", "{text}", {"text": text}), loc=where, input=None
-        )
+        InitErrorDetails(type=PydanticCustomError("scenario", "{text}", {"text": text}), loc=where, input=None)
         for where, text in problems
     ]
     return ValidationError.from_exception_data("scenario", details)

@@ -41,9 +41,7 @@ def _import(name: str, folders: list[str]) -> Any:
         module = importlib.import_module(module_name.removesuffix(".py"))
     except Exception as error:
         if isinstance(error, ModuleNotFoundError) and module_name.startswith(str(error.name)):
-            raise ValueError(
-                f"there is no module {module_name!r}; put it beside the scenario, or install it"
-            ) from None
+            raise ValueError(f"there is no module {module_name!r}; put it beside the scenario, or install it") from None
         last = traceback.extract_tb(error.__traceback__)[-1]
         where = "" if isinstance(error, SyntaxError) else f" at {last.filename}:{last.lineno}"
         raise ValueError(f"importing {module_name} raised {type(error).__name__}{where}: {error}") from None

@@ -94,8 +94,6 @@ def _expand(text: str, option: str) -> list[float]:
             remedy = f"for the two ends write {parts[0]},{parts[1]}"
         raise InputError(f"{option} {text}: the range {fault}. A range is start:stop:step; {remedy}.")
     if steps >= limits.SWEEP_POINTS:
-        raise InputError(
-            f"{option} {text}: has {steps + 1:.6g} values; the limit is {limits.SWEEP_POINTS:,}."
-        )
+        raise InputError(f"{option} {text}: has {steps + 1:.6g} values; the limit is {limits.SWEEP_POINTS:,}.")
     values = [start + index * step for index in range(math.floor(steps) + 1)]
     return [int(value) if value == int(value) else float(value) for value in values]

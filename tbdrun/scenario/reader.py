@@ -56,9 +56,7 @@ def _keep(data: dict[str, Any], labels: Sequence[str]) -> None:
     for key, filters in data.items():
         if normal_word(key) == "filters" and isinstance(filters, dict):
             folded = {normal_word(label): label for label in filters}
-            wanted = [
-                label if label in filters else folded.get(normal_word(label), label) for label in labels
-            ]
+            wanted = [label if label in filters else folded.get(normal_word(label), label) for label in labels]
             for label in wanted:
                 if label not in filters:
                     raise InputError(f"There is no filter '{label}'; {suggestion(label, filters)}")
@@ -90,9 +88,7 @@ def _with_plugin_folders(scenario: Scenario, folders: list[Path]) -> Scenario:
     return scenario.model_copy(update={"python_path": tuple(dict.fromkeys(used))})
 
 
-def _report(
-    document: Document, name: str, problems: list[Problem], changed: dict[tuple[str, ...], str]
-) -> str:
+def _report(document: Document, name: str, problems: list[Problem], changed: dict[tuple[str, ...], str]) -> str:
     def message(line: int | None, where: Location, text: str) -> tuple[int, str]:
         key = line_key(where)
         setting = next((changed[place] for place in changed if place[: len(key)] == key[: len(place)]), None)

@@ -45,16 +45,12 @@ class Scenario(Parameters):
     snr_db: Decibels = Field(10.0, description="Peak signal power over noise power in one cell of one frame.")
     trials: int = Field(100, ge=1, le=limits.TRIALS, description="Monte Carlo trials at each point.")
     seed: int = Field(0, ge=0, lt=2**63, description="Every random stream derives from this.")
-    gate: Positive = Field(
-        2.0, description="An estimate this many cells from the truth, or fewer, is on target."
-    )
+    gate: Positive = Field(2.0, description="An estimate this many cells from the truth, or fewer, is on target.")
     sensor: AnySensor = Field(description="What turns a state into a frame.")
     noise: AnyNoise = Field(description="What a frame holds without a target.")
     target: TargetSpec = Field(default_factory=TargetSpec, description="The true target.")
     assume: Assume = Field(default_factory=Assume, description="What all the filters believe.")
-    filters: dict[Label, AnyFilter] = Field(
-        min_length=1, description="Filters by label. All see the same frames."
-    )
+    filters: dict[Label, AnyFilter] = Field(min_length=1, description="Filters by label. All see the same frames.")
     recording: RecordingSpec | None = Field(None, description="How to read and clean recorded frames.")
     python_path: tuple[FilePath, ...] = Field(
         (),

@@ -119,9 +119,7 @@ class SarSpec(SensorSpec):
     def _check_scene(self) -> Self:
         depth = self.cells[1] / 2 * self.slant_cell if self.cells else 0
         if math.hypot(self.ground_range, self.platform_height) - depth <= self.platform_height:
-            raise failure(
-                [(("ground_range",), "puts the near edge of the image under the platform; raise it")]
-            )
+            raise failure([(("ground_range",), "puts the near edge of the image under the platform; raise it")])
         return self
 
 

@@ -9,9 +9,7 @@ from collections.abc import Iterable
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?")
 _DECIMAL_COMMA = re.compile(r"[+-]?\d*,\d+(e[+-]?\d+)?")
 _THOUSANDS_OR_DECIMAL = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
-_GROUPED = re.compile(
-    r"[+-]?\d{1,3}([ _']\d{3})+(\.\d*)?|[+-]?\d{1,3}(,\d{3}){2,}|[+-]?\d{1,3}(,\d{3})+\.\d*"
-)
+_GROUPED = re.compile(r"[+-]?\d{1,3}([ _']\d{3})+(\.\d*)?|[+-]?\d{1,3}(,\d{3}){2,}|[+-]?\d{1,3}(,\d{3})+\.\d*")
 _LONGEST_NUMBER = 60
 
 

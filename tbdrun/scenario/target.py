@@ -100,9 +100,7 @@ class TargetSpec(Parameters):
 class Assume(Parameters):
     """What filters believe. Whatever is left out is taken from the true sensor, noise, SNR and target."""
 
-    sensor: Annotated[dict[str, Any], SENSORS.partial()] = Field(
-        {}, description="Keys that differ from `sensor`."
-    )
+    sensor: Annotated[dict[str, Any], SENSORS.partial()] = Field({}, description="Keys that differ from `sensor`.")
     noise: Annotated[dict[str, Any], LAWS.partial()] = Field({}, description="Keys that differ from `noise`.")
     motion: Annotated[dict[str, Any], MOTIONS.partial()] = Field(
         {}, description="Keys that differ from `target.motion`."

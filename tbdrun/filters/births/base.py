@@ -42,9 +42,7 @@ class GuidedBirths(Births):
     def brightest(self, view: Array) -> Array:
         """Positions in `candidates` of the brightest cells of a linear view of the frame."""
         values = view.ravel() if self.candidates.size == view.size else view.take(self.candidates)
-        return proposals.largest(
-            values.astype(np.float32, copy=False), min(self.parameters.cells, values.size)
-        )
+        return proposals.largest(values.astype(np.float32, copy=False), min(self.parameters.cells, values.size))
 
     def draw(self, chosen: Any, chances: Array, count: int, random: Random) -> tuple[Array, Array]:
         """Share the births among the `chosen` candidates by their `chances`, uniformly within each cell."""

@@ -29,15 +29,11 @@ class GaussianMixtureBirths(GuidedBirths):
             np.r_[model.birth_high, model.amplitudes[1]],
         )
         self.free = np.r_[np.array(sensor.shape) > 1, self.high[2] > self.low[2]]
-        self.window = Window(
-            sensor, tuple(min(parameters.nearby, 2 * size - 2) or 1 for size in sensor.shape)
-        )
+        self.window = Window(sensor, tuple(min(parameters.nearby, 2 * size - 2) or 1 for size in sensor.shape))
 
         def signal(down: float = 0.0, across: float = 0.0) -> Array:
             rows, columns = (np.arange(size) - (size - 1) // 2 for size in self.window.size)
-            return np.broadcast_to(
-                sensor.response(rows[:, None] - down, columns - across), self.window.size
-            ).ravel()
+            return np.broadcast_to(sensor.response(rows[:, None] - down, columns - across), self.window.size).ravel()
 
         step = 1e-3
         slopes = [amplitude * (signal(*d) - signal(*-d)) / (2 * step) for d in step * np.eye(2)]
@@ -47,9 +43,7 @@ class GaussianMixtureBirths(GuidedBirths):
         # A bright target's error of linearisation outweighs the noise.
         self.noise_variance += (0.1 * amplitude) ** 2
         self.expected = amplitude * signal()
-        self.precision = np.linalg.inv(
-            jacobian @ prior @ jacobian.T + self.noise_variance * np.eye(len(jacobian))
-        )
+        self.precision = np.linalg.inv(jacobian @ prior @ jacobian.T + self.noise_variance * np.eye(len(jacobian)))
         self.gain = prior @ jacobian.T @ self.precision
         self.root = np.linalg.cholesky(prior - self.gain @ jacobian @ prior)
         self.whiten = np.linalg.inv(self.root)
@@ -63,13 +57,9 @@ class GaussianMixtureBirths(GuidedBirths):
         first = [centre - (size - 1) // 2 for centre, size in zip(centres, self.window.size, strict=True)]
         corners = first[0] * self.window.padded[1] + first[1] + self.window.origin
         values = self.window.pad(view)[self.window.steps[:, None] + corners]
-        values = np.where(
-            np.isnan(values), self.expected[:, None] / 2, values
-        )  # halfway favours neither side
+        values = np.where(np.isnan(values), self.expected[:, None] / 2, values)  # halfway favours neither side
         residuals = values - self.expected[:, None]
-        evidence = 0.5 * (values**2 / self.noise_variance - residuals * (self.precision @ residuals)).sum(
-            axis=0
-        )
+        evidence = 0.5 * (values**2 / self.noise_variance - residuals * (self.precision @ residuals)).sum(axis=0)
         weights = np.exp(evidence - evidence.max())
         means = np.array([*centres, np.full(corners.size, self.model.amplitude)])[self.free]
         return means + self.gain @ residuals, weights / weights.sum()

@@ -47,9 +47,7 @@ def local_maxima(values: Array) -> Array:
         above, here, below = padded[row], padded[row + 1], padded[row + 2]
         for i in range(columns):
             before = max(above[i], above[i + 1], above[i + 2], here[i])
-            flags[i] = (here[i + 1] > before) & (
-                here[i + 1] >= max(here[i + 2], below[i], below[i + 1], below[i + 2])
-            )
+            flags[i] = (here[i + 1] > before) & (here[i + 1] >= max(here[i + 2], below[i], below[i + 1], below[i + 2]))
         for i in range(columns):
             found[0, count], found[1, count] = row, i
             count += flags[i]
@@ -74,9 +72,7 @@ def ring_means(power: Array, cells: Array, guard: int, reach: int) -> tuple[Arra
             top, bottom = max(cells[0, i] - half, 0), min(cells[0, i] + half + 1, rows)
             left, right = max(cells[1, i] - half, 0), min(cells[1, i] + half + 1, columns)
             means[i] += sign * (sums[bottom, right] - sums[top, right] - sums[bottom, left] + sums[top, left])
-            sizes[i] += sign * (
-                counts[bottom, right] - counts[top, right] - counts[bottom, left] + counts[top, left]
-            )
+            sizes[i] += sign * (counts[bottom, right] - counts[top, right] - counts[bottom, left] + counts[top, left])
         means[i] /= max(sizes[i], 1)
     return means, sizes
 

@@ -165,9 +165,7 @@ def forward(
         best_mode = 0
         for mode in range(modes):
             mass = states[mode * area + best_row * columns + best_column]
-            best_mode = (
-                mode if mass > states[best_mode * area + best_row * columns + best_column] else best_mode
-            )
+            best_mode = mode if mass > states[best_mode * area + best_row * columns + best_column] else best_mode
             for k in range(3):
                 found[4 + k, frame] += values[k, mode] * (mass / best)
 

@@ -58,9 +58,7 @@ def keep_near(
     """The weights of the particles near a cell, with 0 for the others, and their sum."""
     rows, columns, kept, total = cells[0], cells[1], np.empty_like(weights), 0.0
     for i in range(weights.size):
-        near = (abs(rows[i] - f32(row)) <= f32(row_reach)) & (
-            abs(columns[i] - f32(column)) <= f32(column_reach)
-        )
+        near = (abs(rows[i] - f32(row)) <= f32(row_reach)) & (abs(columns[i] - f32(column)) <= f32(column_reach))
         kept[i] = weights[i] if near else ZERO
         total += kept[i]
     return kept, total

@@ -46,11 +46,7 @@ def scatter(
     start, cumulative = 0, 0.0
     for k in range(indices.size):
         cumulative += chances[k]
-        end = (
-            count
-            if k == indices.size - 1
-            else min(int(np.ceil(cumulative * (count / total) - offset)), count)
-        )
+        end = count if k == indices.size - 1 else min(int(np.ceil(cumulative * (count / total) - offset)), count)
         if end > start:
             row, column = divmod(indices[k], column_edges.size - 1)
             top, height = f32(row_edges[row]), f32(row_edges[row + 1] - row_edges[row])
@@ -98,9 +94,7 @@ def draw_mixture(
 
 
 @kernel
-def prior_over_mixture(
-    points: Array, whiten: Array, means: Array, heights: Array, uniform_share: float
-) -> Array:
+def prior_over_mixture(points: Array, whiten: Array, means: Array, heights: Array, uniform_share: float) -> Array:
     """-log(uniform_share + sum of heights x exp(-|whiten point - mean|² / 2)) for each point."""
     dimensions, count = points.shape
     white = np.zeros((3, count), np.float32)

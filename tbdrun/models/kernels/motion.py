@@ -46,7 +46,5 @@ def walk_path(start: Array, uniforms: Array, drift: Array, p_back: float, p_forw
         position = start[axis]
         for frame in range(uniforms.shape[1]):
             path[axis, frame] = position
-            position += (
-                drift[axis] + int(uniforms[axis, frame] > 1 - p_forward) - int(uniforms[axis, frame] < p_back)
-            )
+            position += drift[axis] + int(uniforms[axis, frame] > 1 - p_forward) - int(uniforms[axis, frame] < p_back)
     return path

@@ -82,9 +82,7 @@ def swerling(plane: Array, corners: Array, steps: Array, response: Array, scale:
                 h = factor * signal[i] if z == z else ZERO
                 inverse = ONE / (ONE + h * h)
                 u = z * (h * h * inverse) if z == z else ZERO
-                products[i], exponent = split(
-                    products[i] * inverse * ((ONE + u) * inverse if halves == 2 else ONE)
-                )
+                products[i], exponent = split(products[i] * inverse * ((ONE + u) * inverse if halves == 2 else ONE))
                 sums[i] += u + LN2 * exponent
         for i in range(block.size):
             sums[i] += log(products[i])
@@ -92,9 +90,7 @@ def swerling(plane: Array, corners: Array, steps: Array, response: Array, scale:
 
 
 @kernel
-def correlated(
-    whitened: Array, bands: Array, pairs: Array, corners: Array, steps: Array, response: Array
-) -> Array:
+def correlated(whitened: Array, bands: Array, pairs: Array, corners: Array, steps: Array, response: Array) -> Array:
     """h' P z - h' P h / 2 for a precision matrix P, in float64.
 
     `whitened` is P z. Each row of `pairs` names two cells of the window and the band that holds their entry of
@@ -119,9 +115,7 @@ def _interpolate(table: Array, row: int, start: float, density: float, energy: f
     position = min(max((np.log(max(energy, 1e-300)) - start) * density, 0.0), table.shape[1] - 1e-9)
     knot = int(position)
     t = position - knot
-    value: float = table[row, knot, 3] + t * (
-        table[row, knot, 2] + t * (table[row, knot, 1] + t * table[row, knot, 0])
-    )
+    value: float = table[row, knot, 3] + t * (table[row, knot, 2] + t * (table[row, knot, 1] + t * table[row, knot, 0]))
     return value
 
 
@@ -162,9 +156,7 @@ def spherical(
                 continue
             if group != open_group and change != 0.0:
                 energy = energies[open_group] + change
-                ratio += (
-                    _interpolate(table, rows[open_group], start, density, energy) - log_densities[open_group]
-                )
+                ratio += _interpolate(table, rows[open_group], start, density, energy) - log_densities[open_group]
                 change = 0.0
             open_group = group
             if group >= 0:
@@ -175,9 +167,7 @@ def spherical(
 
 
 @kernel
-def gaussian_map(
-    frames: Array, template: Array, anchor_row: int, anchor_column: int, precision: float
-) -> Array:
+def gaussian_map(frames: Array, template: Array, anchor_row: int, anchor_column: int, precision: float) -> Array:
     """The Gaussian ratio, in float64, of a target in every cell."""
     count, rows, columns = frames.shape
     total = np.zeros(frames.shape)

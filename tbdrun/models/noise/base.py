@@ -90,9 +90,7 @@ class CoupledNoise(Noise):
         inside = np.flatnonzero(layout.pad(np.broadcast_to(True, frames.shape), False, bool))
         corners = (inside - template.anchor[0] * layout.padded[1] - template.anchor[1]).astype(np.uint32)
         response = np.broadcast_to(template.values.reshape(-1, 1), (layout.steps.size, corners.size))
-        return self.weigh(self.prepare(frames, layout), Patch(corners, layout.steps, response)).reshape(
-            frames.shape
-        )
+        return self.weigh(self.prepare(frames, layout), Patch(corners, layout.steps, response)).reshape(frames.shape)
 
 
 def complex_normal(shape: tuple[int, ...], random: Random) -> Array:

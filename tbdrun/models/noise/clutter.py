@@ -105,9 +105,7 @@ class WeibullClutter(Clutter):
         if s == 1:
             return np.ones(size)
         angle, wait = np.pi * (1 - generator.random(size)), generator.exponential(size=size)
-        stable = (
-            np.sin(s * angle) / np.sin(angle) ** (1 / s) * (np.sin((1 - s) * angle) / wait) ** ((1 - s) / s)
-        )
+        stable = np.sin(s * angle) / np.sin(angle) ** (1 / s) * (np.sin((1 - s) * angle) / wait) ** ((1 - s) / s)
         return np.asarray(1 / (2 * self._rate ** (1 / s) * stable))
 
     def log_h(self, energy: Array, cells: int) -> Array:

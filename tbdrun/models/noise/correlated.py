@@ -77,9 +77,7 @@ class CorrelatedNoise(CoupledNoise):
     def _band_planes(self, precision: Any, layout: Layout, every_band: bool = False) -> tuple[Array, Array]:
         """The precision between each cell and the cell a given shift away, for the shifts within a window."""
         entries = sparse.triu(precision).tocoo()
-        (row, column), (far_row, far_column) = (
-            np.divmod(i, self.shape[1]) for i in (entries.row, entries.col)
-        )
+        (row, column), (far_row, far_column) = (np.divmod(i, self.shape[1]) for i in (entries.row, entries.col))
         values = np.where(entries.row == entries.col, 0.5, 1.0) * entries.data
         window = np.arange(layout.steps.size).reshape(layout.size)
         planes: list[Array] = []
@@ -91,12 +89,8 @@ class CorrelatedNoise(CoupledNoise):
                     continue
                 plane = np.zeros(self.shape)
                 plane[row[chosen], column[chosen]] = values[chosen]
-                near = window[
-                    : layout.size[0] - down, max(-across, 0) : layout.size[1] - max(across, 0)
-                ].ravel()
-                pairs.append(
-                    np.c_[near, near + down * layout.size[1] + across, np.full(near.size, len(planes))]
-                )
+                near = window[: layout.size[0] - down, max(-across, 0) : layout.size[1] - max(across, 0)].ravel()
+                pairs.append(np.c_[near, near + down * layout.size[1] + across, np.full(near.size, len(planes))])
                 planes.append(layout.pad(plane, 0, np.float64))
         return np.array(planes), np.concatenate(pairs)
 
@@ -107,9 +101,7 @@ def _autoregressive_precision(size: int, rho: float) -> Any:
     diagonal[0] -= rho**2
     diagonal[-1] -= rho**2
     beside = np.full(size - 1, -rho)
-    return sparse.diags_array([beside, diagonal, beside], offsets=[-1, 0, 1], shape=(size, size)) / (
-        1 - rho**2
-    )
+    return sparse.diags_array([beside, diagonal, beside], offsets=[-1, 0, 1], shape=(size, size)) / (1 - rho**2)
 
 
 def _without(precision: Any, missing: Array) -> Any:

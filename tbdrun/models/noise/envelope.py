@@ -33,9 +33,7 @@ class RayleighNoise(Noise):
         if self.target_shape:
             # The noise has no preferred phase, so the target's magnitude is all that has to be drawn.
             lit = np.flatnonzero(signal != 0)
-            signal.flat[lit] *= np.sqrt(
-                random.generator.gamma(self.target_shape, 1 / self.target_shape, lit.size)
-            )
+            signal.flat[lit] *= np.sqrt(random.generator.gamma(self.target_shape, 1 / self.target_shape, lit.size))
         return signal
 
     def log_ratio(self, values: Array, signal: Array) -> Array:

@@ -52,9 +52,7 @@ class Sensor(ABC):
         """The corners, in cells, of the region in which a target can be born."""
         return self.low, self.high
 
-    def patch(
-        self, row_offsets: Array, column_offsets: Array, size: tuple[int, int], amplitudes: Array
-    ) -> Array:
+    def patch(self, row_offsets: Array, column_offsets: Array, size: tuple[int, int], amplitudes: Array) -> Array:
         """The response over each particle's window, as float32 (cells, n). The offsets are of its first cell."""
         rows = row_offsets + np.arange(size[0], dtype=np.float32)[:, None, None]
         columns = column_offsets + np.arange(size[1], dtype=np.float32)[:, None]
@@ -100,8 +98,6 @@ class SeparableSensor(Sensor):
     def taps(self, axis: int, offsets: Array, size: int) -> Array:
         """The profile at `size` cells from each offset on, as float32 (size, n)."""
 
-    def patch(
-        self, row_offsets: Array, column_offsets: Array, size: tuple[int, int], amplitudes: Array
-    ) -> Array:
+    def patch(self, row_offsets: Array, column_offsets: Array, size: tuple[int, int], amplitudes: Array) -> Array:
         down, across = self.taps(0, row_offsets, size[0]), self.taps(1, column_offsets, size[1])
         return geometry.outer_product(down, across, amplitudes)

@@ -16,9 +16,7 @@ class ImageSensor(SeparableSensor):
         self.blur: Array = np.full(2, parameters.blur)
 
     def response(self, rows: Array, columns: Array) -> Array:
-        return np.asarray(
-            np.exp(-0.5 * (rows / self.blur[0]) ** 2) * np.exp(-0.5 * (columns / self.blur[1]) ** 2)
-        )
+        return np.asarray(np.exp(-0.5 * (rows / self.blur[0]) ** 2) * np.exp(-0.5 * (columns / self.blur[1]) ** 2))
 
     def taps(self, axis: int, offsets: Array, size: int) -> Array:
         return geometry.gaussian_taps(offsets, size, self.blur[axis])
@@ -31,9 +29,7 @@ class ImageSensor(SeparableSensor):
 class RangeDopplerSensor(ImageSensor):
     def __init__(self, parameters: RangeDopplerSpec) -> None:
         super().__init__(parameters)
-        self.blur = self.blur * math.sqrt(
-            2
-        )  # the scenario gives the width of the power, not of the amplitude
+        self.blur = self.blur * math.sqrt(2)  # the scenario gives the width of the power, not of the amplitude
         self.range_cell, self.doppler_cell = parameters.range_cell, parameters.doppler_cell
         self.zero = (self.shape[1] - 1) / 2 if parameters.zero_doppler is None else parameters.zero_doppler
 

@@ -41,9 +41,7 @@ class SarSensor(SeparableSensor):
         return geometry.sar_to_cells(np.ascontiguousarray(states), self._constants.astype(states.dtype))
 
     def place(self, states: Array, cells: Array) -> None:
-        geometry.sar_place(
-            states, np.ascontiguousarray(cells, states.dtype), self._constants.astype(states.dtype)
-        )
+        geometry.sar_place(states, np.ascontiguousarray(cells, states.dtype), self._constants.astype(states.dtype))
 
     def default_window(self) -> tuple[int, int]:
         rows, columns = (2 * max(1, round(1 / bandwidth)) + 1 for bandwidth in self.bandwidths)
