@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from tbdrun.cli import folders, scenarios, studies
+from tbdrun.cli import folders, recordings, scenarios, studies
 from tbdrun.version import __version__
 
 app = typer.Typer(
@@ -16,7 +16,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
-for module in (studies, folders, scenarios):
+for module in (studies, recordings, folders, scenarios):
     module.register(app)
 
 

@@ -1,10 +1,17 @@
 """Recordings as the noise of simulated trials."""
 
-from tbdrun.errors import InputError
+from tbdrun.experiment.recorded import fit_sensor, read_for
 from tbdrun.experiment.world import Background
+from tbdrun.recordings.cleaning import Wanted
+from tbdrun.recordings.injection import RecordedBackground
+from tbdrun.scenario.noise import RecordedSpec
+from tbdrun.scenario.recording import RecordingSpec
 from tbdrun.scenario.scenario import Scenario
 
 
 def load_background(scenario: Scenario) -> Background:
     """Read the recording that `scenario.noise` names."""
-    raise InputError("Recorded noise is not available.")
+    assert isinstance(scenario.noise, RecordedSpec)
+    recording = read_for(scenario, scenario.noise.path)
+    wanted = Wanted.of(fit_sensor(scenario, recording).truth())
+    return RecordedBackground(recording, scenario.recording or RecordingSpec(), wanted, scenario.frames)

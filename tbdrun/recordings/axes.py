@@ -10,9 +10,7 @@ Cells = tuple[int, ...]
 CELL_AXES = {1: ("cell",), 2: ("row", "column")}
 
 
-def name_axes(
-    source: Path, stored: Stored, given: tuple[str, ...] | None, cells: Cells | None
-) -> list[str | None]:
+def name_axes(source: Path, stored: Stored, given: tuple[str, ...] | None, cells: Cells | None) -> list[str | None]:
     """A name for each stored axis, or None for one of length 1 that is dropped. `cells` is the sensor's."""
     kept = [axis for axis, length in enumerate(stored.shape) if length > 1]
     if given is None:

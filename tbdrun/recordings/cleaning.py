@@ -1,20 +1,26 @@
 """Run the named cleaning steps, and hand over frames in the form and units of the scenario's noise."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from tbdrun.arrays import Array
 from tbdrun.errors import InputError
+from tbdrun.models.noise import build_noise
 from tbdrun.recordings import outlier_steps, scale_steps, scene_steps, star_steps
+from tbdrun.recordings.laws import power_exceeded
 from tbdrun.recordings.stack import Stack
 from tbdrun.scenario.recording import RecordingSpec, Step
+from tbdrun.scenario.scenario import Belief
 
 Holds = Literal["real", "complex", "envelope", "power"]
+Watch = Callable[[str, Array], None]
 
 _FEWEST_FRAMES = 5
+_LEAST_BLUR = 0.6  # a sampled Gaussian that is narrower has the wrong area
 
 
 @dataclass(frozen=True)
@@ -33,6 +39,7 @@ STEPS: dict[Step, _Step] = {
     "stars": _Step(star_steps.stars, learns=True, needs_images=True),
     "static": _Step(scene_steps.static, ("real", "complex"), learns=True),
     "flat": _Step(scene_steps.flat, learns=True),
+    "glows": _Step(scene_steps.glows, learns=True),
     "mask_sources": _Step(scene_steps.mask_sources, _ANY, learns=True),
     "scale_frames": _Step(scale_steps.scale_frames, _ANY),
     "scale_cells": _Step(scale_steps.scale_cells, _ANY, learns=True),
@@ -53,6 +60,15 @@ class Wanted:
     noise_rms: float = 1.0  # of the amplitude; applied only after a step that scales
     blur: float = 1.0  # of a target, in cells
 
+    @classmethod
+    def of(cls, belief: Belief) -> "Wanted":
+        noise: Any = belief.noise
+        power = build_noise(noise, (1, 1)).power
+        if noise.type in ("k", "weibull"):
+            # Steps measure noise by its median, which spiky clutter has lower than Gaussian noise has.
+            power *= power_exceeded(noise.type, noise.shape, 0.5) / math.log(2)
+        return cls(noise.frame_kind, math.sqrt(power), float(np.mean(getattr(belief.sensor, "blur", 1.0))))
+
 
 @dataclass(frozen=True)
 class Cleaned:
@@ -61,7 +77,7 @@ class Cleaned:
     notes: tuple[str, ...]
 
 
-def amplitudes(frames: Array, spec: RecordingSpec, holds: Holds) -> tuple[Array, Holds]:
+def _amplitudes(frames: Array, spec: RecordingSpec, holds: Holds) -> tuple[Array, Holds]:
     """A copy of recorded frames as signed, complex or envelope amplitudes, and which of these they are."""
     if np.iscomplexobj(frames):
         if holds == "real":
@@ -92,30 +108,22 @@ def amplitudes(frames: Array, spec: RecordingSpec, holds: Holds) -> tuple[Array,
 
 
 def clean(
-    frames: Array,
-    spec: RecordingSpec,
-    wanted: Wanted,
-    first_frame: int = 0,
-    watch: Callable[[str, Array], None] | None = None,
+    frames: Array, spec: RecordingSpec, wanted: Wanted, first_frame: int = 0, watch: Watch | None = None
 ) -> Cleaned:
     """Clean a copy of `frames`. `watch` is shown the amplitudes as recorded, and after each step."""
-    values, form = amplitudes(frames, spec, wanted.holds)
-    return clean_amplitudes(values, form, spec, wanted, learn_slice(spec, first_frame, len(frames)), watch)
+    return run_steps(make_stack(frames, spec, wanted, first_frame), wanted, watch)
 
 
-def clean_amplitudes(
-    values: Array,
-    form: Holds,
-    spec: RecordingSpec,
-    wanted: Wanted,
-    learn: slice,
-    watch: Callable[[str, Array], None] | None = None,
-) -> Cleaned:
-    """The same, in place, for what `amplitudes` returned."""
-    stack = Stack(values, spec, max(wanted.blur, 0.6), form == "envelope", learn)
+def make_stack(frames: Array, spec: RecordingSpec, wanted: Wanted, first_frame: int) -> Stack:
+    values, form = _amplitudes(frames, spec, wanted.holds)
+    learn = _learn_slice(spec, first_frame, len(frames))
+    return Stack(values, spec, max(wanted.blur, _LEAST_BLUR), form == "envelope", learn)
+
+
+def run_steps(stack: Stack, wanted: Wanted, watch: Watch | None = None) -> Cleaned:
     if watch:
         watch("as recorded", stack.frames)
-    for name in spec.clean:
+    for name in stack.spec.clean:
         _check(name, stack)
         STEPS[name].run(stack)
         if np.isnan(stack.frames).all():
@@ -137,7 +145,7 @@ def clean_amplitudes(
     return Cleaned(frames, shifts, tuple(stack.notes))
 
 
-def learn_slice(spec: RecordingSpec, first_frame: int, count: int) -> slice:
+def _learn_slice(spec: RecordingSpec, first_frame: int, count: int) -> slice:
     if spec.learn_frames is None:
         return slice(None)
     first, last = spec.learn_frames
@@ -155,9 +163,7 @@ def _check(name: Step, stack: Stack) -> None:
     if form not in step.takes:
         held = "envelopes or powers" if stack.is_envelope else form
         usable = ", ".join(other for other, candidate in STEPS.items() if form in candidate.takes)
-        raise InputError(
-            f"recording.clean: `{name}` has no meaning for frames that are {held}. Use {usable}."
-        )
+        raise InputError(f"recording.clean: `{name}` has no meaning for frames that are {held}. Use {usable}.")
     if step.needs_images and stack.frames.ndim != 3:
         raise InputError(f"recording.clean: `{name}` needs frames with rows and columns. Leave it out.")
     if step.learns and (count := len(stack.frames[stack.learn])) < _FEWEST_FRAMES:

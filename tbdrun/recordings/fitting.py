@@ -69,8 +69,10 @@ def fit_laws(frames: Array) -> Fits:
         fits = [_fit_envelope(law, levels, bins) for law in ("complex_gaussian", "k", "weibull")]
         for fit in fits[1:]:
             fit.section["texture_cells"] = _texture_cells(frames)
+        power = fits[0].section["power"]
         notes.append(
-            "These laws take the target's phase as 0. If it is unknown, use rayleigh with this power."
+            "Laws of complex frames take the target's phase as 0. Where it is unknown, as in most recordings, "
+            f"use noise: {{type: rayleigh, power: {power:.4g}}}."
         )
     else:
         fits = [_fit_gaussian(frames, levels)]
@@ -82,9 +84,7 @@ def fit_laws(frames: Array) -> Fits:
     fits.sort(key=lambda fit: _divergence(fit.exceedance, *bins) + penalty * fit.parameters)
     result = Fits(fits, levels, ())
     if not fits[0].usable:
-        notes.append(
-            f"{fits[0].section['type']} fits the envelope best, but filters need complex frames for it."
-        )
+        notes.append(f"{fits[0].section['type']} fits the envelope best, but filters need complex frames for it.")
     if result.best.section["type"] == "gaussian" and abs(levels.mean()) > 0.2 * levels.std():
         notes.append(f"The mean is {levels.mean():.4g}, and the law's is 0: clean with `level` or `static`.")
     return Fits(fits, levels, tuple(notes))

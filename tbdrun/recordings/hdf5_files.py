@@ -38,17 +38,11 @@ def _read(path: Path, dataset: Any, index: Index) -> Array:
 
 
 def _matlab_arrays(path: Path, name: str, dataset: Any, h5py: Any) -> list[Stored]:
-    if (
-        name.startswith("#")
-        or dataset.attrs.get("MATLAB_class") == b"char"
-        or "MATLAB_empty" in dataset.attrs
-    ):
+    if name.startswith("#") or dataset.attrs.get("MATLAB_class") == b"char" or "MATLAB_empty" in dataset.attrs:
         return []
     name = name.replace("/", ".")
     if is_numeric(dataset.dtype):
-        return [
-            Stored(name, dataset.shape[::-1], lambda index: _read(path, dataset, index[::-1]).T, "unknown")
-        ]
+        return [Stored(name, dataset.shape[::-1], lambda index: _read(path, dataset, index[::-1]).T, "unknown")]
     if h5py.check_ref_dtype(dataset.dtype) is None:
         return []
     # A cell array, or a field of a struct array, holds one reference for each frame.

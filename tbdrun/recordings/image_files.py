@@ -30,9 +30,7 @@ def open_fits(path: Path, resources: ExitStack) -> list[Stored]:
 
     names = [unit.name for unit in units]
     return [
-        Stored(
-            name if name and names.count(name) == 1 else str(number), unit.shape, partial(read, unit), "first"
-        )
+        Stored(name if name and names.count(name) == 1 else str(number), unit.shape, partial(read, unit), "first")
         for number, (name, unit) in enumerate(zip(names, units, strict=True))
         if unit.is_image and unit.shape
     ]

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from tbdrun.arrays import Array
-from tbdrun.recordings.robust import deviation, grow, patch_sums
+from tbdrun.recordings.robust import deviation, grow, long_regions, patch_sums
 from tbdrun.recordings.stack import Stack
 
 _SPIKE_SIGMA = 4.5
@@ -36,12 +36,11 @@ def transients(stack: Stack) -> None:
         others = [other for other in (number - 1, number + 1) if 0 <= other < len(sums)]
         nearby = ndimage.maximum_filter(sums[others].max(axis=0, initial=0), reach)
         blobs, count = ndimage.label(now > _EDGE_SIGMA, touching)
-        doomed = np.zeros(count + 1, bool)
-        doomed[blobs[(now > _BLOB_SIGMA) & (now > _FLASH_RATIO * nearby)]] = True
-        for blob, box in enumerate(ndimage.find_objects(blobs), start=1):
-            doomed[blob] |= max(side.stop - side.start for side in box) > _TRAIL_BLURS * max(stack.blur, 1)
+        flashes = np.zeros(count + 1, bool)
+        flashes[blobs[(now > _BLOB_SIGMA) & (now > _FLASH_RATIO * nearby)]] = True
+        trails = long_regions(now > _EDGE_SIGMA, _TRAIL_BLURS * max(stack.blur, 1))
         # A target that touches a trail or a flash is masked with it, for that frame.
-        frame[grow(doomed[blobs])] = np.nan
+        frame[grow(flashes[blobs] | trails)] = np.nan
 
 
 def clip(stack: Stack) -> None:

@@ -1,5 +1,7 @@
 """Read the chosen part of a recording as floats, with NaN wherever a cell carries no evidence."""
 
+import hashlib
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,7 +11,7 @@ from tbdrun.arrays import Array
 from tbdrun.errors import InputError
 from tbdrun.recordings.axes import CELL_AXES, Cells, name_axes
 from tbdrun.recordings.sources import open_source
-from tbdrun.recordings.stored import check_memory, complex_fields, shape_text
+from tbdrun.recordings.stored import Stored, check_memory, complex_fields, is_numeric, shape_text
 from tbdrun.scenario.recording import RecordingSpec
 
 _CHANNELS = {"grey": slice(0, 3), "red": slice(0, 1), "green": slice(1, 2), "blue": slice(2, 3)}
@@ -23,12 +25,17 @@ class Recording:
     whole_shape: tuple[int, ...]  # before the frame range and the crop
     notes: tuple[str, ...]  # what was chosen or left out, for the user to check
 
+    @property
+    def digest(self) -> str:
+        return hashlib.sha256(self.frames.data).hexdigest()
 
-def read_recording(source: Path, spec: RecordingSpec, cells: Cells | None = None) -> Recording:
+
+def read_recording(given: Path | Array, spec: RecordingSpec, cells: Cells | None = None) -> Recording:
     """`cells`, the sensor's, gives the number of axes and helps to tell them apart; it sets no size."""
     notes: list[str] = []
     long_axes = (len(cells) + 1,) if cells else (2, 3)
-    with open_source(source.expanduser(), spec.variable, long_axes, notes) as stored:
+    source, opened = _open(given, spec.variable, long_axes, notes)
+    with opened as stored:
         names = name_axes(source, stored, spec.axes, cells)
         order = ["frame", *CELL_AXES[1 if "cell" in names else 2]]
         whole_shape = tuple(stored.shape[names.index(name)] for name in order)
@@ -53,9 +60,17 @@ def read_recording(source: Path, spec: RecordingSpec, cells: Cells | None = None
     return Recording(source, frames, tuple(span.start for span in part), whole_shape, tuple(notes))
 
 
-def _slices(
-    key: str, box: tuple[tuple[int, int], ...] | None, shape: Cells, source: Path
-) -> tuple[slice, ...]:
+def _open(
+    given: Path | Array, variable: str | None, long_axes: Cells, notes: list[str]
+) -> tuple[Path, AbstractContextManager[Stored]]:
+    if isinstance(given, Path):
+        return given, open_source(given.expanduser(), variable, long_axes, notes)
+    if not is_numeric(given.dtype) or not given.size:
+        raise InputError(f"frames: should be a path or an array of numbers, not {given.size} of {given.dtype}.")
+    return Path("frames"), nullcontext(Stored.of("frames", given, frame_axis="first"))
+
+
+def _slices(key: str, box: tuple[tuple[int, int], ...] | None, shape: Cells, source: Path) -> tuple[slice, ...]:
     if box is None:
         return tuple(slice(0, length) for length in shape)
     if len(box) != len(shape) or any(last >= length for (_, last), length in zip(box, shape, strict=True)):
@@ -101,8 +116,7 @@ def _mask(source: Path, spec: RecordingSpec, cells: Cells) -> Array:
         marked = (marked[..., :3].any(axis=-1) if stored.has_colour else marked).squeeze()
         if marked.shape != cells:
             raise InputError(
-                f"{spec.mask_file}: the mask is {shape_text(marked.shape)}, but a whole frame is "
-                f"{shape_text(cells)}."
+                f"{spec.mask_file}: the mask is {shape_text(marked.shape)}, but a whole frame is {shape_text(cells)}."
             )
         mask |= marked
     for box in spec.mask:

@@ -54,14 +54,19 @@ def grow(mask: Array, cells: int = 1) -> Array:
     return np.asarray(ndimage.maximum_filter(mask, 2 * cells + 1))
 
 
+def long_regions(mask: Array, length: float) -> Array:
+    """The connected parts of `mask` that span more than `length` cells on some axis."""
+    regions, _ = ndimage.label(mask, np.ones((3,) * mask.ndim))
+    spans = [max(side.stop - side.start for side in box) for box in ndimage.find_objects(regions)]
+    return np.asarray((np.array([0, *spans]) > length)[regions])
+
+
 def smooth_background(frame: Array, tile: int) -> Array:
     """Medians of tiles, joined by straight lines that carry on to the edges."""
     counts = [max(1, round(length / tile)) for length in frame.shape]
     sides = [math.ceil(length / count) for length, count in zip(frame.shape, counts, strict=True)]
     counts = [math.ceil(length / side) for length, side in zip(frame.shape, sides, strict=True)]
-    padding = [
-        (0, count * side - length) for count, side, length in zip(counts, sides, frame.shape, strict=True)
-    ]
+    padding = [(0, count * side - length) for count, side, length in zip(counts, sides, frame.shape, strict=True)]
     tiles = np.pad(frame, padding, constant_values=np.nan)
     tiles = tiles.reshape([size for pair in zip(counts, sides, strict=True) for size in pair])
     tiles = tiles.transpose(*range(0, tiles.ndim, 2), *range(1, tiles.ndim, 2))

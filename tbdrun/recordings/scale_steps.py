@@ -33,9 +33,7 @@ def scale_cells(stack: Stack) -> None:
     spread = _spread(learnt, stack.is_signed)
     typical = median(spread[spread > 0])
     own = np.log(np.where(spread > 0, spread, typical) / typical)
-    pooled = ndimage.uniform_filter(
-        ndimage.median_filter(own, 3, mode="mirror"), _POOLED_CELLS, mode="mirror"
-    )
+    pooled = ndimage.uniform_filter(ndimage.median_filter(own, 3, mode="mirror"), _POOLED_CELLS, mode="mirror")
     differs = np.abs(own - pooled) > 3 * _SPREAD_ERROR / math.sqrt(len(learnt))
     # Few frames give a low spread by chance far more often than a high one.
     differs &= (own > pooled) | (len(learnt) > 200)

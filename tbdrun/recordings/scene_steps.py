@@ -2,9 +2,15 @@
 
 import numpy as np
 from scipy import signal
+from scipy.sparse.linalg import svds
 
-from tbdrun.recordings.robust import deviation, grow, median, over_time, smooth_background
+from tbdrun.recordings.robust import deviation, grow, long_regions, median, over_time, patch_sums, smooth_background
 from tbdrun.recordings.stack import Stack
+
+_GLOW_MODES = 3
+_GLOW_CLIP = 5.0  # noise deviations; keeps a bright target from setting the pattern
+_GLOW_SIGMA = 3.0
+_GLOW_BLURS = 12
 
 
 def analytic(stack: Stack) -> None:
@@ -41,6 +47,30 @@ def flat(stack: Stack) -> None:
         used = ordinary & (np.abs(frame) < 5 * deviation(frame))
         if energy := np.square(pattern[used], dtype=np.float64).sum():
             frame -= np.dot(frame[used].astype(np.float64), pattern[used]) / energy * pattern * ordinary
+
+
+def glows(stack: Stack) -> None:
+    """Subtract wide patterns that wax and wane, such as the rim of a reflection or fringes.
+
+    The leading singular vectors give the ways in which many cells change together. Each is subtracted only
+    from regions much longer than a target, since a slow target is such a change too.
+    """
+    frames, noise = stack.frames, stack.typical_noise()
+    limit = _GLOW_CLIP * noise
+    sums = np.stack([patch_sums(frame, stack.blur).clip(-limit, limit).ravel() for frame in frames])
+    if not sums.any() or sums.shape[1] <= _GLOW_MODES:
+        return
+    courses = svds(sums, _GLOW_MODES, v0=np.random.default_rng(0).random(min(sums.shape)), tol=1e-3)[0]
+    del sums
+    for course in courses.T[::-1]:
+        pattern = np.zeros(frames.shape[1:], np.float32)
+        for weight, frame in zip(course, frames, strict=True):
+            pattern += weight * np.nan_to_num(frame).clip(-limit, limit)
+        strength = patch_sums(pattern, stack.blur) / noise
+        wide = [long_regions(sign * strength > _GLOW_SIGMA, _GLOW_BLURS * stack.blur) for sign in (1, -1)]
+        pattern *= grow(wide[0] | wide[1], 2)
+        for weight, frame in zip(course, frames, strict=True):
+            frame -= weight * pattern
 
 
 def mask_sources(stack: Stack) -> None:

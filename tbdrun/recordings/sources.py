@@ -39,9 +39,7 @@ _FORMATS: dict[tuple[str, ...], Opener] = {
 
 
 @contextmanager
-def open_source(
-    source: Path, variable: str | None, long_axes: Sequence[int], notes: list[str]
-) -> Iterator[Stored]:
+def open_source(source: Path, variable: str | None, long_axes: Sequence[int], notes: list[str]) -> Iterator[Stored]:
     """The array of frames, readable inside the block. What was chosen on the way is added to `notes`."""
     if source.is_file():
         with _open_file(source) as arrays:
@@ -90,9 +88,7 @@ def _frame_files(source: Path, notes: list[str]) -> list[Path]:
     usual, count = Counter(patterns).most_common(1)[0]
     if len(frames) / 2 < count < len(frames):
         odd = ", ".join(path.name for path, pattern in zip(frames, patterns, strict=True) if pattern != usual)
-        notes.append(
-            f"Also taken as frames, though named unlike the rest: {odd:.200}. A glob leaves them out."
-        )
+        notes.append(f"Also taken as frames, though named unlike the rest: {odd:.200}. A glob leaves them out.")
     return frames
 
 

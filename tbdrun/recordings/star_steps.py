@@ -26,11 +26,11 @@ def stars(stack: Stack) -> None:
     """Subtract the stars from each frame, and mask their bright cores."""
     pointing = _pointing(stack)
     learnt = zip(stack.frames[stack.learn], pointing[stack.learn], strict=True)
-    field = over_time(np.stack([_shifted(_fill_cores(frame), -offset) for frame, offset in learnt]))
+    field = over_time(np.stack([shifted(_fill_cores(frame), -offset) for frame, offset in learnt]))
     field = _only_stars(field, stack.blur)
     for frame, offset in zip(stack.frames, pointing, strict=True):
         noise = _cell_noise(frame)
-        moved = np.nan_to_num(_shifted(field, offset))
+        moved = np.nan_to_num(shifted(field, offset))
         model = ndimage.correlate(moved, _kernel(frame, moved, noise), mode="constant")
         frame -= model
         limit = stack.spec.source_sigma * noise
@@ -42,7 +42,7 @@ def align(stack: Stack) -> None:
     """Shift the frames so that the stars stand still, and a mover's path is smooth."""
     stack.shifts = _pointing(stack)
     for frame, offset in zip(stack.frames, stack.shifts, strict=True):
-        frame[:] = _shifted(frame, -offset)
+        frame[:] = shifted(frame, -offset)
     stack.pointing = None
 
 
@@ -68,11 +68,12 @@ def _only_stars(field: Array, blur: float) -> Array:
 def _pointing(stack: Stack) -> Array:
     """Measured once, by the first step that asks: after `stars`, nothing is left to measure it by."""
     if stack.pointing is None:
-        stack.pointing = _measure_pointing(stack)
+        stack.pointing = measure_pointing(stack)
     return stack.pointing
 
 
-def _measure_pointing(stack: Stack) -> Array:
+def measure_pointing(stack: Stack) -> Array:
+    """Where the stars lie in each frame, in rows and columns from their median place."""
     offsets = np.zeros((len(stack.frames), 2))
     maps = [_star_map(frame, stack.blur) for frame in stack.frames]
     counts = [ndimage.label(stars_seen > 1)[1] for stars_seen in maps]
@@ -97,9 +98,7 @@ def _measure_pointing(stack: Stack) -> Array:
         stack.notes.append("The stars of most frames do not match; the pointing is taken as steady.")
         return np.zeros_like(offsets)
     if not found.all():
-        stack.notes.append(
-            f"The stars of {np.sum(~found)} frames do not match; their pointing is interpolated."
-        )
+        stack.notes.append(f"The stars of {np.sum(~found)} frames do not match; their pointing is interpolated.")
         for axis in offsets.T:
             axis[~found] = np.interp(np.flatnonzero(~found), np.flatnonzero(found), axis[found])
     return np.asarray(offsets - np.median(offsets, axis=0))
@@ -129,7 +128,7 @@ def _fill_cores(frame: Array) -> Array:
     return np.where(missing & np.isfinite(brightest), brightest, frame)
 
 
-def _shifted(frame: Array, offset: Array) -> Array:
+def shifted(frame: Array, offset: Array) -> Array:
     if not offset.any():
         return frame
     missing = ndimage.shift(np.isnan(frame), offset, order=0, mode="grid-constant", cval=True)
@@ -153,9 +152,7 @@ def _kernel(frame: Array, field: Array, noise: float) -> Array:
     stride = 1 + len(rows) // _MOST_FITTED_CELLS
     rows, columns = rows[::stride], columns[::stride]
     padded = np.pad(field, _KERNEL_REACH) / np.float64(noise)
-    taps = [
-        padded[rows + down, columns + across] for down, across in itertools.product(range(side), repeat=2)
-    ]
+    taps = [padded[rows + down, columns + across] for down, across in itertools.product(range(side), repeat=2)]
     design = np.column_stack([*taps, np.ones(len(rows))])  # the constant takes what is left of the sky
     excess = frame[rows, columns] / noise - taps[side**2 // 2]
     variance = 1 + np.square(_MODEL_ERROR * np.max(taps, axis=0))

@@ -72,9 +72,7 @@ def is_comment(fields: list[str]) -> bool:
 
 def _delimiter(text: str) -> str:
     """The first delimiter that most of the last lines hold outside quotes; titles come at the top."""
-    lines = [
-        re.sub(r'"[^"]*"', "q", line).strip(" ") for line in text.rsplit("\n", _SAMPLE_LINES)[-_SAMPLE_LINES:]
-    ]
+    lines = [re.sub(r'"[^"]*"', "q", line).strip(" ") for line in text.rsplit("\n", _SAMPLE_LINES)[-_SAMPLE_LINES:]]
     lines = [line for line in lines if line.strip()]
     counts = Counter(delimiter for line in lines for delimiter in _DELIMITERS if delimiter in line)
     return next((delimiter for delimiter in _DELIMITERS if 2 * counts[delimiter] > len(lines)), ",")

@@ -58,9 +58,7 @@ def read_truth(path: Path, components: tuple[str, ...], frame_count: int) -> dic
 
 def _header(table: Table, required: tuple[str, ...]) -> tuple[int, list[str]]:
     for number, (line, fields) in enumerate(table.rows):
-        names = [
-            _column_name(field) for field in fields if field != "#" or len(fields) == len(table.rows[-1][1])
-        ]
+        names = [_column_name(field) for field in fields if field != "#" or len(fields) == len(table.rows[-1][1])]
         if set(required) <= set(names):
             if twice := [name for name in required if names.count(name) > 1]:
                 raise InputError(f"{table.path}, line {line}: has two columns for {twice[0]}. Keep one.")
@@ -82,7 +80,5 @@ def _frame(where: str, number: float, frame_count: int) -> int:
     if not number.is_integer():
         raise InputError(f"{where}: the frame should be a whole number, not {number:g}.")
     if not 0 <= number < frame_count:
-        raise InputError(
-            f"{where}: there is no frame {number:.0f}. Frames count from 0 to {frame_count - 1}."
-        )
+        raise InputError(f"{where}: there is no frame {number:.0f}. Frames count from 0 to {frame_count - 1}.")
     return int(number)

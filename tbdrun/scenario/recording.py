@@ -15,6 +15,7 @@ Step = Literal[
     "stars",
     "static",
     "flat",
+    "glows",
     "mask_sources",
     "scale_frames",
     "scale_cells",
@@ -114,8 +115,6 @@ def _box(value: Any) -> Any:
     spans = value.split(",") if isinstance(value, str) else value
     if not isinstance(spans, list | tuple):
         return value
-    if not isinstance(value, str) and all(
-        isinstance(end, int | str) and ":" not in str(end) for end in spans
-    ):
+    if not isinstance(value, str) and all(isinstance(end, int | str) and ":" not in str(end) for end in spans):
         return [spans]
     return [_span(span) for span in spans]

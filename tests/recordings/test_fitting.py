@@ -51,9 +51,7 @@ def test_the_true_law_fits_best_and_matches_the_tail(draw, section):
         key: value if key == "type" else pytest.approx(value, rel=0.04) for key, value in section.items()
     }
     if not np.array_equal(frames, frames.round(), equal_nan=True):
-        assert result.tail_share(result.best, 1e-3) == pytest.approx(
-            1e-3, abs=4 * (1e-3 / frames.size) ** 0.5
-        )
+        assert result.tail_share(result.best, 1e-3) == pytest.approx(1e-3, abs=4 * (1e-3 / frames.size) ** 0.5)
 
 
 def test_a_gaussian_threshold_gives_too_many_alarms_in_spiky_clutter():

@@ -139,9 +139,7 @@ def test_an_ambiguous_variable_lists_the_candidates(tmp_path):
     assert_array_equal(read(tmp_path / "two.h5", variable="dark"), CUBE[:5])
 
 
-@pytest.mark.parametrize(
-    ("order", "axes"), [((1, 2, 0), "row,column,frame"), ((0, 2, 1), "frame,column,row")]
-)
+@pytest.mark.parametrize(("order", "axes"), [((1, 2, 0), "row,column,frame"), ((0, 2, 1), "frame,column,row")])
 def test_ambiguous_axes_are_refused_with_the_option_that_settles_them(tmp_path, order, axes):
     np.save(tmp_path / "a.npy", CUBE.transpose(order))
     with pytest.raises(InputError, match=f"--axes {axes}  for 12 frames of 20 x 30"):

@@ -1,0 +1,140 @@
+"""Filters and noise laws on recorded frames."""
+
+import os
+import shlex
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from pydantic import ValidationError
+
+from tbdrun.arrays import Array
+from tbdrun.errors import InputError
+from tbdrun.experiment.recorded import fit_sensor, read_for
+from tbdrun.experiment.track_folder import default_track_folder, track_folder, track_identity, write_table
+from tbdrun.experiment.tracking import Tracking
+from tbdrun.files import output_file
+from tbdrun.recordings.cleaning import Wanted, clean
+from tbdrun.recordings.fitting import TAIL_CHANCES, fit_laws
+from tbdrun.recordings.reading import read_recording
+from tbdrun.report.recording_plots import CleaningViews, draw_cleaning, draw_tails, draw_track
+from tbdrun.report.terminal import say
+from tbdrun.scenario.parameters import problems_of
+from tbdrun.scenario.reader import Source, load_scenario
+from tbdrun.scenario.recording import RecordingSpec
+
+PathLike = str | os.PathLike[str]
+
+
+def track(
+    scenario: Source,
+    frames: PathLike | ArrayLike,
+    *,
+    truth: PathLike | None = None,
+    recording: Mapping[str, Any] | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    filters: Sequence[str] | None = None,
+    seed: int | None = None,
+    pfa: float | None = None,
+    noise_trials: int | None = None,
+    out: PathLike | None = None,
+    overwrite: bool = False,
+    progress: bool = False,
+) -> pd.DataFrame:
+    """Run the filters on a file, folder, glob or array of frames. Gives a row for each filter and frame.
+
+    `recording` holds keys of that section, and `truth` names a CSV file. The table's `attrs` hold the `summary`
+    of each filter, the `notes` on how the frames were read, and the result `folder`.
+    """
+    if pfa is not None and not 0 < pfa < 1:
+        raise InputError(f"--pfa: should be between 0 and 1, not {pfa:g}.")
+    given = {"seed": seed, "filters.*.threshold": pfa and {"pfa": pfa}}
+    settings = _settings(recording, overrides) | {key: value for key, value in given.items() if value is not None}
+    resolved, views = load_scenario(scenario, settings, filters), CleaningViews()
+    tracking = Tracking(resolved, _source(frames), Path(truth) if truth else None, noise_trials, views)
+    if progress:
+        say("\n".join(tracking.notes), stderr=True)
+
+    identity = track_identity(resolved, tracking.recording)
+    folder = Path(out or default_track_folder(resolved, identity)).expanduser()
+    words = ["tbdrun", "track", "scenario.yaml", str(tracking.recording.source)]
+    with track_folder(folder, resolved, identity, shlex.join(words), overwrite):
+        said, tracks = len(tracking.notes), tracking.run()
+        if progress and tracking.notes[said:]:
+            say("\n".join(tracking.notes[said:]), stderr=True)
+        write_table(folder / "track.parquet", tracks.rows)
+        write_table(folder / "summary.parquet", tracks.summary)
+        draw_track(tracking, tracks, folder / "track.png")
+        if len(views.views) > 1:
+            draw_cleaning(views, tracking.recording.origin, folder / "cleaning.png")
+    summary = tracks.summary.astype({"first_declared": float}).to_dict("records")
+    tracks.rows.attrs = {"summary": summary, "notes": tracking.notes, "folder": str(folder)}
+    return tracks.rows
+
+
+def fit(
+    frames: PathLike | ArrayLike,
+    scenario: Source | None = None,
+    *,
+    recording: Mapping[str, Any] | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    out: PathLike | None = None,
+    overwrite: bool = False,
+) -> pd.DataFrame:
+    """Fit the noise laws to frames, read and cleaned as `scenario` and `recording` say. The best law is first.
+
+    `tail_0.001` is the share of cells above the level that the law gives that chance. The table's `attrs` hold
+    the `noise` section to paste, and `notes`. `out` is a folder for the table and a picture of the tails.
+    """
+    folder = None if out is None else Path(out).expanduser()
+    if folder and not overwrite and any((folder / name).exists() for name in ("fit.parquet", "fit.png")):
+        raise InputError(f"{folder}: already holds a fit. Choose another --out, or give --overwrite.")
+    if scenario is None:
+        if overrides:
+            raise InputError("--set changes a scenario; name one with --scenario.")
+        spec = _recording_spec(recording or {})
+        read = read_recording(_source(frames), spec)
+        wanted = Wanted("complex" if np.iscomplexobj(read.frames) or "analytic" in spec.clean else "real")
+    else:
+        resolved = load_scenario(scenario, _settings(recording, overrides))
+        spec, read = resolved.recording or RecordingSpec(), read_for(resolved, _source(frames))
+        wanted = Wanted.of(fit_sensor(resolved, read).truth())
+    cleaned = clean(read.frames, spec, wanted, read.origin[0])
+    fits = fit_laws(cleaned.frames)
+
+    rows = [
+        {**law.section, "usable": law.usable, "misfit": fits.misfit(law)}
+        | {f"tail_{chance:g}": fits.tail_share(law, chance) for chance in TAIL_CHANCES}
+        for law in fits.fits
+    ]
+    tails = [f"tail_{chance:g}" for chance in TAIL_CHANCES]
+    names = ["type", "sigma", "correlation", "power", "shape", "texture_cells", "usable", "misfit", *tails]
+    table = pd.DataFrame(rows, columns=names).astype({"texture_cells": "Int64", **dict.fromkeys(tails, float)})
+    if folder:
+        with output_file(folder / "fit.parquet") as scratch:
+            table.to_parquet(scratch, index=False)
+            draw_tails(fits, folder / "fit.png")
+    counted = f"{fits.levels.size:,} values from {len(read.frames):,} frames."
+    table.attrs = {"noise": fits.best.section, "notes": [*read.notes, *cleaned.notes, counted, *fits.notes]}
+    return table
+
+
+def _source(frames: PathLike | ArrayLike) -> Path | Array:
+    if isinstance(frames, str | os.PathLike):
+        return Path(frames)
+    return np.ma.filled(frames * 1.0, np.nan) if isinstance(frames, np.ma.MaskedArray) else np.asarray(frames)
+
+
+def _settings(recording: Mapping[str, Any] | None, overrides: Mapping[str, Any] | None) -> dict[str, Any]:
+    return {**(overrides or {}), **{f"recording.{key}": value for key, value in (recording or {}).items()}}
+
+
+def _recording_spec(keys: Mapping[str, Any]) -> RecordingSpec:
+    try:
+        return RecordingSpec.model_validate(keys)
+    except ValidationError as error:
+        faults = (f"{'.'.join(map(str, ('recording', *where)))}: {text}" for where, text in problems_of(error))
+        raise InputError("\n".join(faults)) from None

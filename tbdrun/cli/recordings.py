@@ -1,0 +1,137 @@
+"""track and fit."""
+
+import math
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import tbdrun
+from tbdrun.cli.common import (
+    Filters,
+    Overwrite,
+    ScenarioArgument,
+    Seed,
+    Settings,
+    add_command,
+    real_option,
+    whole_option,
+)
+from tbdrun.errors import InputError
+
+
+def _text_option(metavar: str, help: str, *names: str) -> Any:
+    return typer.Option(*names, metavar=metavar, help=help)
+
+
+FramesArgument = Annotated[list[str], typer.Argument(metavar="FRAMES", help="A file, a folder, or a glob in quotes.")]
+Variable = Annotated[str | None, _text_option("NAME", "The array, dataset or struct.field that holds the frames.")]
+Axes = Annotated[str | None, _text_option("NAMES", "The order of the stored axes, such as row,column,frame.")]
+Crop = Annotated[str | None, _text_option("A:B[,C:D]", "First and last cell on each axis.")]
+FrameRange = Annotated[str | None, _text_option("A:B", "First and last frame, counted from 0.", "--frames")]
+Clean = Annotated[str | None, _text_option("STEPS", "Cleaning steps in order, such as level,static; or none.")]
+Colour = Annotated[str | None, _text_option("NAME", "grey, red, green or blue.", "--colour", "--color")]
+Dark = Annotated[bool, typer.Option("--dark", help="The target is darker than its background.")]
+
+
+def register(app: typer.Typer) -> None:
+    add_command(app, "track", track, "tbdrun track telescope night-3/ --truth night-3/truth.csv")
+    add_command(app, "fit", fit, "tbdrun fit sea.mat --axes cell,frame --frames 0:499 --clean static")
+
+
+def track(
+    scenario: ScenarioArgument,
+    frames: FramesArgument,
+    truth: Annotated[Path | None, typer.Option(metavar="FILE.csv", help="Score against frame, x and y.")] = None,
+    variable: Variable = None,
+    axes: Axes = None,
+    crop: Crop = None,
+    frame_range: FrameRange = None,
+    dark: Dark = False,
+    colour: Colour = None,
+    clean: Clean = None,
+    seed: Seed = None,
+    filters: Filters = None,
+    settings: Settings = None,
+    pfa: Annotated[float | None, real_option("Set thresholds for this false-alarm rate in simulated noise.")] = None,
+    noise_trials: Annotated[int | None, whole_option("Noise-only trials that set those thresholds.")] = None,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Default: results/<name>-track-<hash>.")] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Run the filters on recorded frames."""
+    from tbdrun.report.tables import TextTable, figure
+    from tbdrun.report.terminal import print_table, say
+    from tbdrun.scenario.overrides import parse_settings
+
+    recording = _given(
+        variable=variable, axes=axes, crop=crop, frames=frame_range, dark=dark, colour=colour, clean=clean
+    )
+    result = tbdrun.track(
+        scenario, _one(frames), truth=truth, recording=recording, overrides=parse_settings(settings or ()),
+        filters=filters, seed=seed, pfa=pfa, noise_trials=noise_trials, out=out, overwrite=overwrite, progress=True,
+    ).attrs  # fmt: skip
+    names = {"declared": "share declared", "first_declared": "first frame", "threshold": "threshold"}
+    if truth:
+        names |= {"pd": "Pd", "pd_on_target": "on target", "false_report_rate": "false reports"}
+        names |= {"rmse_position": "RMSE", "delay_frames": "delay"}
+    names["cpu_seconds"] = "CPU s"
+    rows = [[row["filter"], *(figure(row[name]) for name in names)] for row in result["summary"]]
+    print_table(TextTable("Tracks", ["filter", *names.values()], rows))
+    say(f"Track and pictures: {result['folder']}")
+
+
+def fit(
+    frames: FramesArgument,
+    scenario: Annotated[
+        str | None, _text_option("SCENARIO", "Read and clean the frames as this one does.", "--scenario")
+    ] = None,
+    variable: Variable = None,
+    axes: Axes = None,
+    crop: Crop = None,
+    frame_range: FrameRange = None,
+    dark: Dark = False,
+    colour: Colour = None,
+    clean: Clean = None,
+    settings: Settings = None,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Also write the table and a picture here.")] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Fit the noise laws to frames with no target, and print the noise section to paste."""
+    from tbdrun.report.tables import TextTable, figure
+    from tbdrun.report.terminal import print_table, say
+    from tbdrun.scenario.overrides import parse_settings
+
+    recording = _given(
+        variable=variable, axes=axes, crop=crop, frames=frame_range, dark=dark, colour=colour, clean=clean
+    )
+    overrides = parse_settings(settings or ())
+    table = tbdrun.fit(_one(frames), scenario, recording=recording, overrides=overrides, out=out, overwrite=overwrite)
+    say("\n".join(table.attrs["notes"]), stderr=True)
+    tails = [name for name in table.columns if name.startswith("tail_")]
+    rows = []
+    for law in table.astype({"texture_cells": float}).to_dict("records"):
+        fitted = [
+            f"{key} {law[key]:.4g}"
+            for key in table.columns[1 : table.columns.get_loc("usable")]
+            if not math.isnan(law[key])
+        ]
+        rows.append([law["type"], ", ".join(fitted), *(figure(law[name], 2) for name in ("misfit", *tails))])
+    title = "Noise laws, best first, with the share of cells above the level that each gives a chance of"
+    print_table(TextTable(title, ["law", "parameters", "misfit", *(name[5:] for name in tails)], rows))
+    entries = table.attrs["noise"].items()
+    say("\n".join(["noise:", *(f"  {key}: {value if key == 'type' else f'{value:.4g}'}" for key, value in entries)]))
+    if out:
+        say(f"Table and picture: {out}", stderr=True)
+
+
+def _given(**options: Any) -> dict[str, Any]:
+    return {key: value for key, value in options.items() if value}
+
+
+def _one(frames: list[str]) -> str:
+    if len(frames) > 1:
+        raise InputError(
+            f"FRAMES: should be one file, folder or glob, and is {len(frames)} names ({frames[0]}, {frames[1]}...). "
+            "Put a glob in quotes, so that the shell leaves it whole."
+        )
+    return frames[0]

@@ -1,0 +1,147 @@
+"""Pictures of a recording: the track over the data, the cleaning steps, and the tails of the noise laws."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.colors import FuncNorm
+
+from tbdrun.arrays import Array
+from tbdrun.experiment.tracking import Tracking, Tracks
+from tbdrun.recordings.fitting import Fits
+from tbdrun.recordings.robust import patch_sums
+from tbdrun.report.style import COLOURS, log_axis, picture, shorten
+
+_MOST_PIXELS = 1000  # on a side of a panel
+_GREYS = mpl.colormaps["gray_r"].with_extremes(bad="#f6e8c3")
+_TRUTH: Any = {"color": "#00B050", "linewidth": 5, "alpha": 0.35, "solid_capstyle": "round", "label": "truth"}
+_TRACK_COLOURS = (COLOURS[1], COLOURS[0], *COLOURS[3:6], *COLOURS[8:])  # none is the truth's, or a grey
+
+
+class CleaningViews:
+    """Keeps a small view of the frames at each step."""
+
+    def __init__(self) -> None:
+        self.views: list[tuple[str, Array]] = []
+        self.shape: tuple[int, ...] = ()
+
+    def __call__(self, step: str, frames: Array) -> None:
+        self.shape = frames.shape
+        view = frames.T if frames.ndim == 2 else frames[len(frames) // 2]
+        self.views.append((step, _shrunk(_brightness(view))))
+
+
+def draw_cleaning(views: CleaningViews, origin: tuple[int, ...], path: Path) -> None:
+    columns = min(len(views.views), 5 if len(views.shape) == 3 else 2)
+    rows = math.ceil(len(views.views) / columns)
+    spans = [(start - 0.5, start + length - 0.5) for start, length in zip(origin, views.shape, strict=True)]
+    across, down = spans if len(spans) == 2 else spans[:0:-1]
+    with picture(path, 15, 2.9 * rows + 0.6) as figure:
+        panels = figure.subplots(rows, columns, squeeze=False, sharex=True, sharey=True).ravel()
+        for number, (axes, (step, view)) in enumerate(zip(panels, views.views, strict=False)):
+            image = _show(axes, view, across, down)
+            ticks = image.norm.inverse(np.linspace(0.02, 0.98, 4))
+            figure.colorbar(image, ax=axes, shrink=0.85, ticks=ticks, format="%.4g")
+            axes.set_title(f"{number}. after {step}" if number else step)
+        for axes in panels[len(views.views) :]:
+            axes.set_visible(False)
+        what = "Cells by frame" if len(spans) == 2 else f"Frame {origin[0] + views.shape[0] // 2}"
+        figure.suptitle(f"{what}, through the cleaning steps. Beige cells carry no evidence.")
+
+
+def draw_track(tracking: Tracking, tracks: Tracks, path: Path) -> None:
+    """The cleaned frames with the declared estimates, and each filter's score."""
+    origin, numbers = tracking.recording.origin, tracking.frame_numbers
+    spans = [(start - 0.5, start + size - 0.5) for start, size in zip(origin, tracking.frames.shape, strict=True)]
+    is_image = len(spans) == 3
+    layout: Any = (
+        [["image", "row"], ["image", "column"], ["image", "score"]] if is_image else [["column"]] * 2 + [["score"]]
+    )
+    with picture(path, 14 if is_image else 12, 7) as figure:
+        panels = figure.subplot_mosaic(layout)
+        for name, view in _projections(tracking).items():
+            across = spans[2] if name == "image" else spans[0]
+            _show(panels[name], _shrunk(view), across, spans[-1] if name == "column" else spans[1])
+
+        def plot(cells: Array, **style: Any) -> None:
+            row, column = cells + np.array((0, *origin[1:])[-2:])[:, None]
+            lines = {"image": (column, row), "row": (numbers, row), "column": (numbers, column)}
+            for name in lines.keys() & panels.keys():
+                panels[name].plot(*lines[name], scalex=False, scaley=False, **style)
+
+        if tracks.true_cells is not None:
+            plot(tracks.true_cells, **_TRUTH)
+        for index, (label, rows) in enumerate(tracks.rows.groupby("filter", sort=False)):
+            colour, order = _TRACK_COLOURS[index % len(_TRACK_COLOURS)], 3 - index / 100  # the first on top
+            declared = np.where(rows["detected"], tracks.cells[index], np.nan)
+            size = 5 if len(numbers) < 300 else 1.5
+            plot(declared, color=colour, marker=".", markersize=size, linestyle="", label=shorten(label), zorder=order)
+            panels["score"].plot(numbers, rows["score"], color=colour, linewidth=1, zorder=order)
+            panels["score"].axhline(tracks.summary["threshold"][index], color=colour, linewidth=0.8, linestyle="--")
+
+        panels["score"].set(xlabel="frame", ylabel="score (dashed: threshold)", xlim=spans[0])
+        panels["score"].set_yscale("symlog", linthresh=10)
+        panels["score"].yaxis.set_major_formatter(lambda value, _: f"{value:g}")
+        panels["column"].set_ylabel("column" if is_image else "cell")
+        if is_image:
+            panels["row"].set_ylabel("row")
+            panels["image"].set(xlabel="column", ylabel="row", title="Highest value over all frames")
+        lines = panels["column"].get_lines()
+        names = [str(line.get_label()) for line in lines]
+        figure.legend(lines, names, loc="outside lower center", ncols=min(len(lines), 6), markerscale=2)
+        figure.suptitle(f"{shorten(tracking.recording.source.name)}: declared estimates over the cleaned frames")
+
+
+def draw_tails(fits: Fits, path: Path) -> None:
+    count = fits.levels.size
+    above = np.unique(np.geomspace(1, count, 150).astype(int))
+    levels = np.linspace(fits.levels[count // 10], fits.levels[-1], 400)
+    with picture(path, 7.5, 5) as figure:
+        axes = figure.subplots()
+        axes.plot(fits.levels[-above], above / count, "k.", markersize=4, label="frames")
+        for colour, fit in zip(COLOURS, fits.fits, strict=False):
+            axes.plot(levels, fit.exceedance(levels), color=colour, label=fit.section["type"])
+        axes.set(yscale="log", ylim=(0.3 / count, 1.2), xlim=(levels[0], None))
+        axes.set(xlabel="level (magnitude, for complex frames)", ylabel="share of cells above the level")
+        log_axis(axes.yaxis)
+        axes.grid()
+        axes.legend()
+
+
+def _projections(tracking: Tracking) -> dict[str, Array]:
+    """The highest value along each axis of the cube. Real images are matched-filtered, to show a faint target."""
+    frames, wanted = tracking.frames, tracking.wanted
+    if frames.ndim == 2:
+        return {"column": _brightness(frames).T}
+    image, rows, columns = np.full(frames.shape[1:], np.nan, np.float32), [], []
+    for frame in frames:
+        view = _brightness(frame)
+        if wanted.holds == "real":
+            view = np.where(np.isnan(frame), np.nan, patch_sums(frame, max(wanted.blur, 0.5)))
+        np.fmax(image, view, out=image)
+        rows.append(np.fmax.reduce(view, axis=1))
+        columns.append(np.fmax.reduce(view, axis=0))
+    return {"image": image, "row": np.transpose(rows), "column": np.transpose(columns)}
+
+
+def _brightness(values: Array) -> Array:
+    return np.abs(values) if np.iscomplexobj(values) else values.copy()
+
+
+def _shrunk(view: Array) -> Array:
+    """By the highest value of each block, so that a point target survives."""
+    for axis, length in enumerate(view.shape):
+        view = np.fmax.reduceat(view, np.arange(0, length, math.ceil(length / _MOST_PIXELS)), axis=axis)
+    return view
+
+
+def _show(axes: Any, view: Array, across: tuple[float, float], down: tuple[float, float]) -> Any:
+    """Linear around the noise and logarithmic above it, so that faint and bright things show together."""
+    known = view[~np.isnan(view)]
+    low, usual, high = np.percentile(known, (1, 75, 99.9)) if known.size else (0, 1, 2)
+    width = max(3 * (usual - low), 1e-30)
+    scale = (lambda value: np.arcsinh((value - low) / width), lambda level: np.sinh(level) * width + low)
+    norm = FuncNorm(scale, low, max(high, low + width, np.nextafter(np.float32(low), np.inf)))
+    return axes.imshow(view, _GREYS, norm, aspect="auto", interpolation="nearest", extent=(*across, *down[::-1]))
