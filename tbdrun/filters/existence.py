@@ -8,8 +8,6 @@ rounding undone in the weights: the same filter as tossing a coin for each parti
 import math
 from typing import Any
 
-import numpy as np
-
 from tbdrun.arrays import Array
 from tbdrun.filters.base import Estimate
 from tbdrun.filters.births import build_births
@@ -28,33 +26,28 @@ class ExistenceFilter(ParticleFilter):
         self.count: int = parameters.particles
 
     def start(self) -> None:
-        self.alive = self.model.draw_states(math.ceil(self.model.p_initial * self.count), self.random)
         self.p_alive, self.p_dead = self.model.p_initial, 1 - self.model.p_initial
+        self.survivors = self.model.draw_states(self.expected(self.p_alive), self.random) if self.p_alive else None
 
     def step(self, frame: Array) -> Estimate:
         p_birth, p_death = self.model.p_birth, self.model.p_death
         self.likelihood.load(frame)
 
         groups, gone = [], 0.0
-        survivors = self.survive(1 - p_death)
-        if survivors.size:
-            self.model.advance(survivors, self.random)
-            continuing, gone = self.weigh(survivors)
+        if self.survivors is not None:
+            self.model.advance(self.survivors, self.random)
+            continuing, gone = self.weigh(self.survivors)
             groups.append(continuing.times(log_chance(self.p_alive * (1 - p_death))))
-        born = max(math.ceil(p_birth * (self.count - self.alive.shape[1])), 1)
-        newborn, _ = self.weigh(*self.births.propose(frame, born, self.random))
+        newborn, _ = self.weigh(*self.births.propose(frame, self.expected(self.p_dead * p_birth), self.random))
         groups.append(newborn.times(log_chance(self.p_dead * p_birth)))
 
-        cloud = Cloud(groups)
+        cloud = Cloud(groups, self.varying_rows)
         dead = self.p_dead * (1 - p_birth) + self.p_alive * (p_death + (1 - p_death) * gone)
         odds = cloud.log_total - log_chance(dead)
         self.p_alive, self.p_dead = map(math.exp, split_odds(odds))
-        self.alive = cloud.resample(max(math.ceil(self.p_alive * self.count), 1), self.random)
+        # Those that die before the next frame need not be drawn at all.
+        self.survivors = cloud.resample(self.expected(self.p_alive * (1 - p_death)), self.random)
         return self.report(odds, cloud)
 
-    def survive(self, chance: float) -> Array:
-        """An evenly spaced share of the alive particles."""
-        alive = self.alive.shape[1]
-        count = math.ceil(chance * alive)
-        spaced = (np.arange(count) + self.random.generator.random()) * (alive / max(count, 1))
-        return self.alive.take(spaced.astype(np.intp), axis=1, mode="clip")
+    def expected(self, share: float) -> int:
+        return max(math.ceil(share * self.count), 1)

@@ -19,6 +19,7 @@ from tbdrun.filters.cloud import Cloud, Group
 from tbdrun.filters.kernels import marginal as kernels
 from tbdrun.models.kernels.geometry import RULED_OUT
 from tbdrun.models.model import Model
+from tbdrun.numerics.weights import exponentiate
 
 AGE = 5  # a sixth row. Resampling keeps the order and births come last, so the oldest particles come first.
 _OLDEST = 200  # the gain has settled by then
@@ -29,7 +30,8 @@ class MarginalFilter(BernoulliFilter):
         super().__init__(parameters, model)
         self.birth_count = parameters.birth_particles or max(parameters.particles // 4, 1)
         # Gaussians of this blur, with means uniform over this reach, have the variance of the uniform prior.
-        self.reach = model.max_speed * math.sqrt(1 - 3 * parameters.velocity_blur**2)
+        self.varying_rows = np.append(model.varying_rows, AGE)
+        self.reach = math.sqrt(1 - 3 * parameters.velocity_blur**2)
         self.gains = gains_by_age(model, model.max_speed * parameters.velocity_blur, _OLDEST)
 
     def initial_states(self) -> Array:
@@ -38,7 +40,7 @@ class MarginalFilter(BernoulliFilter):
 
     def predict(self, states: Array) -> None:
         self._draw_newborn_velocities(states)
-        kernels.advance(states, self.random.normal(2, states.shape[1]), self.gains, self.model.period)
+        kernels.advance(states, self.gains, self.model.period, self.random.lanes)
         self.model.walk_amplitudes(states, self.random)
 
     def weigh_continuing(self, states: Array) -> tuple[Group, float]:
@@ -54,19 +56,22 @@ class MarginalFilter(BernoulliFilter):
     def resample(self, cloud: Cloud) -> Array:
         """Choose by weight^tempering, and leave each child the rest of its parent's weight."""
         power = self.parameters.tempering
-        parents = (cloud if power == 1 else Cloud(cloud.groups, power)).select(self.parameters.particles, self.random)
+        parents = (cloud if power == 1 else Cloud(cloud.groups, cloud.rows, power)).select(
+            self.parameters.particles, self.random
+        )
         kept = [
             group.log_weights.take(chosen) + np.float32(group.log_scale - cloud.log_total)
             for group, chosen in zip(cloud.groups, parents, strict=True)
         ]
         self.log_weights = np.concatenate(kept) * np.float32(1 - power)
-        kernels.subtract_log_mean(self.log_weights, float(self.log_weights.max()))
+        _, peak, total, _ = exponentiate(self.log_weights, 1.0, np.empty_like(self.log_weights))
+        self.log_weights -= peak + math.log(total / self.log_weights.size)
         return cloud.gather(parents)
 
     def _draw_newborn_velocities(self, states: Array) -> None:
         newborn = states[:5, states.shape[1] - np.count_nonzero(states[AGE] == 0) :]
         if newborn.size:
-            fresh = self.model.states_at(self.model.to_cells(newborn), self.random, self.reach)
+            fresh = self.model.states_at(self.model.sensor.to_cells(newborn), self.random, self.reach)
             newborn[:AMPLITUDE] = fresh[:AMPLITUDE]
 
 

@@ -16,6 +16,7 @@ class ParticleFilter(Filter):
     def __init__(self, parameters: Any, model: Model) -> None:
         super().__init__(parameters, model)
         self.likelihood = Likelihood(model.sensor, model.noise, parameters.window)
+        self.varying_rows = model.varying_rows
         self._cloud: Cloud | None = None
 
     def weigh(self, states: Array, log_weights: Array | None = None) -> tuple[Group, float]:
@@ -24,17 +25,17 @@ class ParticleFilter(Filter):
         A target that leaves is absent, so those particles get no weight here.
         """
         sensor, count = self.model.sensor, states.shape[1]
-        cells = self.model.to_cells(states[:5])
-        log_ratios = self.likelihood.log_ratio(cells, states[AMPLITUDE])
+        cells = sensor.coordinates(states[:5])
+        log_ratios = self.likelihood.evaluate(*cells, states[AMPLITUDE])
         if log_weights is not None:
             log_ratios += log_weights
-        gone = rule_out_beyond(cells, sensor.low, sensor.high, log_ratios)
+        gone = rule_out_beyond(*cells, sensor.low, sensor.high, log_ratios)
         return Group(states, cells, log_ratios, -math.log(count)), gone / count
 
     def report(self, score: float, cloud: Cloud) -> Estimate:
         self._cloud = cloud
         state, spread = cloud.mode(self.model.sensor) if self.parameters.estimate == "map" else cloud.mean()
-        return Estimate._make((score, *state.tolist(), cloud.ess, spread))
+        return Estimate._make((score, *state, cloud.ess, spread))
 
     def particles(self) -> Array | None:
         return self._cloud.resample(2000, Random("picture"))[:5] if self._cloud else None

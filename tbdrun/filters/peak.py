@@ -65,7 +65,7 @@ class PeakKalmanFilter(PeakFilter):
         errors = []
         for _ in range(4):
             states = model.draw_states(batch, random)
-            cells = model.to_cells(states)
+            cells = model.sensor.to_cells(states)
             signal = model.noise.fluctuate(model.sensor.render(cells, states[AMPLITUDE]).astype(np.float32), random)
             errors.append(self.peaks(model.noise.draw(signal, random))[1] - cells)
         return np.maximum(np.mean(np.hstack(errors) ** 2, axis=1), 1e-3)

@@ -5,32 +5,45 @@ from typing import Any
 import numpy as np
 
 from tbdrun.arrays import Array
+from tbdrun.models.kernels.ratios import window_ratios
 from tbdrun.models.noise import Noise
 from tbdrun.models.sensors import Sensor
 from tbdrun.models.window import Window
 from tbdrun.scenario.filters import Window as WindowSpec
 
-# Particles go through in chunks whose responses fit the processor's cache, so cost is linear in their number.
+# Where responses are written out, particles go through in chunks of this many values, which fit the cache.
 _CHUNK_VALUES = 2**17
-_MOST_VALUES = 2**22
 
 
 class Likelihood:
     def __init__(self, sensor: Sensor, noise: Noise, window: WindowSpec = None) -> None:
         self.noise = noise
         self.window = Window(sensor, window)
-        cells = self.window.steps.size
-        self._chunk = max(_CHUNK_VALUES // cells, min(256, _MOST_VALUES // cells), 1)
-        self._evidence: Any = None
+        in_kernels = noise.kernel_law is not None and (self.window.separable or sensor.whole_cells)
+        self._chunk = 2**62 if in_kernels else max(_CHUNK_VALUES // self.window.steps.size, 16)
+        self._evidence: Any
+        self._evidence, self._cells = self.window.blank()
 
     def load(self, frame: Array) -> None:
-        self._evidence = self.noise.prepare(frame.reshape(self.window.shape), self.window)
+        image = frame.reshape(self.window.shape)
+        if self.noise.kernel_law:
+            self._cells[...] = self.noise.for_kernel(image)
+        else:
+            self._evidence = self.noise.prepare(image, self.window)
 
-    def log_ratio(self, cells: Array, amplitudes: Array) -> Array:
-        """log p(frame | target) - log p(frame | noise) for float32 `cells` (2, n) and `amplitudes` (n)."""
-        parts = []
-        for start in range(0, amplitudes.size, self._chunk):
-            chunk = slice(start, start + self._chunk)
-            patch = self.window.patch(cells[0, chunk], cells[1, chunk], amplitudes[chunk])
-            parts.append(self.noise.weigh(self._evidence, patch).astype(np.float32, copy=False))
-        return parts[0] if len(parts) == 1 else np.concatenate(parts or [np.empty(0, np.float32)])
+    def log_ratio(self, cells: Any, amplitudes: Any) -> Array:
+        """log p(frame | target) - log p(frame | noise) for targets at `cells`: their rows, and their columns."""
+        arrays = np.broadcast_arrays(*cells, amplitudes)
+        return self.evaluate(*(np.array(values, np.float32).ravel() for values in arrays)).reshape(arrays[0].shape)
+
+    def evaluate(self, rows: Array, columns: Array, amplitudes: Array) -> Array:
+        """`log_ratio` for contiguous float32 arrays of one length."""
+        out, law = np.empty(rows.size, np.float32), self.noise.kernel_law
+        for start in range(0, out.size, self._chunk):
+            part = slice(start, start + self._chunk)
+            windows = self.window.around(rows[part], columns[part], amplitudes[part])
+            if law:
+                window_ratios(law[0], law[1], self._evidence, windows, out[part])
+            else:
+                out[part] = self.noise.weigh(self._evidence, self.window.patch(windows))
+        return out

@@ -7,6 +7,7 @@ from tbdrun.models.kernels import motion as kernels
 from tbdrun.models.motion import build_motion
 from tbdrun.models.noise import build_noise
 from tbdrun.models.sensors import build_sensor
+from tbdrun.numerics.heap import keep_freed_memory
 from tbdrun.numerics.random import Random
 from tbdrun.scenario.scenario import Belief
 
@@ -30,37 +31,33 @@ class Model:
         self.amplitude_q = belief.amplitude_q
         self.birth_low, self.birth_high = self.sensor.birth_box(self.max_speed)
         self.velocity_rows = [VX, VY][: self.sensor.axes] if self.motion.has_velocity else []
+        present = sorted({*[X, Y][: self.sensor.axes], *self.velocity_rows})
+        self.missing_rows = [row for row in range(AMPLITUDE) if row not in present]
+        # The rows in which one particle can differ from another.
+        self.varying_rows = np.array(present + [AMPLITUDE] * (high > low or self.amplitude_q > 0))
+        self._box = np.zeros((2, 5))
+        self._box[:, self.velocity_rows], self._box[:, AMPLITUDE] = (
+            [[-self.max_speed], [self.max_speed]],
+            self.amplitudes,
+        )
+        keep_freed_memory()
 
     @property
     def amplitude(self) -> float:
         """The middle of the prior."""
         return sum(self.amplitudes) / 2
 
-    @property
-    def missing_rows(self) -> list[int]:
-        """The components that this world's state does not have."""
-        present = {*[X, Y][: self.sensor.axes], *self.velocity_rows, AMPLITUDE}
-        return [row for row in range(5) if row not in present]
-
     def draw_cells(self, count: int, random: Random) -> Array:
-        cells = random.uniform(2, count)
-        for axis in (0, 1):
-            kernels.stretch(cells[axis], self.birth_low[axis], self.birth_high[axis], cells[axis])
+        cells = np.empty((2, count), np.float32)
+        kernels.fill_box(cells, self.birth_low, self.birth_high, random.lanes)
         return cells
 
-    def states_at(self, cells: Array, random: Random, max_speed: float | None = None) -> Array:
+    def states_at(self, cells: Array, random: Random, speed_share: float = 1.0) -> Array:
         """Newborn states (5, n) that appear at `cells`, with everything else drawn from the prior."""
-        count, (low, high) = cells.shape[1], self.amplitudes
-        speed = self.max_speed if max_speed is None else max_speed
-        states = np.empty((5, count), np.float32)
-        for row in self.missing_rows:
-            states[row] = 0
-        for row in self.velocity_rows:
-            kernels.stretch(random.uniform(count), -speed, speed, states[row])
-        if high > low:
-            kernels.stretch(random.uniform(count), low, high, states[AMPLITUDE])
-        else:
-            states[AMPLITUDE] = low
+        states, box = np.empty((5, cells.shape[1]), np.float32), self._box
+        if speed_share != 1:
+            box = box * [1, speed_share, 1, speed_share, 1]
+        kernels.fill_box(states, box[0], box[1], random.lanes)
         self.sensor.place(states, cells)
         return states
 
@@ -75,8 +72,4 @@ class Model:
 
     def walk_amplitudes(self, states: Array, random: Random) -> None:
         if self.amplitude_q:
-            kernels.reflected_walk(states[AMPLITUDE], random.normal(states.shape[1]), self.amplitude_q**0.5)
-
-    def to_cells(self, states: Array) -> Array:
-        """Where float32 states appear, in the layout that the kernels take."""
-        return np.ascontiguousarray(self.sensor.to_cells(states), np.float32)
+            kernels.reflected_walk(states[AMPLITUDE], self.amplitude_q**0.5, random.lanes)

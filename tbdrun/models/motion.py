@@ -36,16 +36,13 @@ class ConstantVelocity(Motion):
             self.root = np.diag(spec.sigma)
         else:  # the root of Gao and Li's equation 3
             self.root = np.sqrt((spec.q or 0.0) * period) * np.array([[period / 3**0.5, 0], [3**0.5 / 2, 0.5]])
-        self._noisy = bool(self.root.any())
         moving = np.diag([1.0, axes - 1.0])
         self.transition = np.eye(4) + np.kron(moving, [[0, period], [0, 0]])
         self.shift = np.zeros(4)
         self.covariance = np.kron(moving, self.root @ self.root.T)
 
     def advance(self, states: Array, random: Random) -> None:
-        shape = (2 * self.axes, states.shape[1])
-        normals = random.normal(*shape) if self._noisy else np.zeros(shape, np.float32)
-        kernels.constant_velocity(states, normals, self.period, self.root)
+        kernels.constant_velocity(states, self.axes, self.period, self.root, random.lanes)
 
     def path(self, start: Array, frames: int, generator: np.random.Generator) -> Array:
         steps = np.zeros((2, 2, frames))
@@ -69,7 +66,7 @@ class RandomWalk(Motion):
 
     def advance(self, states: Array, random: Random) -> None:
         for row, drift in zip(self.rows, self.drift, strict=True):
-            kernels.random_walk(states[row], random.uniform(states.shape[1]), drift, self.p_back, self.p_forward)
+            kernels.random_walk(states[row], drift, self.p_back, self.p_forward, random.lanes)
 
     def path(self, start: Array, frames: int, generator: np.random.Generator) -> Array:
         path = np.zeros((4, frames))

@@ -1,14 +1,17 @@
 """The patch of cells around a target that enters the likelihood."""
 
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from tbdrun.arrays import Array
-from tbdrun.models.kernels import geometry
-from tbdrun.models.sensors import Sensor
+from tbdrun.models.kernels import windows as kernels
+from tbdrun.models.sensors.base import Sensor, SeparableSensor
 from tbdrun.scenario.filters import Window as WindowSpec
+
+_NO_TABLE = np.zeros((1, 1), np.float32)
 
 
 class Patch(NamedTuple):
@@ -47,12 +50,16 @@ class Layout:
         self.origin = margins[0] * self.padded[1] + margins[1]
         self.steps = (np.arange(size[0])[:, None] * self.padded[1] + np.arange(size[1])).ravel()
 
+    def blank(self, frames: tuple[int, ...] = (), fill: float = np.nan, dtype: Any = np.float32) -> tuple[Array, Array]:
+        """A flat plane for some frames, one after the other, and the view of it that holds their cells."""
+        shape, (top, left) = (*frames, *self.padded), self.margins
+        plane = np.full(math.prod(shape) + 3, fill, dtype)  # kernels read four cells at a time
+        return plane, plane[:-3].reshape(shape)[..., top : top + self.shape[0], left : left + self.shape[1]]
+
     def pad(self, frames: Array, fill: float = np.nan, dtype: Any = np.float32) -> Array:
-        """Frames (..., rows, columns), one after the other."""
-        plane = np.full((*frames.shape[:-2], *self.padded), fill, dtype)
-        top, left = self.margins
-        plane[..., top : top + self.shape[0], left : left + self.shape[1]] = frames
-        return plane.ravel()
+        plane, cells = self.blank(frames.shape[:-2], fill, dtype)
+        cells[...] = frames
+        return plane
 
 
 class Window(Layout):
@@ -69,12 +76,35 @@ class Window(Layout):
         rows, columns = np.where(self.whole, sensor.shape, sizes).tolist()
         top, left = np.where(self.whole, 0, sizes // 2 + 1).tolist()
         super().__init__(sensor.shape, (rows, columns), (top, left))
+        self.separable = isinstance(sensor, SeparableSensor)
+        profile, widths = (
+            (sensor.kernel_profile, sensor.widths) if isinstance(sensor, SeparableSensor) else (kernels.TABLE, (1, 1))
+        )
+        follows, strides = np.logical_not(self.whole), (self.padded[1], 1)
+        columns_of_geometry = [self.shape, self.size, follows, self.margins, strides, (profile, profile), widths]
+        self._geometry = np.array(columns_of_geometry, np.float64).T.copy()
 
-    def patch(self, rows: Array, columns: Array, amplitudes: Array) -> Patch:
-        first_rows, row_offsets = geometry.window_starts(rows, self.shape[0], self.size[0], self.whole[0])
-        first_columns, column_offsets = geometry.window_starts(columns, self.shape[1], self.size[1], self.whole[1])
-        corners = geometry.flat_indices(first_rows, first_columns, self.padded[1], self.origin)
-        return Patch(corners, self.steps, self.sensor.patch(row_offsets, column_offsets, self.size, amplitudes))
+    def around(self, rows: Array, columns: Array, amplitudes: Array) -> tuple[Array, ...]:
+        """The windows of some particles, as the kernels take them."""
+        return rows, columns, amplitudes, self._geometry, _NO_TABLE if self.separable else self._table(rows, columns)
+
+    def patch(self, windows: tuple[Array, ...]) -> Patch:
+        count = windows[0].size
+        corners, response = np.empty(count, np.uint32), np.empty((self.steps.size, count), np.float32)
+        kernels.patches(windows, corners, response)
+        return Patch(corners, self.steps, response)
+
+    def _table(self, *positions: Array) -> Array:
+        """The response in each cell of each window; one column if that serves every particle."""
+        distances = []
+        for axis, values in enumerate(positions):
+            alike = self.sensor.whole_cells and (not self.whole[axis] or self.shape[axis] == 1)
+            inside = np.zeros(1) if alike else np.clip(values, np.float32(-0.5), np.float32(self.shape[axis] - 0.5))
+            first = 0 if self.whole[axis] else np.floor(inside - (self.size[axis] / 2 - 1))
+            distances.append(first - inside + np.arange(self.size[axis])[:, None])
+        count = max(distance.shape[1] for distance in distances)
+        response = np.broadcast_to(self.sensor.response(distances[0][:, None], distances[1]), (*self.size, count))
+        return np.array(response, np.float32, order="C").reshape(-1, count)
 
     def template(self, amplitude: float, within_cell: tuple[float, float] = (0.0, 0.0)) -> Template:
         """The window's signal for a target that is `within_cell` from the centre of its cell."""

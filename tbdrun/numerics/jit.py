@@ -15,25 +15,38 @@ from numba.core import event
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Full fastmath would make every test for NaN and infinity false.
-_OPTIONS = {"fastmath": {"reassoc", "contract", "arcp", "nsz"}, "error_model": "numpy"}
-# Where the order of the operations is what keeps the precision.
-_ORDERED = {"fastmath": {"contract"}, "error_model": "numpy"}
+_REORDER = {"reassoc", "contract", "arcp", "nsz"}
+_COMMON = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_INTERNAL = {**_COMMON, "no_cpython_wrapper": True}
 
 
 def kernel(function: Function) -> Function:
     """A loop that Python calls. It is compiled on first use, and cached on disk where that is possible."""
-    folder = _cache_folder()
-    usual = numba.config.CACHE_DIR
+    return _cached(function, _REORDER)
+
+
+def finite_kernel(function: Function) -> Function:
+    """A kernel that meets no NaN and no infinity, which lets LLVM vectorise its searches for a maximum."""
+    return _cached(function, _REORDER | {"nnan", "ninf"})
+
+
+def inline(function: Function) -> Function:
+    """A small function that is copied into the kernels that call it. Its operations keep their order."""
+    return cast(Function, numba.njit(forceinline=True, fastmath={"contract"}, _nrt=False, **_INTERNAL)(function))
+
+
+def subroutine(function: Function) -> Function:
+    """A loop that only kernels call, and that allocates nothing."""
+    return cast(Function, numba.njit(fastmath=_REORDER, _nrt=False, **_INTERNAL)(function))
+
+
+def _cached(function: Function, fastmath: set[str]) -> Function:
+    folder, usual = _cache_folder(), numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(folder or "")
     try:
-        return cast(Function, numba.njit(cache=folder is not None, **_OPTIONS)(function))
+        return cast(Function, numba.njit(cache=folder is not None, fastmath=fastmath, **_COMMON)(function))
     finally:
         numba.config.CACHE_DIR = usual
-
-
-def scalar(function: Function) -> Function:
-    """A function of numbers that is inlined into kernels, so that their loops still vectorise."""
-    return cast(Function, numba.njit(forceinline=True, **_ORDERED)(function))
 
 
 @cache

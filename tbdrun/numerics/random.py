@@ -1,4 +1,4 @@
-"""Random numbers in bulk, from many xoshiro128++ generators side by side (Blackman and Vigna, 2021)."""
+"""Random numbers from a vector of xoshiro128++ generators (Blackman and Vigna, 2021), drawn inside kernels."""
 
 import hashlib
 import math
@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 
 from tbdrun.arrays import Array
-from tbdrun.numerics.jit import kernel, scalar
-from tbdrun.numerics.special import HALF, ZERO, central_sinc, f32, log
-
-LANES = 128
-u32 = np.uint32
+from tbdrun.numerics.jit import inline, kernel
+from tbdrun.numerics.simd import WIDTH, bits_of, from_bits, magnitude, sqrt, to_float
+from tbdrun.numerics.simd_memory import load, store
+from tbdrun.numerics.special import central_sinc, log
 
 
 class Random:
@@ -30,69 +29,81 @@ class Random:
         return np.random.Generator(np.random.PCG64(np.frombuffer(digest, "<u4")))
 
     @cached_property
-    def _lanes(self) -> Array:
-        return np.asarray(self.generator.bit_generator.random_raw(2 * LANES)).view(np.uint32)
+    def lanes(self) -> Array:
+        """The state that kernels draw from: four words for each lane."""
+        return np.asarray(self.generator.bit_generator.random_raw(2 * WIDTH)).view(np.int32)
 
     def uniform(self, *shape: int) -> Array:
         """float32 in (0, 1), in steps of 2^-23."""
-        return self._draw(fill_uniform, shape)
+        values = np.empty(shape, np.float32)
+        _fill_uniform(self.lanes, values.ravel())
+        return values
 
     def normal(self, *shape: int) -> Array:
         """Standard normal float32. The tail ends at 6.66, where a chance of 3e-11 is left."""
-        return self._draw(fill_normal, shape)
-
-    def _draw(self, fill: Any, shape: tuple[int, ...]) -> Array:
-        size = math.prod(shape)
-        values = np.empty(-(-size // (2 * LANES)) * 2 * LANES, np.float32)
-        fill(self._lanes, values)
-        return values[:size].reshape(shape)
+        values = np.empty(shape, np.float32)
+        _fill_normal(self.lanes, values.ravel())
+        return values
 
 
-@scalar
-def _rotate(word: Any, by: int) -> Any:
-    return u32(u32(word << u32(by)) | u32(word >> u32(32 - by)))
+@inline
+def read_state(lanes: Array) -> Any:
+    """A kernel keeps the state in registers, and hands it from draw to draw."""
+    return load(lanes, 0, 0), load(lanes, WIDTH, 0), load(lanes, 2 * WIDTH, 0), load(lanes, 3 * WIDTH, 0)
 
 
-@scalar
-def next_word(lanes: Array, lane: int) -> Any:
-    """Advance one generator. Its four words lie LANES apart, so a loop over lanes vectorises."""
-    a, b, c, d = lanes[lane], lanes[LANES + lane], lanes[2 * LANES + lane], lanes[3 * LANES + lane]
-    word = u32(_rotate(u32(a + d), 7) + a)
-    c, d = u32(c ^ a), u32(d ^ b)
-    lanes[lane] = u32(a ^ d)
-    lanes[LANES + lane] = u32(b ^ c)
-    lanes[2 * LANES + lane] = u32(c ^ u32(b << u32(9)))
-    lanes[3 * LANES + lane] = _rotate(d, 11)
-    return word
+@inline
+def write_state(lanes: Array, state: Any) -> None:
+    for word in range(4):
+        store(lanes, word * WIDTH, state[word])
 
 
-@scalar
-def _unit(word: Any) -> Any:
-    return (f32(np.int32(word >> u32(9))) + HALF) * f32(2.0**-23)
+@inline
+def next_words(state: Any) -> Any:
+    a, b, c, d = state
+    mixed = a + d
+    c, d = c ^ a, d ^ b
+    return (a ^ d, b ^ c, c ^ (b << 9), (d << 11) | (d >> 21)), ((mixed << 7) | (mixed >> 25)) + a
+
+
+@inline
+def _unit(words: Any) -> Any:
+    return to_float(words >> 9) * 2.0**-23 + 2.0**-24
+
+
+@inline
+def next_uniforms(state: Any) -> Any:
+    state, words = next_words(state)
+    return state, _unit(words)
+
+
+@inline
+def next_normals(state: Any) -> Any:
+    """Two vectors by Box and Muller's transform: 31 bits for the radius, and half a turn and a sign for the angle."""
+    state, first = next_words(state)
+    state, second = next_words(state)
+    radius = sqrt(magnitude(2 * math.pi**2 * log(to_float(first >> 1) * 2.0**-31 + 2.0**-32)))
+    turn = _unit(second) - 0.5
+    rest = 0.5 - magnitude(turn)
+    cosine = from_bits(bits_of(rest * central_sinc(rest)) ^ (second << 31))
+    return state, radius * (turn * central_sinc(turn)), radius * cosine
 
 
 @kernel
-def fill_uniform(lanes: Array, out: Array) -> None:
-    for start in range(0, out.size, LANES):
-        block = out[start:]
-        for lane in range(LANES):
-            block[lane] = _unit(next_word(lanes, lane))
+def _fill_uniform(lanes: Array, out: Array) -> None:
+    state = read_state(lanes)
+    for i in range(0, out.size, WIDTH):
+        state, uniforms = next_uniforms(state)
+        store(out, i, uniforms)
+    write_state(lanes, state)
 
 
 @kernel
-def fill_normal(lanes: Array, out: Array) -> None:
-    """Box and Muller's transform: 31 bits for the radius, and half a turn and a sign for the angle."""
-    words = np.empty(2 * LANES, np.uint32)
-    for start in range(0, out.size, 2 * LANES):
-        block = out[start:]
-        for lane in range(LANES):
-            words[lane] = next_word(lanes, lane)
-        for lane in range(LANES):
-            words[LANES + lane] = next_word(lanes, lane)
-        for lane in range(LANES):
-            square = f32(-2) * log((f32(np.int32(words[lane] >> u32(1))) + HALF) * f32(2.0**-31))
-            radius = f32(np.pi) * np.sqrt(square if square > ZERO else ZERO)
-            turn = _unit(words[LANES + lane]) - HALF
-            rest = HALF - abs(turn)
-            block[lane] = radius * turn * central_sinc(turn)
-            block[LANES + lane] = (radius if words[LANES + lane] & u32(1) else -radius) * rest * central_sinc(rest)
+def _fill_normal(lanes: Array, out: Array) -> None:
+    state = read_state(lanes)
+    for i in range(0, out.size, 2 * WIDTH):
+        state, first, second = next_normals(state)
+        store(out, i, first)
+        if i + WIDTH < out.size:
+            store(out, i + WIDTH, second)
+    write_state(lanes, state)

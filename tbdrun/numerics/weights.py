@@ -4,80 +4,86 @@ import numpy as np
 
 from tbdrun.arrays import Array
 from tbdrun.numerics.jit import kernel
-from tbdrun.numerics.special import ZERO, exp, f32
+from tbdrun.numerics.simd import WIDTH, ceil, full, lane, running_maximum, running_sum, to_int, where
+from tbdrun.numerics.simd_memory import gather, load, store
+from tbdrun.numerics.special import at_least, at_most, exp, total
 
 BLOCK = 1024  # float32 sums stay accurate over this many terms; float64 adds up the blocks
 
 
 @kernel
-def exponentiate(log_weights: Array, shift: float, power: float) -> tuple[Array, float, float]:
-    """exp(power (log_weights - shift)), its sum, and the sum of its squares."""
-    weights = np.empty_like(log_weights)
-    offset, factor = f32(shift), f32(power)
-    total, squares = 0.0, 0.0
+def exponentiate(log_weights: Array, power: float, weights: Array) -> tuple[int, float, float, float]:
+    """Fill `weights` with exp(power (log_weights - peak)).
+
+    Gives the index of the peak, the peak, the sum of the weights and the sum of their squares.
+    """
+    highest, places = full(-np.inf), full(0)
+    for i in range(0, weights.size, WIDTH):
+        values = load(log_weights, i, -np.inf)
+        highest, places = at_least(values, highest), where(values > highest, full(i), places)
+    best = 0
+    for k in range(WIDTH):
+        best = k if lane(highest, k) > lane(highest, best) else best
+    peak, weight_sum, square_sum = lane(highest, best), 0.0, 0.0
     for start in range(0, weights.size, BLOCK):
-        source, block = log_weights[start : start + BLOCK], weights[start : start + BLOCK]
-        block_total, block_squares = ZERO, ZERO
-        for i in range(source.size):
-            weight = exp(factor * (source[i] - offset))
-            block[i] = weight
-            block_total += weight
-            large = weight if weight > f32(1e-15) else ZERO  # a denormal square is slow
-            block_squares += large * large
-        total += block_total
-        squares += block_squares
-    return weights, total, squares
+        sums, squares = full(0.0), full(0.0)
+        for i in range(start, min(start + BLOCK, weights.size), WIDTH):
+            values = exp((load(log_weights, i, -np.inf) - peak) * power)
+            store(weights, i, values)
+            large = at_least(values, 1e-15)  # a denormal square is slow
+            sums, squares = sums + values, squares + large * large
+        weight_sum, square_sum = weight_sum + total(sums), square_sum + total(squares)
+    return lane(places, best) + best, peak, weight_sum, square_sum
 
 
 @kernel
-def add_moments(values: Array, weights: Array, scale: float, origin: Array, sums: Array) -> None:
-    """Add each row's weighted first and second moments about `origin`, times `scale`, to sums[0] and sums[1]."""
+def add_moments(values: Array, rows: Array, weights: Array, scale: float, sums: Array) -> None:
+    """Add the weighted moments of some rows about sums[0], times `scale`: the first to sums[1], the second to sums[2]."""
     for start in range(0, weights.size, BLOCK):
-        block = weights[start : start + BLOCK]
-        for row in range(origin.size):
-            source, centre = values[row, start : start + BLOCK], origin[row]
-            first, second = ZERO, ZERO
-            for i in range(block.size):
-                offset = source[i] - centre
-                term = block[i] * offset
-                first += term
-                second += term * offset
-            sums[0, row] += scale * first
-            sums[1, row] += scale * second
+        for row in rows:
+            first, second, origin = full(0.0), full(0.0), full(sums[0, row])
+            for i in range(start, min(start + BLOCK, weights.size), WIDTH):
+                offsets = load(values, (row, i), 0) - origin
+                terms = load(weights, i, 0) * offsets
+                first, second = first + terms, second + terms * offsets
+            sums[1, row] += scale * total(first)
+            sums[2, row] += scale * total(second)
 
 
 @kernel
-def systematic(weights: Array, spacing: float, offset: float, count: int) -> Array:
-    """The parents of `count` children, which sit at (k + offset) x spacing along the summed weights.
+def systematic(weights: Array, density: float, offset: float, count: int) -> Array:
+    """The parents of `count` children, which sit at (k + offset) / density along the summed weights.
 
     With no branch: each parent writes its index at its first child, and a running maximum fills the rest.
     """
-    parents = np.zeros(count + 1, np.uint32)
-    density, last = 1.0 / spacing, np.uint32(count)
-    positions = np.empty(BLOCK, np.float64)
-    firsts = np.empty(BLOCK, np.uint32)
-    cumulative = 0.0
+    parents, firsts = np.zeros(count + 1, np.uint32), np.empty(BLOCK, np.uint32)
+    position = -offset  # float64 carries the sum from vector to vector
     for start in range(0, weights.size, BLOCK):
-        block = weights[start : start + BLOCK]
-        for i in range(block.size):
-            positions[i] = cumulative
-            cumulative += block[i]
-        for i in range(block.size):
-            first = np.uint32(np.int32(np.ceil(positions[i] * density - offset)))
-            firsts[i] = first if first < last and block[i] > ZERO else last
-        for i in range(block.size):
+        size = min(BLOCK, weights.size - start)
+        for i in range(0, size, WIDTH):
+            children = load(weights, start + i, 0) * density
+            ends, whole = running_sum(children), np.floor(position)
+            first = to_int(ceil(at_least(ends - children, 0) + (position - whole))) + np.int32(whole)
+            store(firsts, i, where(children > 0, at_most(at_least(first, 0), count), count))
+            position += lane(ends, WIDTH - 1)
+        for i in range(size):
             parents[firsts[i]] = start + i
-    running = np.uint32(0)
-    for child in range(count):
-        running = max(running, parents[child])
-        parents[child] = running
+    running = full(0)
+    for i in range(0, count, WIDTH):
+        running = at_least(running_maximum(load(parents, i, 0)), full(lane(running, WIDTH - 1)))
+        store(parents, i, running)
     return parents[:count]
 
 
 @kernel
-def take_columns(source: Array, columns: Array, out: Array, at: int) -> None:
-    """out[:, at:at + len(columns)] = source[:, columns]"""
+def take_columns(source: Array, rows: Array, columns: Array, out: Array, at: int) -> None:
+    """out[:, at:at + len(columns)] = source[:, columns], where only `rows` differ from column to column."""
     for row in range(source.shape[0]):
-        values, target = source[row], out[row, at:]
-        for i in range(columns.size):
+        values, target = source[row], out[row, at : at + columns.size]
+        varies = False
+        for other in rows:
+            varies |= other == row
+        for i in range(0, columns.size, WIDTH):
+            store(target, i, gather(values, columns, i) if varies and i + WIDTH <= columns.size else full(values[0]))
+        for i in range(columns.size // WIDTH * WIDTH, columns.size):
             target[i] = values[columns[i]]

@@ -40,7 +40,8 @@ class MatchedBirths(GuidedBirths):
 
     def propose(self, frame: Array, count: int, random: Random) -> tuple[Array, Array]:
         self.likelihood.load(frame)
-        log_ratios = self.likelihood.log_ratio(self.centres, self.probes)
-        evidence, total, _ = sampling.exponentiate(log_ratios, float(log_ratios.max()), self.SOFTENING)
+        log_ratios = self.likelihood.evaluate(self.centres[0], self.centres[1], self.probes)
+        evidence = np.empty_like(log_ratios)
+        total = sampling.exponentiate(log_ratios, self.SOFTENING, evidence)[2]
         share = self.parameters.uniform_share
         return self.draw(slice(None), share * self.prior + (1 - share) / total * evidence, count, random)

@@ -75,7 +75,7 @@ class GaussianMixtureBirths(GuidedBirths):
         log_weights = proposals.prior_over_mixture(
             points[self.free], self.whiten, white_means, (1 - share) * self.peak_over_prior * weights, share
         )
-        rule_out_beyond(points, self.low, self.high, log_weights)
+        rule_out_beyond(points[0], points[1], self.low, self.high, log_weights)
         if self.free[2]:
             log_weights[(points[2] < self.low[2]) | (points[2] > self.high[2])] = RULED_OUT
         states = self.model.states_at(points[:2], random)

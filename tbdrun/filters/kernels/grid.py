@@ -12,27 +12,27 @@ from typing import Any
 import numpy as np
 
 from tbdrun.arrays import Array
-from tbdrun.numerics.jit import kernel, scalar
-from tbdrun.numerics.special import exp64
+from tbdrun.numerics.double import exp64
+from tbdrun.numerics.jit import finite_kernel, inline, kernel
 
 FLOOR = 1e-140
 ODDS, TOTAL, LEAVING, TOP, BOTTOM, LEFT, RIGHT, GATE_ROW, GATE_COLUMN = range(9)  # what `memory` holds
 u64 = np.uint64
 
 
-@scalar
+@inline
 def _add(target: Array, at: int, factor: float, source: Array, start: int, count: int) -> None:
     for i in range(u64(max(count, 0))):
         target[u64(at) + i] += factor * source[u64(start) + i]
 
 
-@scalar
+@inline
 def _fill(target: Array, at: int, value: float, count: int) -> None:
     for i in range(u64(count)):
         target[u64(at) + i] = value
 
 
-@scalar
+@inline
 def _log_add(a: float, b: float) -> Any:
     return max(a, b) + np.log1p(np.exp(-abs(a - b)))
 
@@ -48,7 +48,7 @@ def begin(pmf: Array, odds: float, moves: Any) -> Array:
     return np.array([odds, pmf.size, leaving, 0, rows, 0, columns, -1, -1], np.float64)
 
 
-@kernel
+@finite_kernel
 def forward(
     log_ratios: Array,
     pmf: Array,
@@ -113,7 +113,7 @@ def forward(
         born = np.exp(log_birth - log_unit) / states.size + FLOOR
 
         # The likelihood of each position and level (equation 10), over that of the best.
-        peak, base = -np.inf, frame * level_count * area
+        peak, base = -1e300, frame * level_count * area
         for level in range(level_count):
             for row in range(top, bottom):
                 start = u64(base + level * area + row * columns + left)

@@ -1,39 +1,30 @@
 """The prediction of the Rao-Blackwellised filter."""
 
-import numpy as np
-
 from tbdrun.arrays import Array
 from tbdrun.numerics.jit import kernel
-from tbdrun.numerics.special import exp, f32
+from tbdrun.numerics.random import next_normals, read_state, write_state
+from tbdrun.numerics.simd import WIDTH
+from tbdrun.numerics.simd_memory import load, store
 
 
 @kernel
-def advance(states: Array, normals: Array, gains: Array, period: float) -> None:
+def advance(states: Array, gains: Array, period: float, lanes: Array) -> None:
     """Ages, in the last row, never rise along the array, so each run of one age has a constant gain."""
-    ages, step, start = states[5], f32(period), 0
+    ages, random, start = states[5], read_state(lanes), 0
     while start < ages.size:
         age, low, end = ages[start], start, ages.size
         while end - low > 1:
             middle = (low + end) // 2
             low, end = (middle, end) if ages[middle] == age else (low, middle)
-        gain, first, second = gains[int(age)], normals[0, start:end], normals[1, start:end]
-        for row in (0, 2):
-            position, velocity = states[row, start:end], states[row + 1, start:end]
-            a, b, c, d = gain[row, 0], gain[row, 1], gain[row + 1, 0], gain[row + 1, 1]
-            for i in range(first.size):
-                position[i] += step * velocity[i] + a * first[i] + b * second[i]
-                velocity[i] += c * first[i] + d * second[i]
-        ages[start:end] = min(age + 1, len(gains) - 1)
+        gain, run = gains[int(age)], (states[0, :end], states[1, :end], states[2, :end], states[3, :end])
+        for i in range(start, end, WIDTH):
+            random, first, second = next_normals(random)
+            for row in (0, 2):
+                velocity = load(run[row + 1], i, 0)
+                step = period * velocity + gain[row, 0] * first + gain[row, 1] * second
+                store(run[row], i, load(run[row], i, 0) + step)
+                store(run[row + 1], i, velocity + (gain[row + 1, 0] * first + gain[row + 1, 1] * second))
+        for i in range(start, end):
+            ages[i] = min(age + 1, len(gains) - 1)
         start = end
-
-
-@kernel
-def subtract_log_mean(log_weights: Array, peak: float) -> None:
-    """Scale the weights, whose largest log is `peak`, to mean 1."""
-    total = 0.0
-    for i in range(log_weights.size):
-        log_weights[i] -= f32(peak)
-        total += exp(log_weights[i])
-    shift = f32(np.log(total / log_weights.size))
-    for i in range(log_weights.size):
-        log_weights[i] -= shift
+    write_state(lanes, random)

@@ -4,14 +4,16 @@ import numpy as np
 
 from tbdrun.arrays import Array
 from tbdrun.numerics.jit import kernel
-from tbdrun.numerics.special import ZERO, f32
+
+f32 = np.float32
+ZERO = f32(0)
 
 
 @kernel
-def add_to_histogram(cells: Array, weights: Array, scale: float, histogram: Array) -> None:
+def add_to_histogram(rows: Array, columns: Array, weights: Array, scale: float, histogram: Array) -> None:
     if scale < 1e-12:
         return
-    rows, columns, flat = cells[0], cells[1], histogram.ravel()
+    flat = histogram.ravel()
     bottom, right, stride = (
         f32(histogram.shape[0] - 1),
         f32(histogram.shape[1] - 1),
@@ -53,10 +55,10 @@ def densest_cell(histogram: Array, smooth: bool) -> tuple[int, int]:
 
 @kernel
 def keep_near(
-    cells: Array, weights: Array, row: int, column: int, row_reach: float, column_reach: float
+    rows: Array, columns: Array, weights: Array, row: int, column: int, row_reach: float, column_reach: float
 ) -> tuple[Array, float]:
     """The weights of the particles near a cell, with 0 for the others, and their sum."""
-    rows, columns, kept, total = cells[0], cells[1], np.empty_like(weights), 0.0
+    kept, total = np.empty_like(weights), 0.0
     for i in range(weights.size):
         near = (abs(rows[i] - f32(row)) <= f32(row_reach)) & (abs(columns[i] - f32(column)) <= f32(column_reach))
         kept[i] = weights[i] if near else ZERO

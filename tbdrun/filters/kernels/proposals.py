@@ -4,7 +4,11 @@ import numpy as np
 
 from tbdrun.arrays import Array
 from tbdrun.numerics.jit import kernel
-from tbdrun.numerics.special import exp, f32, log
+from tbdrun.numerics.simd import WIDTH, full
+from tbdrun.numerics.simd_memory import load, store
+from tbdrun.numerics.special import exp, log
+
+f32 = np.float32
 
 
 def largest(values: Array, count: int) -> Array:
@@ -51,12 +55,14 @@ def scatter(
             row, column = divmod(indices[k], column_edges.size - 1)
             top, height = f32(row_edges[row]), f32(row_edges[row + 1] - row_edges[row])
             left, width = f32(column_edges[column]), f32(column_edges[column + 1] - column_edges[column])
-            log_weight = log(f32(prior[k] * total / chances[k]))
+            ratio = f32(prior[k] * total / chances[k])
             for i in range(np.uint64(start), np.uint64(end)):
                 rows[i] = top + height * rows[i]
                 columns[i] = left + width * columns[i]
-                log_weights[i] = log_weight
+                log_weights[i] = ratio
             start = end
+    for i in range(0, count, WIDTH):
+        store(log_weights, i, log(load(log_weights, i, 1)))
     return log_weights
 
 
@@ -102,19 +108,19 @@ def prior_over_mixture(points: Array, whiten: Array, means: Array, heights: Arra
         for column in range(row + 1):
             for i in range(count):
                 white[row, i] += f32(whiten[row, column]) * points[column, i]
-    density = np.full(count, f32(uniform_share))
-    centre = np.zeros(3, np.float32)
-    block = 64  # neighbouring points come from the same few Gaussians, so most can be passed over for a block
-    for start in range(0, count, block):
-        a, b, c = white[0, start : start + block], white[1, start:], white[2, start:]
-        sums, lowest, highest = density[start:], a.min() - 7, a.max() + 7
+    out, centre = np.empty(count, np.float32), np.zeros(3)
+    for i in range(0, count, WIDTH):
+        a, b, c = load(white, (0, i), 0), load(white, (1, i), 0), load(white, (2, i), 0)
+        # Neighbouring points come from the same few Gaussians, so most can be passed over.
+        lowest, highest = white[0, i], white[0, i]
+        for j in range(i, min(i + WIDTH, count)):
+            lowest, highest = min(lowest, white[0, j]), max(highest, white[0, j])
+        density = full(uniform_share + 1e-30)
         for k in range(heights.size):
-            if dimensions == 0 or lowest < means[0, k] < highest:
+            if dimensions == 0 or lowest - 7 < means[0, k] < highest + 7:
                 for row in range(dimensions):
                     centre[row] = means[row, k]
-                u, v, w, height = centre[0], centre[1], centre[2], f32(max(heights[k], 1e-7))
-                for i in range(a.size):
-                    sums[i] += height * exp(f32(-0.5) * ((a[i] - u) ** 2 + (b[i] - v) ** 2 + (c[i] - w) ** 2))
-    for i in range(count):
-        density[i] = -log(density[i] + f32(1e-30))
-    return density
+                u, v, w = a - centre[0], b - centre[1], c - centre[2]
+                density += max(heights[k], 1e-7) * exp(-0.5 * (u * u + v * v + w * w))
+        store(out, i, 0 - log(density))
+    return out

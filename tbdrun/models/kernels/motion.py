@@ -1,41 +1,61 @@
-"""Moving particles, and drawing them from a box."""
+"""Moving particles, and drawing them from a box. `lanes` is the state of the random stream."""
 
 import numpy as np
 
 from tbdrun.arrays import Array
 from tbdrun.numerics.jit import kernel
-from tbdrun.numerics.special import f32
+from tbdrun.numerics.random import next_normals, next_uniforms, read_state, write_state
+from tbdrun.numerics.simd import WIDTH, full, magnitude, where
+from tbdrun.numerics.simd_memory import load, store
 
 
 @kernel
-def constant_velocity(states: Array, normals: Array, period: float, root: Array) -> None:
-    """One step on each axis that has two rows of `normals`. `root` is the lower root of the covariance."""
-    step, a, b, c = f32(period), f32(root[0, 0]), f32(root[1, 0]), f32(root[1, 1])
-    for row in range(0, normals.shape[0], 2):
-        position, velocity, first, second = states[row], states[row + 1], normals[row], normals[row + 1]
-        for i in range(position.size):
-            position[i] += step * velocity[i] + a * first[i]
-            velocity[i] += b * first[i] + c * second[i]
+def constant_velocity(states: Array, axes: int, period: float, root: Array, lanes: Array) -> None:
+    """`root` is the lower root of the covariance of one axis's step in position and velocity."""
+    random, a, b, c = read_state(lanes), root[0, 0], root[1, 0], root[1, 1]
+    for row in range(0, 2 * axes, 2):
+        for i in range(0, states.shape[1], WIDTH):
+            random, first, second = next_normals(random)
+            velocity = load(states, (row + 1, i), 0)
+            store(states, (row, i), load(states, (row, i), 0) + (period * velocity + a * first))
+            store(states, (row + 1, i), velocity + (b * first + c * second))
+    write_state(lanes, random)
 
 
 @kernel
-def random_walk(position: Array, uniforms: Array, drift: int, p_back: float, p_forward: float) -> None:
-    back, forward = f32(p_back), f32(1 - p_forward)
-    for i in range(position.size):
-        position[i] += f32(drift) + f32(uniforms[i] > forward) - f32(uniforms[i] < back)
+def random_walk(position: Array, drift: int, p_back: float, p_forward: float, lanes: Array) -> None:
+    random = read_state(lanes)
+    for i in range(0, position.size, WIDTH):
+        random, uniforms = next_uniforms(random)
+        step = where(uniforms < p_back, drift - 1, where(uniforms > 1 - p_forward, drift + 1, drift))
+        store(position, i, load(position, i, 0) + step)
+    write_state(lanes, random)
 
 
 @kernel
-def stretch(uniforms: Array, low: float, high: float, out: Array) -> None:
-    start, width = f32(low), f32(high - low)
-    for i in range(out.size):
-        out[i] = start + width * uniforms[i]
+def fill_box(out: Array, low: Array, high: Array, lanes: Array) -> None:
+    """Each row uniform between its own limits."""
+    random = read_state(lanes)
+    for row in range(out.shape[0]):
+        start, width = full(low[row]), high[row] - low[row]
+        for i in range(0, out.shape[1], WIDTH):
+            values = start
+            if width > 0:
+                random, uniforms = next_uniforms(random)
+                values += width * uniforms
+            store(out, (row, i), values)
+    write_state(lanes, random)
 
 
 @kernel
-def reflected_walk(values: Array, normals: Array, deviation: float) -> None:
-    for i in range(values.size):
-        values[i] = abs(values[i] + f32(deviation) * normals[i])
+def reflected_walk(values: Array, deviation: float, lanes: Array) -> None:
+    random = read_state(lanes)
+    for i in range(0, values.size, 2 * WIDTH):
+        random, first, second = next_normals(random)
+        store(values, i, magnitude(load(values, i, 0) + deviation * first))
+        if i + WIDTH < values.size:
+            store(values, i + WIDTH, magnitude(load(values, i + WIDTH, 0) + deviation * second))
+    write_state(lanes, random)
 
 
 @kernel

@@ -1,169 +1,115 @@
-"""Log likelihood ratios, summed over each particle's window.
+"""Log likelihood ratios of independent cells, summed over each particle's window.
 
-`plane` is a padded, flattened frame in which NaN marks a cell with no evidence. Particle i sees the cells
-`corners[i] + steps`, and `response` has a row for each step. `scale` turns the response into noise units.
+`plane` is a padded, flattened frame in noise units, in which NaN marks a cell with no evidence. `scale` turns an
+amplitude into the same units. The loop is written once; a law is a function of one cell that gives a term to add,
+and a factor whose log is to be added, so that one log serves many cells.
 """
 
+from typing import Any, NamedTuple
+
 import numpy as np
+from numba.extending import overload
 
 from tbdrun.arrays import Array
-from tbdrun.numerics.jit import kernel, scalar
-from tbdrun.numerics.special import HALF, LN2, ONE, ZERO, f32, i0e_squared, log, split
-
-BLOCK = 512
-
-
-@scalar
-def _gather(plane: Array, corners: Array, out: Array) -> None:
-    """A loop of its own, as the one part that does not vectorise."""
-    for i in range(corners.size):
-        out[i] = plane[corners[i]]
+from tbdrun.models.kernels.windows import BLOCK, dimensions, lay_out, make_scratch
+from tbdrun.numerics.jit import kernel
+from tbdrun.numerics.simd import WIDTH, full, magnitude, where
+from tbdrun.numerics.simd_memory import gather_fours, get, put, store
+from tbdrun.numerics.special import LN2, at_least, at_most, i0e_squared, log, split
 
 
-@kernel
-def gaussian(plane: Array, corners: Array, steps: Array, response: Array, scale: float) -> Array:
+# The type of a law picks its formula when the loop is compiled.
+class Gaussian(NamedTuple):
+    scale: float
+
+
+class Rician(NamedTuple):
+    scale: float
+
+
+class Swerling1(NamedTuple):
+    scale: float
+
+
+class Swerling3(NamedTuple):
+    scale: float
+
+
+def _gaussian(law: Any, z: Any, h: Any, terms: Any, product: Any) -> Any:
     """z h - h²/2"""
-    total = np.zeros(corners.size, np.float32)
-    values, factor = np.empty(BLOCK, np.float32), f32(scale)
-    for start in range(0, corners.size, BLOCK):
-        block, sums = corners[start : start + BLOCK], total[start : start + BLOCK]
-        for cell in range(steps.size):
-            _gather(plane[steps[cell] :], block, values)
-            signal = response[cell, start:]
-            for i in range(block.size):
-                z, h = values[i], factor * signal[i]
-                sums[i] += h * (z - HALF * h) if z == z else ZERO
-    return total
+    return terms + where(z == z, h * (z - 0.5 * h), 0), product
+
+
+def _rician(law: Any, z: Any, h: Any, terms: Any, product: Any) -> Any:
+    """log I0(2 z h) - h², where the plane holds twice the envelope z. The factor is the square of the true one."""
+    h = where(z == z, magnitude(h), 0)
+    x = at_least(z * h, 0)
+    return terms + (x - h * h), product * i0e_squared(at_most(x, 1e8))
+
+
+def _swerling1(law: Any, z: Any, h: Any, terms: Any, product: Any) -> Any:
+    """exp(u) / (1 + s), with s = h² and u = z s / (1 + s) for a power z"""
+    s = where(z == z, h * h, 0)
+    inverse = 1 / (1 + s)
+    return terms + at_least(z, 0) * (s * inverse), product * at_least(inverse, 1e-9)
+
+
+def _swerling3(law: Any, z: Any, h: Any, terms: Any, product: Any) -> Any:
+    """exp(u) (1 + u) / (1 + s)², with s = h² / 2"""
+    s = where(z == z, 0.5 * h * h, 0)
+    inverse = 1 / (1 + s)
+    u = at_least(z, 0) * (s * inverse)
+    mantissa, exponent = split(product * (1 + u) * inverse * inverse)
+    return terms + u + LN2 * exponent, mantissa
+
+
+_LAWS = {Gaussian: _gaussian, Rician: _rician, Swerling1: _swerling1, Swerling3: _swerling3}
+
+
+def _add_cell(law: Any, z: Any, h: Any, terms: Any, product: Any) -> Any:
+    """Stands for the function of the law's type, in compiled code."""
+
+
+@overload(_add_cell, jit_options={"forceinline": True})  # type: ignore[untyped-decorator]
+def _choose(law: Any, z: Any, h: Any, terms: Any, product: Any) -> Any:
+    return _LAWS[law.instance_class]
 
 
 @kernel
-def rician(plane: Array, corners: Array, steps: Array, response: Array, scale: float) -> Array:
-    """log I0(2 z h) - h², for an envelope z"""
-    total = np.zeros(corners.size, np.float32)
-    values, products, factor = np.empty(BLOCK, np.float32), np.empty(BLOCK, np.float32), f32(scale)
-    for start in range(0, corners.size, BLOCK):
-        block, sums = corners[start : start + BLOCK], total[start : start + BLOCK]
-        products[:] = ONE
-        for cell in range(steps.size):
-            _gather(plane[steps[cell] :], block, values)
-            signal = response[cell, start:]
-            for i in range(block.size):
-                z = values[i]
-                h = abs(factor * signal[i]) if z == z else ZERO
-                x = (z + z) * h if z == z else ZERO
-                sums[i] += x - h * h
-                products[i] *= i0e_squared(x if x < f32(1e11) else f32(1e11))
-            if cell % 3 == 2:  # move the exponent into the sum before the product can underflow
-                for i in range(block.size):
-                    products[i], exponent = split(products[i])
-                    sums[i] += HALF * LN2 * exponent
-        for i in range(block.size):
-            sums[i] += HALF * log(products[i])
-    return total
+def window_ratios(law: Any, log_factor: float, plane: Array, windows: Any, out: Array) -> None:
+    """`log_factor` multiplies the log of the product of the factors, and is 0 for a law without any.
 
-
-@kernel
-def swerling(plane: Array, corners: Array, steps: Array, response: Array, scale: float, halves: int) -> Array:
-    """For a power z and a target power that is gamma with shape `halves`: 1 is Swerling 1, and 2 Swerling 3.
-
-    With s = h² / halves and u = z s / (1 + s), the ratio is exp(u) / (1 + s), or exp(u) (1 + u) / (1 + s)².
+    The loops are short and take turns, because one long loop runs out of registers.
     """
-    total = np.zeros(corners.size, np.float32)
-    values, products = np.empty(BLOCK, np.float32), np.empty(BLOCK, np.float32)
-    factor = f32(scale / np.sqrt(halves))
-    for start in range(0, corners.size, BLOCK):
-        block, sums = corners[start : start + BLOCK], total[start : start + BLOCK]
-        products[:] = ONE
-        for cell in range(steps.size):
-            _gather(plane[steps[cell] :], block, values)
-            signal = response[cell, start:]
-            for i in range(block.size):
-                z = values[i]
-                h = factor * signal[i] if z == z else ZERO
-                inverse = ONE / (ONE + h * h)
-                u = z * (h * h * inverse) if z == z else ZERO
-                products[i], exponent = split(products[i] * inverse * ((ONE + u) * inverse if halves == 2 else ONE))
-                sums[i] += u + LN2 * exponent
-        for i in range(block.size):
-            sums[i] += log(products[i])
-    return total
-
-
-@kernel
-def correlated(whitened: Array, bands: Array, pairs: Array, corners: Array, steps: Array, response: Array) -> Array:
-    """h' P z - h' P h / 2 for a precision matrix P, in float64.
-
-    `whitened` is P z. Each row of `pairs` names two cells of the window and the band that holds their entry of
-    P, which is already halved on the diagonal.
-    """
-    total = np.zeros(corners.size)
-    for cell in range(steps.size):
-        plane, signal = whitened[steps[cell] :], response[cell]
-        for i in range(corners.size):
-            total[i] += plane[corners[i]] * signal[i]
-    for pair in range(pairs.shape[0]):
-        band = bands[pairs[pair, 2], steps[pairs[pair, 0]] :]
-        first, second = response[pairs[pair, 0]], response[pairs[pair, 1]]
-        for i in range(corners.size):
-            total[i] -= band[corners[i]] * first[i] * second[i]
-    return total
-
-
-@scalar
-def _interpolate(table: Array, row: int, start: float, density: float, energy: float) -> float:
-    """A cubic spline over the log of the energy, held constant beyond its ends."""
-    position = min(max((np.log(max(energy, 1e-300)) - start) * density, 0.0), table.shape[1] - 1e-9)
-    knot = int(position)
-    t = position - knot
-    value: float = table[row, knot, 3] + t * (table[row, knot, 2] + t * (table[row, knot, 1] + t * table[row, knot, 0]))
-    return value
-
-
-@kernel
-def group_densities(energies: Array, rows: Array, table: Array, start: float, density: float) -> Array:
-    out = np.empty(energies.size)
-    for group in range(energies.size):
-        out[group] = _interpolate(table, rows[group], start, density, energies[group])
-    return out
-
-
-@kernel
-def spherical(
-    plane: Array,
-    groups: Array,
-    energies: Array,
-    rows: Array,
-    log_densities: Array,
-    table: Array,
-    start: float,
-    density: float,
-    corners: Array,
-    steps: Array,
-    response: Array,
-    scale: float,
-) -> Array:
-    """log h(energy of z - h) - log h(energy of z) over the texture groups touched, in float64.
-
-    `plane` is the real part of z and `groups` each cell's group, or -1 for none.
-    """
-    total = np.zeros(corners.size)
-    for i in range(corners.size):
-        open_group, change, ratio = -1, 0.0, 0.0
-        for cell in range(steps.size + 1):
-            index = corners[i] + steps[min(cell, steps.size - 1)]
-            group = groups[index] if cell < steps.size else -2
-            if group == -1:
-                continue
-            if group != open_group and change != 0.0:
-                energy = energies[open_group] + change
-                ratio += _interpolate(table, rows[open_group], start, density, energy) - log_densities[open_group]
-                change = 0.0
-            open_group = group
-            if group >= 0:
-                h = scale * response[cell, i]
-                change += h * (h - 2.0 * plane[index])
-        total[i] = ratio
-    return total
+    corners, down, across, _, _ = scratch = make_scratch(windows[3])
+    rows, columns, stride, table_stride = dimensions(windows[3])
+    values, sums = np.empty(4 * BLOCK, np.float32), np.empty(2 * BLOCK, np.float32)
+    for start in range(0, out.size, BLOCK):
+        count = lay_out(windows, start, law.scale, scratch)
+        for i in range(0, count, WIDTH):
+            put(sums, i, full(0.0))
+            put(sums, BLOCK + i, full(1.0))
+        for row in range(rows):
+            for column in range(0, columns, 4):
+                for i in range(0, count, WIDTH):
+                    z = gather_fours(plane, corners, i, row * stride + column)
+                    for k in range(4):
+                        put(values, k * BLOCK + i, z[k])
+                for k in range(min(4, columns - column)):
+                    for i in range(0, count, WIDTH):
+                        h = get(down, (row, i)) * get(across, (row * table_stride + column + k, i))
+                        terms, product = _add_cell(
+                            law, get(values, k * BLOCK + i), h, get(sums, i), get(sums, BLOCK + i)
+                        )
+                        put(sums, i, terms)
+                        put(sums, BLOCK + i, product)
+                if log_factor:  # move the exponent into the sum before the product can underflow
+                    for i in range(0, count, WIDTH):
+                        product, exponent = split(get(sums, BLOCK + i))
+                        put(sums, i, get(sums, i) + (log_factor * LN2) * exponent)
+                        put(sums, BLOCK + i, product)
+        for i in range(0, count, WIDTH):
+            store(out, start + i, get(sums, i) + log_factor * log(get(sums, BLOCK + i)))
 
 
 @kernel

@@ -20,6 +20,8 @@ class Noise(ABC):
     role: ClassVar[str] = "noise law"
     frame_kind: ClassVar[str] = "real"  # what a cell holds: real, complex, envelope or power
 
+    kernel_law: tuple[Any, float] | None = None  # for `window_ratios`, which then takes the place of `weigh`
+
     def __init__(self, parameters: Any) -> None:
         self.parameters = parameters
 
@@ -42,6 +44,10 @@ class Noise(ABC):
     def fluctuate(self, signal: Array, random: Random) -> Array:
         """The signal of a fluctuating target, for the laws that allow one."""
         return signal
+
+    def for_kernel(self, frames: Array) -> Array:
+        """The frames in the units that `kernel_law` takes."""
+        return frames
 
     def prepare(self, frames: Array, layout: Layout) -> Any:
         """What `weigh` needs to know of the frames."""

@@ -13,7 +13,7 @@ from scipy.interpolate import CubicSpline
 from scipy.special import gammaln, kve, logsumexp
 
 from tbdrun.arrays import Array
-from tbdrun.models.kernels import ratios
+from tbdrun.models.kernels import coupled
 from tbdrun.models.noise.base import CoupledNoise, complex_normal
 from tbdrun.models.window import Layout, Patch
 from tbdrun.numerics.random import Random
@@ -64,12 +64,12 @@ class Clutter(CoupledNoise):
             layout.pad(np.where(known, groups, -1), -1, np.int32),
             energies.ravel(),
             rows,
-            ratios.group_densities(energies.ravel(), rows, *table),
+            coupled.group_densities(energies.ravel(), rows, *table),
             *table,
         )
 
     def weigh(self, evidence: tuple[Any, ...], patch: Patch) -> Array:
-        return ratios.spherical(*evidence, *patch, self._scale)  # type: ignore[call-arg]
+        return coupled.spherical(*evidence, *patch, self._scale)  # type: ignore[call-arg]
 
     def _rows_for(self, sizes: Array) -> Array:
         for size in np.flatnonzero(np.bincount(sizes)):

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from tbdrun.arrays import Array
-from tbdrun.models.kernels import ratios
+from tbdrun.models.kernels import coupled
 from tbdrun.models.noise.base import CoupledNoise
 from tbdrun.models.window import Layout, Patch
 from tbdrun.numerics.random import Random
@@ -72,7 +72,7 @@ class CorrelatedNoise(CoupledNoise):
         return layout.pad(whitened.reshape(-1, *self.shape), 0, np.float64), np.hstack(planes), pairs
 
     def weigh(self, evidence: tuple[Array, Array, Array], patch: Patch) -> Array:
-        return ratios.correlated(*evidence, *patch)
+        return coupled.correlated(*evidence, *patch)
 
     def _band_planes(self, precision: Any, layout: Layout, every_band: bool = False) -> tuple[Array, Array]:
         """The precision between each cell and the cell a given shift away, for the shifts within a window."""
@@ -91,7 +91,7 @@ class CorrelatedNoise(CoupledNoise):
                 plane[row[chosen], column[chosen]] = values[chosen]
                 near = window[: layout.size[0] - down, max(-across, 0) : layout.size[1] - max(across, 0)].ravel()
                 pairs.append(np.c_[near, near + down * layout.size[1] + across, np.full(near.size, len(planes))])
-                planes.append(layout.pad(plane, 0, np.float64))
+                planes.append(layout.pad(plane, 0, np.float64)[: layout.padded[0] * layout.padded[1]])
         return np.array(planes), np.concatenate(pairs)
 
 

@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 
 from tbdrun.arrays import Array
-from tbdrun.models.kernels import ratios
+from tbdrun.models.kernels import draws, ratios
 from tbdrun.models.noise.base import Noise
-from tbdrun.models.window import Layout, Patch
 from tbdrun.numerics.random import Random
 
 # The shape of the gamma law of a fluctuating target's power.
@@ -20,14 +19,15 @@ class RayleighNoise(Noise):
     def __init__(self, parameters: Any, fluctuation: str = "steady") -> None:
         super().__init__(parameters)
         self.target_shape = _SWERLING_SHAPES.get(fluctuation)
+        law = {None: ratios.Rician, 1: ratios.Swerling1, 2: ratios.Swerling3}[self.target_shape]
+        self.kernel_law = law(self.power**-0.5), 1.0 if self.target_shape else 0.5
 
     def draw(self, signal: Array, random: Random) -> Array:
-        quadratures = random.normal(2, *signal.shape)
-        quadratures *= (self.power / 2) ** 0.5
-        quadratures[0] += signal
-        quadratures *= quadratures
-        power: Array = quadratures[0] + quadratures[1]
-        return power if self.frame_kind == "power" else np.sqrt(power, out=power)
+        frames, signal = np.empty(signal.shape, np.float32), np.ascontiguousarray(signal, np.float32)
+        draws.detect(
+            signal.ravel(), (self.power / 2) ** 0.5, self.frame_kind == "envelope", frames.ravel(), random.lanes
+        )
+        return frames
 
     def fluctuate(self, signal: Array, random: Random) -> Array:
         if self.target_shape:
@@ -47,14 +47,11 @@ class RayleighNoise(Noise):
         u = power * s / (1 + s)
         return np.asarray(u - self.target_shape * np.log1p(s) + (self.target_shape - 1) * np.log1p(u))
 
-    def prepare(self, frames: Array, layout: Layout) -> Array:
-        power = self._relative_power(frames)
-        return layout.pad(power if self.target_shape else np.sqrt(power))
-
-    def weigh(self, evidence: Array, patch: Patch) -> Array:
+    def for_kernel(self, frames: Array) -> Array:
         if self.target_shape:
-            return ratios.swerling(evidence, *patch, self.power**-0.5, self.target_shape)
-        return ratios.rician(evidence, *patch, self.power**-0.5)
+            return self._relative_power(frames)
+        envelope = frames if self.frame_kind == "envelope" else np.sqrt(np.abs(frames))
+        return np.asarray(envelope * (2 * self.power**-0.5))
 
     def _relative_power(self, frames: Array) -> Array:
         return np.square(frames * self.power**-0.5)
@@ -64,4 +61,4 @@ class ExponentialNoise(RayleighNoise):
     frame_kind = "power"
 
     def _relative_power(self, frames: Array) -> Array:
-        return np.maximum(frames / self.power, 0)
+        return np.abs(frames) * (1 / self.power)

@@ -1,15 +1,21 @@
 """White Gaussian noise, real or complex."""
 
+from typing import Any
+
 import numpy as np
 
 from tbdrun.arrays import Array
 from tbdrun.models.kernels import ratios
 from tbdrun.models.noise.base import Noise, complex_normal
-from tbdrun.models.window import Layout, Patch, Template
+from tbdrun.models.window import Template
 from tbdrun.numerics.random import Random
 
 
 class GaussianNoise(Noise):
+    def __init__(self, parameters: Any) -> None:
+        super().__init__(parameters)
+        self.kernel_law = ratios.Gaussian(1 / self.deviation), 0.0
+
     @property
     def power(self) -> float:
         return float(self.parameters.sigma or 1.0) ** 2
@@ -28,11 +34,8 @@ class GaussianNoise(Noise):
     def log_ratio(self, values: Array, signal: Array) -> Array:
         return np.asarray((values.real - signal / 2) * signal / self.deviation**2)
 
-    def prepare(self, frames: Array, layout: Layout) -> Array:
-        return layout.pad(frames.real / self.deviation)
-
-    def weigh(self, evidence: Array, patch: Patch) -> Array:
-        return ratios.gaussian(evidence, *patch, 1 / self.deviation)
+    def for_kernel(self, frames: Array) -> Array:
+        return np.asarray(frames.real * (1 / self.deviation))
 
     def ratio_map(self, frames: Array, template: Template) -> Array:
         return matched_filter(frames.real, self.deviation**2, template)

@@ -52,12 +52,10 @@ class Sensor(ABC):
         """The corners, in cells, of the region in which a target can be born."""
         return self.low, self.high
 
-    def patch(self, row_offsets: Array, column_offsets: Array, size: tuple[int, int], amplitudes: Array) -> Array:
-        """The response over each particle's window, as float32 (cells, n). The offsets are of its first cell."""
-        rows = row_offsets + np.arange(size[0], dtype=np.float32)[:, None, None]
-        columns = column_offsets + np.arange(size[1], dtype=np.float32)[:, None]
-        response = np.broadcast_to(amplitudes * self.response(rows, columns), (*size, amplitudes.size))
-        return np.array(response, np.float32).reshape(-1, amplitudes.size)
+    def coordinates(self, states: Array) -> tuple[Array, Array]:
+        """`to_cells` of float32 particles as contiguous rows and columns, which may be views of the states."""
+        cells = np.ascontiguousarray(self.to_cells(states), np.float32)
+        return cells[0], cells[1]
 
     def render(self, cells: Array, amplitudes: Array) -> Array:
         """The whole response of one target in each frame, as (n, rows, columns)."""
@@ -92,12 +90,20 @@ class Sensor(ABC):
 
 
 class SeparableSensor(Sensor):
-    """A response that is a product of one profile for each axis, so a window costs its sides and not its area."""
+    """A response that is a product of one profile for each axis, so a window costs its sides and not its area.
+
+    `kernel_profile` names the same profile among those of the kernels, and `widths` is its parameter on each axis.
+    """
+
+    kernel_profile: ClassVar[int]
+    widths: Array
 
     @abstractmethod
-    def taps(self, axis: int, offsets: Array, size: int) -> Array:
-        """The profile at `size` cells from each offset on, as float32 (size, n)."""
+    def profile(self, axis: int, distances: Array) -> Array: ...
 
-    def patch(self, row_offsets: Array, column_offsets: Array, size: tuple[int, int], amplitudes: Array) -> Array:
-        down, across = self.taps(0, row_offsets, size[0]), self.taps(1, column_offsets, size[1])
-        return geometry.outer_product(down, across, amplitudes)
+    def response(self, rows: Array, columns: Array) -> Array:
+        return np.asarray(self.profile(0, rows) * self.profile(1, columns))
+
+    def render(self, cells: Array, amplitudes: Array) -> Array:
+        down, across = (self.profile(axis, np.arange(self.shape[axis]) - cells[axis][:, None]) for axis in (0, 1))
+        return geometry.outer_products((amplitudes[:, None] * down).astype(np.float32), across.astype(np.float32))

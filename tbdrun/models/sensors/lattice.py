@@ -27,9 +27,3 @@ class LatticeSensor(Sensor):
 
     def default_window(self) -> tuple[int, int]:
         return self.template.shape[0], self.template.shape[1]
-
-    def patch(self, row_offsets: Array, column_offsets: Array, size: tuple[int, int], amplitudes: Array) -> Array:
-        # Unless the window is `full`, all particles see the same cells of the template.
-        if np.ptp(row_offsets) or np.ptp(column_offsets):
-            return super().patch(row_offsets, column_offsets, size, amplitudes)
-        return super().patch(row_offsets[:1], column_offsets[:1], size, np.ones(1, np.float32)) * amplitudes

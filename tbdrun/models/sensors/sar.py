@@ -10,15 +10,18 @@ import numpy as np
 
 from tbdrun.arrays import Array
 from tbdrun.models.kernels import geometry
+from tbdrun.models.kernels.windows import SINC
 from tbdrun.models.sensors.base import SeparableSensor
 from tbdrun.scenario.sensors import SarSpec
 
 
 class SarSensor(SeparableSensor):
+    kernel_profile = SINC
+
     def __init__(self, parameters: SarSpec) -> None:
         super().__init__(parameters)
         p = parameters
-        self.bandwidths = (p.doppler_bandwidth / p.prf, p.bandwidth / p.sample_rate)  # cycles a cell
+        self.widths = np.array([p.doppler_bandwidth / p.prf, p.bandwidth / p.sample_rate])  # cycles a cell
         self._constants = np.array(
             [
                 p.ground_range,
@@ -31,11 +34,8 @@ class SarSensor(SeparableSensor):
             ]
         )
 
-    def response(self, rows: Array, columns: Array) -> Array:
-        return np.asarray(np.sinc(self.bandwidths[0] * rows) * np.sinc(self.bandwidths[1] * columns))
-
-    def taps(self, axis: int, offsets: Array, size: int) -> Array:
-        return geometry.sinc_taps(offsets, size, self.bandwidths[axis])
+    def profile(self, axis: int, distances: Array) -> Array:
+        return np.sinc(self.widths[axis] * distances)
 
     def to_cells(self, states: Array) -> Array:
         return geometry.sar_to_cells(np.ascontiguousarray(states), self._constants.astype(states.dtype))
@@ -44,5 +44,5 @@ class SarSensor(SeparableSensor):
         geometry.sar_place(states, np.ascontiguousarray(cells, states.dtype), self._constants.astype(states.dtype))
 
     def default_window(self) -> tuple[int, int]:
-        rows, columns = (2 * max(1, round(1 / bandwidth)) + 1 for bandwidth in self.bandwidths)
+        rows, columns = (2 * max(1, round(1 / bandwidth)) + 1 for bandwidth in self.widths)
         return rows, columns

@@ -1,0 +1,86 @@
+"""Log likelihood ratios of windows whose cells are not independent, in float64.
+
+Particle i sees the cells `corners[i] + steps` of a padded, flattened frame, and `response` has a row for each step.
+"""
+
+import numpy as np
+
+from tbdrun.arrays import Array
+from tbdrun.numerics.jit import inline, kernel
+
+
+@kernel
+def correlated(whitened: Array, bands: Array, pairs: Array, corners: Array, steps: Array, response: Array) -> Array:
+    """h' P z - h' P h / 2 for a precision matrix P, in float64.
+
+    `whitened` is P z. Each row of `pairs` names two cells of the window and the band that holds their entry of
+    P, which is already halved on the diagonal.
+    """
+    total = np.zeros(corners.size)
+    for cell in range(steps.size):
+        plane, signal = whitened[steps[cell] :], response[cell]
+        for i in range(corners.size):
+            total[i] += plane[corners[i]] * signal[i]
+    for pair in range(pairs.shape[0]):
+        band = bands[pairs[pair, 2], steps[pairs[pair, 0]] :]
+        first, second = response[pairs[pair, 0]], response[pairs[pair, 1]]
+        for i in range(corners.size):
+            total[i] -= band[corners[i]] * first[i] * second[i]
+    return total
+
+
+@inline
+def _interpolate(table: Array, row: int, start: float, density: float, energy: float) -> float:
+    """A cubic spline over the log of the energy, held constant beyond its ends."""
+    position = min(max((np.log(max(energy, 1e-300)) - start) * density, 0.0), table.shape[1] - 1e-9)
+    knot = int(position)
+    t = position - knot
+    value: float = table[row, knot, 3] + t * (table[row, knot, 2] + t * (table[row, knot, 1] + t * table[row, knot, 0]))
+    return value
+
+
+@kernel
+def group_densities(energies: Array, rows: Array, table: Array, start: float, density: float) -> Array:
+    out = np.empty(energies.size)
+    for group in range(energies.size):
+        out[group] = _interpolate(table, rows[group], start, density, energies[group])
+    return out
+
+
+@kernel
+def spherical(
+    plane: Array,
+    groups: Array,
+    energies: Array,
+    rows: Array,
+    log_densities: Array,
+    table: Array,
+    start: float,
+    density: float,
+    corners: Array,
+    steps: Array,
+    response: Array,
+    scale: float,
+) -> Array:
+    """log h(energy of z - h) - log h(energy of z) over the texture groups touched, in float64.
+
+    `plane` is the real part of z and `groups` each cell's group, or -1 for none.
+    """
+    total = np.zeros(corners.size)
+    for i in range(corners.size):
+        open_group, change, ratio = -1, 0.0, 0.0
+        for cell in range(steps.size + 1):
+            index = corners[i] + steps[min(cell, steps.size - 1)]
+            group = groups[index] if cell < steps.size else -2
+            if group == -1:
+                continue
+            if group != open_group and change != 0.0:
+                energy = energies[open_group] + change
+                ratio += _interpolate(table, rows[open_group], start, density, energy) - log_densities[open_group]
+                change = 0.0
+            open_group = group
+            if group >= 0:
+                h = scale * response[cell, i]
+                change += h * (h - 2.0 * plane[index])
+        total[i] = ratio
+    return total
