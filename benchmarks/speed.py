@@ -1,0 +1,101 @@
+"""tbdrun against its peers: in turn, on the same frames, on one core, after warm-up.
+
+With --publish the table goes into docs/speed.md. It exits 1 if a peer's answers disagree with tbdrun's.
+"""
+
+import os
+import sys
+
+if hasattr(os, "sched_setaffinity"):  # before any library counts the cores
+    os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+os.environ["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false"
+
+import time
+
+import numpy as np
+from scipy.special import expit
+
+import tbdrun
+from benchmarks.common import hardware, publish, table
+from benchmarks.peers import dense, jax_sar, plain
+from tbdrun.experiment.trial import Trials
+from tbdrun.experiment.world import Kind
+
+TRIALS = 30
+
+
+def race(scenario, label, peer, simulate=None):
+    """Median CPU seconds of a trial for tbdrun and the peer, and how far apart their answers are."""
+    trials, times, gaps = Trials(scenario), [], []
+    threshold = scenario.filters[label].fixed_threshold
+    for trial in range(TRIALS + 2):
+        began = time.process_time()
+        _, frames = trials.simulate(Kind.TARGET, trial)
+        began = began if simulate else time.process_time()
+        with trials.watching(label, Kind.TARGET, trial) as tracker:
+            ours = tracker.run(frames)[0][0]
+        our_time, rng = time.process_time() - began, np.random.default_rng(trial)
+        began = time.process_time()
+        if simulate:
+            simulate(scenario, rng)  # timed, though both filters then take the same frames
+        theirs = peer(frames, trial, rng)[0]
+        times.append((our_time, time.process_time() - began))
+        gaps.append(np.mean(expit(ours - threshold) - expit(theirs - threshold)))
+    error = np.std(gaps, ddof=1) / len(gaps) ** 0.5
+    return *np.median(times[2:], axis=0), np.mean(gaps), error
+
+
+def cases():
+    """Name, peer, target ratio, units of work in a frame, and the arguments of the race."""
+
+    def numpy_peer(function, scenario, label):
+        return scenario, label, lambda frames, _, rng: function(scenario, label, frames.astype(np.float64), rng)
+
+    sar, births, doppler = map(tbdrun.load_scenario, ("sar", "birth-proposals", "range-doppler"))
+    in_jax = jax_sar.build(sar, "pf")
+    whole_trial = (*numpy_peer(plain.bernoulli_sar, sar, "pf"), plain.simulate_sar)
+    yield "sar `pf`, with its simulation", "NumPy and SciPy", 30, 25_000, whole_trial
+    yield "sar `pf`", "JAX", 10, 25_000, (sar, "pf", lambda frames, trial, _: in_jax(frames, trial))
+    yield "birth-proposals `brightest`", "NumPy", 15, 20_000, numpy_peer(plain.existence_image, births, "brightest")
+    single = numpy_peer(plain.likelihood_ratio_range_doppler, doppler, "single-frame")
+    yield "range-doppler `single-frame`", "NumPy", 15, 20_000, single
+    for cells, target in ((80, 5), (800, 100)):
+        lattice = tbdrun.load_scenario("lattice", {"sensor.cells": [cells]})
+        forward = dense.build_hmmlearn(lattice, "grid")
+        arguments = (lattice, "grid", lambda frames, *_, forward=forward: forward(frames.astype(np.float64)))
+        yield f"lattice `grid`, {cells} cells", "hmmlearn", target, cells, arguments
+
+
+def main():
+    rows, agreed = [], True
+    for name, peer, target, work, arguments in cases():
+        ours, theirs, gap, error = race(*arguments)
+        agrees = abs(gap) < 4 * error + 1e-6
+        agreed &= agrees
+        per_unit = 1e9 * ours / (work * arguments[0].frames)
+        ratio = f"{theirs / ours:.1f}" + ("" if theirs / ours >= target else " (missed)")
+        verdict = f"{gap:+.1g} ± {error:.1g}" + ("" if agrees else " DISAGREE")
+        rows.append(
+            (
+                name.replace("`", ""),
+                peer,
+                f"{1e3 * ours:.3g}",
+                f"{1e3 * theirs:.3g}",
+                ratio,
+                target,
+                f"{per_unit:.1f}",
+                verdict,
+            )
+        )
+    header = ("Case", "Peer", "tbdrun, ms", "Peer, ms", "Ratio", "Target", "ns a particle (or cell) and frame", "Gap")
+    features = os.environ.get("NUMBA_CPU_NAME", "the host's instructions")
+    text = f"{table(header, rows)}\nMeasured on {hardware()}, with kernels compiled for {features}."
+    if "--publish" in sys.argv:
+        publish("speed.md", "peers-avx2" if "NUMBA_CPU_NAME" in os.environ else "peers", text)
+    else:
+        print(text)
+    sys.exit(0 if agreed else 1)
+
+
+if __name__ == "__main__":
+    main()
