@@ -179,7 +179,8 @@ class Study:
             return None
         if trials >= most:
             record.notes["precision"] = (
-                f"At {record.snr_db:g} dB, {trials:,} trials give Pd to ±{reach:.2g} and not ±{precision:g}; raise --trials."
+                f"At {record.snr_db:g} dB, {trials:,} trials give Pd to ±{reach:.2g} "
+                f"and not ±{precision:g}; raise --trials."
             )
             return None
         needed = math.ceil(1.02 * trials * (reach / precision) ** 2)

@@ -97,7 +97,7 @@ class ScanFilter(Filter):
     def run(self, frames: Array) -> tuple[Array, Array]:
         began = time.process_time()
         stack = frames.reshape(-1, *self.model.sensor.shape)
-        chunk = max(1, 2**15 // self.values_per_frame)
+        chunk = max(1, 2**18 // self.values_per_frame)
         estimates = np.hstack([self.scan(stack[start : start + chunk]) for start in range(0, len(stack), chunk)])
         return self._finish(estimates), np.full(len(stack), (time.process_time() - began) / len(stack))
 

@@ -46,7 +46,7 @@ class MarginalFilter(BernoulliFilter):
     def weigh_continuing(self, states: Array) -> tuple[Group, float]:
         group, gone = self.weigh(states, self.log_weights)
         if gone:
-            gone = min(float(np.exp(self.log_weights[group.log_weights == RULED_OUT]).sum()) / states.shape[1], 1)
+            gone = min(float(np.exp(self.log_weights[group.log_weights <= RULED_OUT]).sum()) / states.shape[1], 1)
         return group, gone
 
     def propose_births(self, frame: Array) -> tuple[Array, Array | None]:

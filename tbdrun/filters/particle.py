@@ -6,7 +6,6 @@ from typing import Any
 from tbdrun.arrays import AMPLITUDE, Array
 from tbdrun.filters.base import Estimate, Filter
 from tbdrun.filters.cloud import Cloud, Group
-from tbdrun.models.kernels.geometry import rule_out_beyond
 from tbdrun.models.likelihood import Likelihood
 from tbdrun.models.model import Model
 from tbdrun.numerics.random import Random
@@ -24,13 +23,11 @@ class ParticleFilter(Filter):
 
         A target that leaves is absent, so those particles get no weight here.
         """
-        sensor, count = self.model.sensor, states.shape[1]
-        cells = sensor.coordinates(states[:5])
-        log_ratios = self.likelihood.evaluate(*cells, states[AMPLITUDE])
+        cells = self.model.sensor.coordinates(states[:5])
+        log_ratios, gone = self.likelihood.evaluate(cells[0], cells[1], states[AMPLITUDE])
         if log_weights is not None:
             log_ratios += log_weights
-        gone = rule_out_beyond(*cells, sensor.low, sensor.high, log_ratios)
-        return Group(states, cells, log_ratios, -math.log(count)), gone / count
+        return Group(states, cells, log_ratios, -math.log(log_ratios.size)), gone / log_ratios.size
 
     def report(self, score: float, cloud: Cloud) -> Estimate:
         self._cloud = cloud

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from tbdrun.arrays import Array
+from tbdrun.models.kernels.geometry import rule_out_beyond
 from tbdrun.models.kernels.ratios import window_ratios
 from tbdrun.models.noise import Noise
 from tbdrun.models.sensors import Sensor
@@ -32,18 +33,22 @@ class Likelihood:
             self._evidence = self.noise.prepare(image, self.window)
 
     def log_ratio(self, cells: Any, amplitudes: Any) -> Array:
-        """log p(frame | target) - log p(frame | noise) for targets at `cells`: their rows, and their columns."""
-        arrays = np.broadcast_arrays(*cells, amplitudes)
-        return self.evaluate(*(np.array(values, np.float32).ravel() for values in arrays)).reshape(arrays[0].shape)
+        """log p(frame | target) - log p(frame | noise) for targets at `cells`: their rows, and their columns.
 
-    def evaluate(self, rows: Array, columns: Array, amplitudes: Array) -> Array:
-        """`log_ratio` for contiguous float32 arrays of one length."""
-        out, law = np.empty(rows.size, np.float32), self.noise.kernel_law
-        for start in range(0, out.size, self._chunk):
-            part = slice(start, start + self._chunk)
-            windows = self.window.around(rows[part], columns[part], amplitudes[part])
-            if law:
-                window_ratios(law[0], law[1], self._evidence, windows, out[part])
-            else:
-                out[part] = self.noise.weigh(self._evidence, self.window.patch(windows))
-        return out
+        A target outside the frame gets -1e30.
+        """
+        arrays = np.broadcast_arrays(*cells, amplitudes)
+        return self.evaluate(*(np.array(values, np.float32).ravel() for values in arrays))[0].reshape(arrays[0].shape)
+
+    def evaluate(self, rows: Array, columns: Array, amplitudes: Array) -> tuple[Array, int]:
+        """`log_ratio` for contiguous float32 arrays of one length, and the number outside the frame."""
+        if rows.size > self._chunk:
+            parts = [slice(start, start + self._chunk) for start in range(0, rows.size, self._chunk)]
+            ratios, outside = zip(*(self.evaluate(rows[p], columns[p], amplitudes[p]) for p in parts), strict=True)
+            return np.concatenate(ratios), sum(outside)
+        out, law, sensor = np.empty(rows.size, np.float32), self.noise.kernel_law, self.window.sensor
+        windows = self.window.around(rows, columns, amplitudes)
+        if law:
+            return out, window_ratios(law[0], law[1], self._evidence, windows, out)
+        out[:] = self.noise.weigh(self._evidence, self.window.patch(windows))
+        return out, rule_out_beyond(rows, columns, sensor.low, sensor.high, out)

@@ -1,7 +1,7 @@
 """Branch-free exp, log, sine and Bessel functions of vectors.
 
-numba has no vector maths library, so these are minimax polynomials in float32. They are evaluated in pairs of
-terms (Estrin's scheme), which halves the chain of operations that must wait for each other.
+numba has no vector maths library, so these are minimax polynomials in float32. They are evaluated in powers of
+the square, which halves the chain of operations that must wait for each other.
 """
 
 import math
@@ -37,8 +37,11 @@ def total(x: Any) -> Any:
 @inline
 def _degree_7(x: Any, c: Any) -> Any:
     square = x * x
-    low, high = c[0] + c[1] * x + square * (c[2] + c[3] * x), c[4] + c[5] * x + square * (c[6] + c[7] * x)
-    return low + square * square * high
+    even, odd = (
+        c[0] + square * (c[2] + square * (c[4] + square * c[6])),
+        c[1] + square * (c[3] + square * (c[5] + square * c[7])),
+    )
+    return even + x * odd
 
 
 @inline

@@ -38,7 +38,7 @@ def exponentiate(log_weights: Array, power: float, weights: Array) -> tuple[int,
 
 @kernel
 def add_moments(values: Array, rows: Array, weights: Array, scale: float, sums: Array) -> None:
-    """Add the weighted moments of some rows about sums[0], times `scale`: the first to sums[1], the second to sums[2]."""
+    """Add `scale` times the weighted first and second moments of some rows, about sums[0], to sums[1] and sums[2]."""
     for start in range(0, weights.size, BLOCK):
         for row in rows:
             first, second, origin = full(0.0), full(0.0), full(sums[0, row])

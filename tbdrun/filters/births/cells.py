@@ -40,7 +40,7 @@ class MatchedBirths(GuidedBirths):
 
     def propose(self, frame: Array, count: int, random: Random) -> tuple[Array, Array]:
         self.likelihood.load(frame)
-        log_ratios = self.likelihood.evaluate(self.centres[0], self.centres[1], self.probes)
+        log_ratios = self.likelihood.evaluate(self.centres[0], self.centres[1], self.probes)[0]
         evidence = np.empty_like(log_ratios)
         total = sampling.exponentiate(log_ratios, self.SOFTENING, evidence)[2]
         share = self.parameters.uniform_share

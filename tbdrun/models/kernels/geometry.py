@@ -1,9 +1,11 @@
 """Between states and cells."""
 
+from typing import Any
+
 import numpy as np
 
 from tbdrun.arrays import VY, Array, X, Y
-from tbdrun.numerics.jit import kernel
+from tbdrun.numerics.jit import inline, kernel
 from tbdrun.numerics.simd import WIDTH, full, where
 from tbdrun.numerics.simd_memory import load, store
 from tbdrun.numerics.special import total
@@ -39,13 +41,17 @@ def sar_place(states: Array, cells: Array, constants: Array) -> None:
         x[i] = (rows[i] - centre_row) / per_azimuth + (ground + y[i]) * vy[i] * per_speed
 
 
+@inline
+def within(rows: Any, columns: Any, low: Any, high: Any) -> Any:
+    return (rows >= low[0]) & (rows <= high[0]) & (columns >= low[1]) & (columns <= high[1])
+
+
 @kernel
 def rule_out_beyond(rows: Array, columns: Array, low: Array, high: Array, log_weights: Array) -> int:
     """Give the particles outside a box no weight, and count them."""
-    top, left, bottom, right, outside = low[0], low[1], high[0], high[1], full(0.0)
+    first, last, outside = (low[0], low[1]), (high[0], high[1]), full(0.0)
     for i in range(0, rows.size, WIDTH):
-        row, column = load(rows, i, top), load(columns, i, left)
-        inside = (row >= top) & (row <= bottom) & (column >= left) & (column <= right)
+        inside = within(load(rows, i, first[0]), load(columns, i, first[1]), first, last)
         store(log_weights, i, where(inside, load(log_weights, i, 0), RULED_OUT))
         outside += where(inside, 0, 1)
     return min(int(total(outside)), rows.size)

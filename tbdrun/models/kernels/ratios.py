@@ -11,11 +11,12 @@ import numpy as np
 from numba.extending import overload
 
 from tbdrun.arrays import Array
-from tbdrun.models.kernels.windows import BLOCK, dimensions, lay_out, make_scratch
+from tbdrun.models.kernels.geometry import RULED_OUT, within
+from tbdrun.models.kernels.windows import BLOCK, CELLS, dimensions, lay_out, make_scratch
 from tbdrun.numerics.jit import kernel
 from tbdrun.numerics.simd import WIDTH, full, magnitude, where
-from tbdrun.numerics.simd_memory import gather_fours, get, put, store
-from tbdrun.numerics.special import LN2, at_least, at_most, i0e_squared, log, split
+from tbdrun.numerics.simd_memory import gather_fours, get, load, put, store
+from tbdrun.numerics.special import LN2, at_least, at_most, i0e_squared, log, split, total
 
 
 # The type of a law picks its formula when the loop is compiled.
@@ -76,14 +77,16 @@ def _choose(law: Any, z: Any, h: Any, terms: Any, product: Any) -> Any:
 
 
 @kernel
-def window_ratios(law: Any, log_factor: float, plane: Array, windows: Any, out: Array) -> None:
-    """`log_factor` multiplies the log of the product of the factors, and is 0 for a law without any.
+def window_ratios(law: Any, log_factor: float, plane: Array, windows: Any, out: Array) -> int:
+    """Fill `out`, rule out the particles beyond the frame, and give their number.
 
+    `log_factor` multiplies the log of the product of the factors, and is 0 for a law without any.
     The loops are short and take turns, because one long loop runs out of registers.
     """
     corners, down, across, _, _ = scratch = make_scratch(windows[3])
     rows, columns, stride, table_stride = dimensions(windows[3])
     values, sums = np.empty(4 * BLOCK, np.float32), np.empty(2 * BLOCK, np.float32)
+    low, high, outside = (-0.5, -0.5), (windows[3][0, CELLS] - 0.5, windows[3][1, CELLS] - 0.5), full(0.0)
     for start in range(0, out.size, BLOCK):
         count = lay_out(windows, start, law.scale, scratch)
         for i in range(0, count, WIDTH):
@@ -109,7 +112,11 @@ def window_ratios(law: Any, log_factor: float, plane: Array, windows: Any, out: 
                         put(sums, i, get(sums, i) + (log_factor * LN2) * exponent)
                         put(sums, BLOCK + i, product)
         for i in range(0, count, WIDTH):
-            store(out, start + i, get(sums, i) + log_factor * log(get(sums, BLOCK + i)))
+            ratio = get(sums, i) + log_factor * log(get(sums, BLOCK + i)) if log_factor else get(sums, i)
+            inside = within(load(windows[0], start + i, 0), load(windows[1], start + i, 0), low, high)
+            store(out, start + i, where(inside, ratio, RULED_OUT))
+            outside += where(inside, 0, 1)
+    return min(int(total(outside)), out.size)
 
 
 @kernel

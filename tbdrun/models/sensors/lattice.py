@@ -22,6 +22,16 @@ class LatticeSensor(Sensor):
         )
         return np.asarray(self._framed[down, across])
 
+    def render(self, cells: Array, amplitudes: Array) -> Array:
+        (height, width), (rows, columns) = self.template.shape, self.shape
+        top, left = np.rint(cells).astype(np.intp)[:, :, None, None]
+        framed = np.zeros((amplitudes.size, rows + height, columns + width), np.float32)  # room for a cut template
+        frames = np.arange(amplitudes.size)[:, None, None]
+        framed[frames, top + np.arange(height)[:, None], left + np.arange(width)] = (
+            amplitudes[:, None, None] * self.template
+        )
+        return framed[:, (height - 1) // 2 :, (width - 1) // 2 :][:, :rows, :columns]
+
     def place(self, states: Array, cells: Array) -> None:
         super().place(states, np.clip(np.rint(cells), 0, self.high[:, None] - 0.5) + 0.0)
 
