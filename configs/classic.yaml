@@ -42,13 +42,13 @@ filters:
     particles: 20000
     integrate: 4
     reseed: 0.1              # the target arrives late
-    threshold: {score: 3}
+    threshold: {score: 2}
   grid:
     type: grid
   viterbi:
     type: viterbi
     depth: 6
-    threshold: {score: 25}
+    threshold: {score: 14}
   peak:
     type: peak
   kalman:

@@ -59,11 +59,13 @@ class Cloud:
         reach = (0.5, 0.5) if sensor.whole_cells else tuple(size // 2 + 1.5 for size in sensor.default_window())
         near = [modes.keep_near(*g.cells, w, *centre, *reach) for g, w in zip(self.groups, self.weights, strict=True)]
         share = sum(scale * total for scale, (_, total) in zip(self.scales, near, strict=True))
-        mean, spread = self.mean()
         if share < 1e-12:  # every particle has left the frame
-            return mean, spread
-        mode, _ = self._moments([weights for weights, _ in near], share)
-        return mode, math.hypot(spread, mode[X] - mean[X], mode[Y] - mean[Y])
+            return self.mean()
+        mode, spread = self._moments([weights for weights, _ in near], share)
+        if share < 1 - 1e-6:
+            mean, spread = self.mean()
+            spread = math.hypot(spread, mode[X] - mean[X], mode[Y] - mean[Y])
+        return mode, spread
 
     def select(self, count: int, random: Random) -> list[Array]:
         """Systematic resampling: for each group, the indices of the parents in it."""

@@ -17,9 +17,7 @@ from tbdrun.arrays import AMPLITUDE, Array
 from tbdrun.filters.bernoulli import BernoulliFilter
 from tbdrun.filters.cloud import Cloud, Group
 from tbdrun.filters.kernels import marginal as kernels
-from tbdrun.models.kernels.geometry import RULED_OUT
 from tbdrun.models.model import Model
-from tbdrun.numerics.weights import exponentiate
 
 AGE = 5  # a sixth row. Resampling keeps the order and births come last, so the oldest particles come first.
 _OLDEST = 200  # the gain has settled by then
@@ -34,8 +32,12 @@ class MarginalFilter(BernoulliFilter):
         self.reach = math.sqrt(1 - 3 * parameters.velocity_blur**2)
         self.gains = gains_by_age(model, model.max_speed * parameters.velocity_blur, _OLDEST)
 
-    def initial_states(self) -> Array:
+    def start(self) -> None:
+        super().start()
         self.log_weights = np.zeros(self.parameters.particles, np.float32)
+        self.newborn = self.parameters.particles  # how many at the end have a velocity that no frame has seen
+
+    def initial_states(self) -> Array:
         return _with_age(super().initial_states())
 
     def predict(self, states: Array) -> None:
@@ -45,8 +47,8 @@ class MarginalFilter(BernoulliFilter):
 
     def weigh_continuing(self, states: Array) -> tuple[Group, float]:
         group, gone = self.weigh(states, self.log_weights)
-        if gone:
-            gone = min(float(np.exp(self.log_weights[group.log_weights <= RULED_OUT]).sum()) / states.shape[1], 1)
+        if gone:  # by weight, as these particles do not weigh the same
+            gone = kernels.share_ruled_out(self.log_weights, group.log_weights)
         return group, gone
 
     def propose_births(self, frame: Array) -> tuple[Array, Array | None]:
@@ -59,20 +61,21 @@ class MarginalFilter(BernoulliFilter):
         parents = (cloud if power == 1 else Cloud(cloud.groups, cloud.rows, power)).select(
             self.parameters.particles, self.random
         )
-        kept = [
-            group.log_weights.take(chosen) + np.float32(group.log_scale - cloud.log_total)
-            for group, chosen in zip(cloud.groups, parents, strict=True)
-        ]
-        self.log_weights = np.concatenate(kept) * np.float32(1 - power)
-        _, peak, total, _ = exponentiate(self.log_weights, 1.0, np.empty_like(self.log_weights))
-        self.log_weights -= peak + math.log(total / self.log_weights.size)
+        at, self.newborn = 0, parents[-1].size
+        for group, chosen in zip(cloud.groups, parents, strict=True):
+            kernels.inherit(
+                group.log_weights, group.log_scale - cloud.log_total, 1 - power, chosen, self.log_weights, at
+            )
+            at += chosen.size
+        kernels.scale_to_mean_one(self.log_weights)
         return cloud.gather(parents)
 
     def _draw_newborn_velocities(self, states: Array) -> None:
-        newborn = states[:5, states.shape[1] - np.count_nonzero(states[AGE] == 0) :]
-        if newborn.size:
-            fresh = self.model.states_at(self.model.sensor.to_cells(newborn), self.random, self.reach)
-            newborn[:AMPLITUDE] = fresh[:AMPLITUDE]
+        if self.newborn:
+            newborn = states[:5, -self.newborn :]
+            newborn[:AMPLITUDE] = self.model.states_at(self.model.sensor.to_cells(newborn), self.random, self.reach)[
+                :AMPLITUDE
+            ]
 
 
 def gains_by_age(model: Model, velocity_deviation: float, ages: int) -> Array:

@@ -165,7 +165,7 @@ class MarginalSpec(BirthsSpec):
     )
     tempering: float = Field(
         0.7,
-        gt=0,
+        ge=0.3,
         le=1,
         description="Resample by the weights to this power, so that weak tracks keep particles.",
     )

@@ -33,7 +33,8 @@ class MatchedBirths(GuidedBirths):
 
     def __init__(self, parameters: Any, model: Model) -> None:
         super().__init__(parameters, model)
-        self.likelihood = Likelihood(model.sensor, model.noise)
+        core = tuple(max(size - 2, 3) for size in model.sensor.default_window())  # enough to rank the cells
+        self.likelihood = Likelihood(model.sensor, model.noise, None if model.sensor.whole_cells else core)
         self.centres = np.array(np.divmod(self.candidates, model.sensor.shape[1]), np.float32)
         probe = min(model.amplitude, model.noise.amplitude(self.BRIGHTEST_PROBE_DB))
         self.probes = np.full(self.candidates.size, probe, np.float32)
@@ -44,4 +45,6 @@ class MatchedBirths(GuidedBirths):
         evidence = np.empty_like(log_ratios)
         total = sampling.exponentiate(log_ratios, self.SOFTENING, evidence)[2]
         share = self.parameters.uniform_share
-        return self.draw(slice(None), share * self.prior + (1 - share) / total * evidence, count, random)
+        evidence *= (1 - share) / (share * total)
+        evidence += self.prior
+        return self.draw(slice(None), evidence, count, random)

@@ -1,10 +1,14 @@
-"""The prediction of the Rao-Blackwellised filter."""
+"""The prediction and the uneven weights of the Rao-Blackwellised filter."""
+
+import numpy as np
 
 from tbdrun.arrays import Array
+from tbdrun.models.kernels.geometry import RULED_OUT
 from tbdrun.numerics.jit import kernel
 from tbdrun.numerics.random import next_normals, read_state, write_state
-from tbdrun.numerics.simd import WIDTH
+from tbdrun.numerics.simd import WIDTH, full, where
 from tbdrun.numerics.simd_memory import load, store
+from tbdrun.numerics.special import exp, total
 
 
 @kernel
@@ -28,3 +32,31 @@ def advance(states: Array, gains: Array, period: float, lanes: Array) -> None:
             ages[i] = min(age + 1, len(gains) - 1)
         start = end
     write_state(lanes, random)
+
+
+@kernel
+def inherit(log_weights: Array, log_scale: float, power: float, parents: Array, out: Array, at: int) -> None:
+    """Each child gets a power of its parent's weight."""
+    children = out[at:]
+    for i in range(parents.size):
+        children[i] = power * (log_weights[parents[i]] + log_scale)
+
+
+@kernel
+def scale_to_mean_one(log_weights: Array) -> None:
+    """The weights come in at most 1, and the largest is far above float32's least."""
+    sums = full(0.0)
+    for i in range(0, log_weights.size, WIDTH):
+        sums += exp(load(log_weights, i, -np.inf))
+    shift = np.log(total(sums) / log_weights.size)
+    for i in range(0, log_weights.size, WIDTH):
+        store(log_weights, i, load(log_weights, i, 0) - shift)
+
+
+@kernel
+def share_ruled_out(before: Array, after: Array) -> float:
+    """The share of the weights `before`, which have mean 1, on the particles that `after` rules out."""
+    sums = full(0.0)
+    for i in range(0, before.size, WIDTH):
+        sums += where(load(after, i, 0) <= RULED_OUT, exp(load(before, i, 0)), 0)
+    return min(float(total(sums)) / before.size, 1.0)
