@@ -26,10 +26,10 @@ target:
   fluctuation: swerling1
 
 assume:
-  snr_db: [4, 20]
+  snr_db: 0                  # the echo at its faintest; a higher value lets go of it in a fade
   max_speed: 0.5             # cells a frame
-  p_birth: 1e-4
-  p_death: 1e-3
+  p_birth: 1e-6
+  p_death: 1e-6
 
 filters:
   marginal:

@@ -26,8 +26,9 @@ recording:
     - glows                  # reflections that wax and wane
     - scale_cells
     - spikes                 # cosmic rays
-    - mask_unsteady
     - align
+    - static                 # what is left of the stars
+    - mask_unsteady
     - transients             # trails and glints
     - scale_patches
     - clip
@@ -43,7 +44,7 @@ assume:
   amplitude_q: 0.02
   p_initial: 0.05
   p_birth: 0.001
-  p_death: 0.01
+  p_death: 0.004             # low, so that a track coasts across the mask of a bright star
 
 filters:
   marginal:                  # recommended
@@ -54,5 +55,5 @@ filters:
     threshold: {p_exist: 0.9}
   cfar:                      # track after detect, for comparison
     type: cfar_kalman
-    cell_pfa: 1e-4
+    cell_pfa: 1e-5
     guard: 3

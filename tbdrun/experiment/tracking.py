@@ -64,7 +64,7 @@ class Tracking:
         self.frames = cleaned.frames
         self._offsets = np.zeros((2, len(self.frames)))  # from the cleaned frames to the whole recording
         self._offsets[3 - self.frames.ndim :] = (cleaned.shifts + recording.origin[1:]).T
-        self.notes += [*cleaned.notes, *self._describe(scenario.sensor.cells)]
+        self.notes += [*cleaned.notes, *self._describe(scenario.sensor.cells, cleaned.is_scaled)]
 
     def run(self) -> Tracks:
         trials, labels = Trials(self.scenario), list(self.scenario.filters)
@@ -102,7 +102,7 @@ class Tracking:
         table = pd.DataFrame({"filter": np.repeat(labels, len(self.frames)), **flat})
         return Tracks(table, self._summary(columns, thresholds), cells, true_cells)
 
-    def _describe(self, given: tuple[int, ...] | None) -> list[str]:
+    def _describe(self, given: tuple[int, ...] | None, is_scaled: bool) -> list[str]:
         cells, missing = self.frames.shape[1:], np.count_nonzero(np.isnan(self.frames))
         differs = f" The size comes from the recording, not from sensor.cells ({shape_text(given or ())})."
         notes = [f"{len(self.frames):,} frames of {shape_text(cells)} cells.{differs * (given not in (None, cells))}"]
@@ -112,7 +112,7 @@ class Tracking:
         sample = np.abs(self.frames[:: 1 + self.frames.size // 2**20]) ** (0.5 if self.wanted.holds == "power" else 1)
         usual = 0.6745 if self.wanted.holds == "real" else math.sqrt(math.log(2))  # the median of unit noise
         ratio = median(sample) / (usual * self.wanted.noise_rms)
-        if abs(math.log(max(ratio, 1e-30))) > 0.5:
+        if not is_scaled and abs(math.log(max(ratio, 1e-30))) > 0.5:
             notes.append(
                 f"Warning: a typical cell is {ratio:.3g} times the scenario's noise, so scores will mislead. "
                 "Clean the frames (--clean), or take the noise section from `tbdrun fit`."

@@ -74,6 +74,7 @@ class Wanted:
 class Cleaned:
     frames: Array
     shifts: Array  # (frame, axis): add to a place in `frames` for the place as recorded
+    is_scaled: bool  # to the wanted noise
     notes: tuple[str, ...]
 
 
@@ -82,8 +83,8 @@ def _amplitudes(frames: Array, spec: RecordingSpec, holds: Holds) -> tuple[Array
     if np.iscomplexobj(frames):
         if holds == "real":
             raise InputError(
-                "The recording is complex, but the scenario's noise is real. Set noise.type to rayleigh or "
-                "exponential, which use the magnitude, or to complex_gaussian."
+                "The recording is complex, but the scenario's noise is real. Set noise.type (noise.law, for "
+                "recorded noise) to rayleigh or exponential, which use the magnitude, or to complex_gaussian."
             )
         return frames.copy(), "complex"
     if holds == "real" or "analytic" in spec.clean:
@@ -142,7 +143,7 @@ def run_steps(stack: Stack, wanted: Wanted, watch: Watch | None = None) -> Clean
     if wanted.holds in ("envelope", "power"):
         frames = np.abs(frames) ** (2 if wanted.holds == "power" else 1)
     shifts = np.zeros((len(frames), frames.ndim - 1)) if stack.shifts is None else stack.shifts
-    return Cleaned(frames, shifts, tuple(stack.notes))
+    return Cleaned(frames, shifts, stack.is_scaled, tuple(stack.notes))
 
 
 def _learn_slice(spec: RecordingSpec, first_frame: int, count: int) -> slice:

@@ -42,9 +42,7 @@ class RecordedBackground:
         if not self.noise_rms > 0:
             raise InputError(f"{recording.source}: its frames do not differ, so an SNR has no meaning in it.")
         # Steps that cannot run are the user's to mend, and better said now than in a worker.
-        trial = self._stretch(0)
-        run_steps(trial, wanted)
-        self.is_scaled = trial.is_scaled
+        self.is_scaled = run_steps(self._stretch(0), wanted).is_scaled
 
     def frames(self, signal: Array, random: Random) -> Array:
         """A random stretch with `signal` (frames, rows, columns) injected, and then cleaned."""

@@ -28,14 +28,15 @@ def spikes(stack: Stack) -> None:
 
 
 def transients(stack: Stack) -> None:
-    """Mask long trails, and bright blobs that have nothing near them in the frames before and after."""
+    """Mask long trails, and bright blobs that have nothing near them in the frame before, or in the one after."""
     sums = np.stack([_significance(frame, stack.blur) for frame in stack.frames])
     reach = 2 * round(1 + 2 * stack.blur) + 1
-    touching = np.ones((3,) * (sums.ndim - 1))
     for number, (frame, now) in enumerate(zip(stack.frames, sums, strict=True)):
-        others = [other for other in (number - 1, number + 1) if 0 <= other < len(sums)]
-        nearby = ndimage.maximum_filter(sums[others].max(axis=0, initial=0), reach)
-        blobs, count = ndimage.label(now > _EDGE_SIGMA, touching)
+        nearby = np.full(now.shape, np.inf)
+        for other in [other for other in (number - 1, number + 1) if 0 <= other < len(sums)]:
+            highest = ndimage.maximum_filter(np.nan_to_num(sums[other]), reach)
+            nearby = np.where(np.isnan(sums[other]), nearby, np.minimum(nearby, highest))
+        blobs, count = ndimage.label(now > _EDGE_SIGMA)
         flashes = np.zeros(count + 1, bool)
         flashes[blobs[(now > _BLOB_SIGMA) & (now > _FLASH_RATIO * nearby)]] = True
         trails = long_regions(now > _EDGE_SIGMA, _TRAIL_BLURS * max(stack.blur, 1))
@@ -52,5 +53,5 @@ def clip(stack: Stack) -> None:
 
 
 def _significance(frame: Array, blur: float) -> Array:
-    sums = patch_sums(frame, blur)
-    return np.asarray(np.nan_to_num(sums / deviation(sums[~np.isnan(frame)])))
+    sums = np.where(np.isnan(frame), np.nan, patch_sums(frame, blur))
+    return sums / deviation(sums)

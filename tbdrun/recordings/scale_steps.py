@@ -50,11 +50,13 @@ def scale_patches(stack: Stack) -> None:
 
 
 def mask_unsteady(stack: Stack) -> None:
-    """Mask target-sized patches that vary much more over time than the rest: whatever else is left over."""
+    """Mask target-sized patches that vary much more over time than the rest, and damp the milder ones."""
     learnt = stack.frames[stack.learn]
     spread = _spread(np.stack([patch_sums(frame, stack.blur) for frame in learnt]), is_signed=True)
     limit = _UNSTEADY + 2.5 * _SPREAD_ERROR / math.sqrt(len(learnt))
-    stack.frames[:, grow(spread > limit * median(spread[spread > 0]))] = np.nan
+    ratio = np.nan_to_num(spread / median(spread[spread > 0]))
+    stack.frames[:, grow(ratio > limit)] = np.nan
+    stack.frames /= np.maximum(ndimage.gaussian_filter(ratio, stack.blur), 1)
 
 
 def _spread(frames: Array, is_signed: bool) -> Array:

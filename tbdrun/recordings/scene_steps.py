@@ -40,13 +40,14 @@ def flat(stack: Stack) -> None:
     """`static` for a pattern whose strength varies, as uneven pixel gains do under a changing sky."""
     static(stack)
     assert stack.sources is not None
-    pattern = np.nan_to_num(stack.sources - median(stack.sources))
-    # Hot pixels and stars do not follow the sky, and would outweigh all that does.
-    ordinary = np.abs(pattern) < 4 * deviation(stack.sources)
+    fine = stack.sources - smooth_background(stack.sources, stack.spec.background_cells)
+    # Dust shadows follow the sky. Hot pixels and stars do not, and would outweigh all that does.
+    pattern = np.where(fine < 4 * deviation(fine), fine, 0)
     for frame in stack.frames:
-        used = ordinary & (np.abs(frame) < 5 * deviation(frame))
+        rest = frame - smooth_background(frame, stack.spec.background_cells)
+        used = np.abs(rest) < 5 * deviation(rest)
         if energy := np.square(pattern[used], dtype=np.float64).sum():
-            frame -= np.dot(frame[used].astype(np.float64), pattern[used]) / energy * pattern * ordinary
+            frame -= np.dot(rest[used].astype(np.float64), pattern[used]) / energy * pattern
 
 
 def glows(stack: Stack) -> None:

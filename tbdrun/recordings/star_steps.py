@@ -28,6 +28,7 @@ def stars(stack: Stack) -> None:
     learnt = zip(stack.frames[stack.learn], pointing[stack.learn], strict=True)
     field = over_time(np.stack([shifted(_fill_cores(frame), -offset) for frame, offset in learnt]))
     field = _only_stars(field, stack.blur)
+    rim = np.pad(np.zeros(np.maximum(np.array(field.shape) - 2, 0), np.float32), 1, constant_values=np.nan)
     for frame, offset in zip(stack.frames, pointing, strict=True):
         noise = _cell_noise(frame)
         moved = np.nan_to_num(shifted(field, offset))
@@ -35,7 +36,9 @@ def stars(stack: Stack) -> None:
         frame -= model
         limit = stack.spec.source_sigma * noise
         # Around the brightest stars, saturation and the error of the shift reach beyond the core.
-        frame[(model > limit) | grow(model > 4 * limit, 2)] = np.nan
+        frame[(model > limit) | grow(model > 3 * limit, 2) | grow(model > 30 * limit, 4)] = np.nan
+        # At the edge of the picture a star is cut, and beyond it there is no telling where stars are.
+        frame[grow(np.isnan(shifted(rim, offset)))] = np.nan
 
 
 def align(stack: Stack) -> None:

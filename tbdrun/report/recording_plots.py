@@ -81,8 +81,9 @@ def draw_track(tracking: Tracking, tracks: Tracks, path: Path) -> None:
             panels["score"].plot(numbers, rows["score"], color=colour, linewidth=1, zorder=order)
             panels["score"].axhline(tracks.summary["threshold"][index], color=colour, linewidth=0.8, linestyle="--")
 
-        panels["score"].set(xlabel="frame", ylabel="score (dashed: threshold)", xlim=spans[0])
         panels["score"].set_yscale("symlog", linthresh=10)
+        panels["score"].autoscale(axis="y")
+        panels["score"].set(xlabel="frame", ylabel="score (dashed: threshold)", xlim=spans[0])
         panels["score"].yaxis.set_major_formatter(lambda value, _: f"{value:g}")
         panels["column"].set_ylabel("column" if is_image else "cell")
         if is_image:

@@ -77,6 +77,15 @@ def test_spikes_flashes_and_trails_are_masked_but_a_bright_mover_is_not():
     assert np.isnan(result).mean() < 0.01
 
 
+def test_a_glow_that_waxes_and_wanes_is_subtracted_but_a_slow_mover_is_not():
+    glow = np.cos(np.arange(40) / 5)[:, None, None] * np.exp(-((ROWS - 15) ** 2) / 8)
+    columns = 25 + np.arange(40) // 4
+    frames = np.float32(noise() + 1.5 * glow + [3 * spot(45, column) for column in columns])
+    result = cleaned(frames, "glows").frames
+    assert abs((result * glow).sum() / (glow**2).sum()) < 0.2
+    assert result[np.arange(40), 45, columns].mean() > 2.4
+
+
 def test_bright_and_unsteady_sources_are_masked():
     frames = noise() + np.float32(50 * spot(10, 10) + 4 * noise(seed=1)[:, :1, :1] * spot(40, 40))
     masked = np.isnan(cleaned(frames, "static,mask_sources,mask_unsteady").frames[0])
@@ -96,7 +105,7 @@ def test_stars_vanish_under_pointing_jumps_and_changing_seeing():
     error = result.shifts - pointing
     assert np.abs(error - error.mean(axis=0)).max() < 0.3
     assert np.nanmax(np.abs(result.frames)) < 6
-    assert np.isnan(result.frames[:, 5:-5, 5:-5]).mean() < 0.1
+    assert np.isnan(result.frames[:, 8:-8, 8:-8]).mean() < 0.1  # inside the shifted, masked border
 
 
 def test_frames_without_stars_are_not_lined_up_on_the_target():

@@ -1,0 +1,140 @@
+"""The figures of docs/recordings.md. Each part runs if its data is given; that page says where to get it.
+
+python -m benchmarks.recordings --pulsed medium_tank.h5 --fmcw range_doppler.npy --nights DIR... --growth
+"""
+
+import argparse
+import tempfile
+import time
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+
+import tbdrun
+from benchmarks.common import ROOT, hardware, publish, table
+
+PAGE = "recordings.md"
+OUT = ROOT / "results" / "recordings"
+WALKER = {
+    "name": "walker",
+    "sensor": {"type": "image", "blur": [0.8, 1.4]},  # rows are range, and columns Doppler
+    "noise": {"type": "exponential"},
+    "recording": {"crop": "3:15,0:31", "clean": ["scale_frames"]},
+    "assume": {
+        "snr_db": 3,
+        "fluctuation": "swerling1",
+        "motion": {"type": "constant_velocity", "sigma": [0.5, 0.01]},
+        "max_speed": 0.2,
+        "p_birth": 1e-3,
+        "p_death": 1e-4,
+    },
+    "filters": {"marginal": {"type": "marginal_pf", "threshold": {"p_exist": 0.9}}},
+}
+
+
+def track(scenario, frames, name, **options):
+    return tbdrun.track(scenario, frames, out=OUT / name, overwrite=True, **options)
+
+
+def nights(name, folders, has_mover):
+    """Each folder holds FITS frames and, with a mover, its truth.csv."""
+    shares = {}
+    for folder in folders:
+        rows = track("telescope", folder, folder.name, truth=folder / "truth.csv" if has_mover else None)
+        for summary in rows.attrs["summary"]:
+            shares.setdefault(summary["filter"], []).append(summary["pd_on_target" if has_mover else "declared"])
+    rows = [[label, len(s), *(f"{f(s):.1%}" for f in (np.mean, min, max))] for label, s in shares.items()]
+    publish(PAGE, name, table(["Filter", "Nights", "Mean", "Lowest", "Highest"], rows))
+
+
+def pulsed(path):
+    lines = []
+    for label, rows in track("range-time", path, "pulsed", recording={"crop": "20:108"}).groupby("filter", sort=False):
+        detected = rows["detected"].to_numpy()
+        held = detected & rows["x"].between(57, 76).to_numpy()  # a multipath copy lies near point 48
+        lines.append([label, detected[:200].sum(), detected.argmax(), f"{held[780:1181].mean():.1%}"])
+    publish(PAGE, "pulsed", table(["Filter", "Declared before frame 200", "First declared", "Held in the fade"], lines))
+
+
+def injection(path, trials):
+    shared = {"frames": 40, "target.present": [10, 39], "sensor.cells": [89]}
+    recorded = {"noise": {"type": "recorded", "path": str(path), "law": "rayleigh"}}
+    recorded |= {"recording.crop": "20:108", "recording.frames": "0:199"}
+    columns = []
+    learnt = recorded | {"recording.learn_frames": "0:199"}
+    for name, overrides in {"recorded": shared | recorded, "learnt": shared | learnt, "ideal": shared}.items():
+        options = {"overrides": overrides, "trials": trials, "filters": ["marginal"], "jobs": 1, "overwrite": True}
+        columns.append(tbdrun.sweep("range-time", "-2:10:2", noise_trials=trials, out=OUT / name, **options).summary)
+    rows = [
+        [f"{pair[0].snr_db:g}", *(f"{row.pd:.2f} [{row.pd_low:.2f}, {row.pd_high:.2f}]" for row in pair)]
+        for pair in zip(*(summary.itertuples() for summary in columns), strict=True)
+    ]
+    rows.append(["no target", *(f"{summary['pfa'][0]:.3f}" for summary in columns)])
+    publish(PAGE, "injection", table(["SNR, dB", "Recorded", "Recorded, with learn_frames", "Ideal noise"], rows))
+
+
+def walker(path):
+    """The reference is the brightest range bin of each frame as recorded. SNR is the median frame's peak."""
+    maps = np.load(path)
+    power = np.abs(maps[:, 3:16]) ** 2
+    reference, peak = 3 + power.max(axis=2).argmax(axis=1), np.median(power.max(axis=(1, 2)))
+    lines = []
+    for snr_db in (None, 20, 12, 8):
+        shares = []
+        for seed in range(1 if snr_db is None else 5):
+            noise = np.random.default_rng(seed).normal(size=(*maps.shape, 2)).view(complex)[..., 0]
+            frames = maps if snr_db is None else maps + noise * np.sqrt(peak / 10 ** (snr_db / 10) / 2)
+            rows = track(WALKER, frames, f"walker-{snr_db}")
+            shares.append([rows["detected"].mean(), (rows["detected"] & (abs(rows["y"] - reference) <= 1.5)).mean()])
+        lines.append([snr_db or "as recorded", *(f"{share:.1%}" for share in np.mean(shares, axis=0))])
+    publish(PAGE, "walker", table(["SNR, dB", "Declared", "Declared, within 1.5 range bins"], lines))
+
+
+def growth():
+    """Memory is the peak that Python and NumPy allocate, measured in a run of its own."""
+    lines = []
+    with tempfile.TemporaryDirectory() as folder:
+        for scenario, length in (("telescope", 60), ("range-time", 1000)):
+            for frames in (length, 10 * length):
+                path = Path(folder) / "frames.npz"
+                tbdrun.generate(scenario, path, overrides={"frames": frames})
+                options = {"recording": {"clean": "scale_cells"} if scenario == "range-time" else None}
+                tracemalloc.start()
+                track(scenario, path, "growth", **options)
+                if frames == length:  # the first run also imports and compiles
+                    tracemalloc.stop()
+                    tracemalloc.start()
+                    track(scenario, path, "growth", **options)
+                peak = tracemalloc.get_traced_memory()[1]
+                tracemalloc.stop()
+                began = time.process_time()
+                track(scenario, path, "growth", **options)
+                lines.append([scenario, f"{frames:,}", f"{time.process_time() - began:.1f}", f"{peak / 1e6:.0f}"])
+    publish(PAGE, "growth", f"{table(['Scenario', 'Frames', 'CPU s', 'Peak MB'], lines)}\n\n{hardware()}")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--nights", type=Path, nargs="+", help="folders with a mover and truth.csv")
+    parser.add_argument("--empty-nights", type=Path, nargs="+", help="folders with no mover")
+    parser.add_argument("--pulsed", type=Path)
+    parser.add_argument("--fmcw", type=Path)
+    parser.add_argument("--growth", action="store_true")
+    parser.add_argument("--trials", type=int, default=100)
+    given = parser.parse_args()
+    if given.nights:
+        nights("nights", given.nights, has_mover=True)
+    if given.empty_nights:
+        nights("empty-nights", given.empty_nights, has_mover=False)
+    if given.pulsed:
+        pulsed(given.pulsed)
+        injection(given.pulsed.resolve(), given.trials)
+    if given.fmcw:
+        walker(given.fmcw)
+    if given.growth:
+        growth()
+
+
+if __name__ == "__main__":
+    main()
