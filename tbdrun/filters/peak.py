@@ -49,7 +49,7 @@ class PeakFilter(ScanFilter):
 
 
 class PeakKalmanFilter(PeakFilter):
-    """The peak taken as a noisy measurement of the position. The gains do not depend on the frames."""
+    """The peak taken as a noisy measurement of the position. A track that leaves the frame begins again."""
 
     def __init__(self, parameters: Any, model: Model) -> None:
         super().__init__(parameters, model)
@@ -68,32 +68,22 @@ class PeakKalmanFilter(PeakFilter):
             cells = model.sensor.to_cells(states)
             signal = model.noise.fluctuate(model.sensor.render(cells, states[AMPLITUDE]).astype(np.float32), random)
             errors.append(self.peaks(model.noise.draw(signal, random))[1] - cells)
-        return np.maximum(np.mean(np.hstack(errors) ** 2, axis=1), 1e-3)
+        return np.asarray(np.maximum(np.mean(np.hstack(errors) ** 2, axis=1), 1e-3))
 
     def start(self) -> None:
         self.age, self.mean = 0, np.zeros(4)
 
     def scan(self, frames: Array) -> Array:
-        sensor, motion = self.model.sensor, self.model.motion
-        estimates, states = blank_estimates(len(frames)), np.full((5, len(frames)), np.nan)
+        sensor, motion, slope = self.model.sensor, self.model.motion, self.kalman.slope
+        estimates = blank_estimates(len(frames))
         estimates[SCORE], cells = self.peaks(frames)
-        if self.age == 0:
-            self.mean = self.kalman.begin(cells[:, :1])[:4, 0].copy()
         # Linear about the centre of the frame; `place` then puts the curvature back.
-        offset = sensor.to_cells(sensor.centre) - self.kalman.slope @ sensor.centre[:4]
-        states[:4] = smooth(
-            cells - offset,
-            self.mean,
-            self.age,
-            self.gains,
-            self.kalman.slope,
-            motion.transition,
-            motion.shift,
+        offset = sensor.to_cells(sensor.centre) - slope @ sensor.centre[:4]
+        states, edges = self.kalman.begin(cells), np.array([sensor.low, sensor.high]).T
+        self.age = smooth(
+            cells - offset, edges - offset, states, self.mean, self.age, self.gains, slope, motion.transition, motion.shift
         )
-        sensor.place(
-            states,
-            np.clip(self.kalman.slope @ states[:4] + offset, sensor.low[:, None], sensor.high[:, None]),
-        )
-        self.age += len(frames)
+        sensor.place(states, slope @ states[:4] + offset)
+        states[AMPLITUDE] = np.nan
         estimates[STATE] = states
         return estimates

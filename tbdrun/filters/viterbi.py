@@ -51,7 +51,7 @@ class ViterbiFilter(Filter):
         motion, slope = self.model.motion, self.model.sensor.jacobian
         if isinstance(motion, RandomWalk):
             drift = slope[:, motion.rows] @ motion.drift
-            return np.rint(drift[:, None] + [-(motion.p_back > 0), motion.p_forward > 0]).astype(np.int64)
+            return np.array(np.rint(drift[:, None] + [-(motion.p_back > 0), motion.p_forward > 0]), np.int64)
         reach = np.abs(slope @ (motion.transition - np.eye(4))).sum(axis=1) * self.model.max_speed
         reach = np.hypot(reach, 2 * np.sqrt(np.diag(slope @ motion.covariance @ slope.T)))
         points = np.minimum(np.ceil(reach * self.map.factors - 0.1), self.map.shape)

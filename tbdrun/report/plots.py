@@ -127,7 +127,7 @@ class _Plots:
                 "bottom": 0.6 / height,
                 "top": 1 - 0.7 / height,
             }
-            gaps = {"wspace": 0.08 if share else 0.28, "hspace": 0.3}
+            gaps = {"wspace": 0.14 if share else 0.28, "hspace": 0.3}
             panels = figure.subplots(
                 rows, columns, sharex=share, sharey=share, squeeze=False, gridspec_kw=margins | gaps
             )

@@ -38,7 +38,7 @@ def draw_sheet(replay: Replay, path: Path) -> None:
     """The frames on top, a row of posteriors for each filter, and the scores below."""
     columns, rows = len(replay.shown), len(replay.filters) + 1
     with picture(path, max(2.3 * columns + 0.6, 7), 2.2 * rows + 2.8) as figure:
-        top, bottom = figure.subfigures(2, 1, height_ratios=[2.2 * rows, 2.3])
+        top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=[2.2 * rows, 2.3]).flat
         panels = top.subplots(rows, columns, squeeze=False, sharex="row", sharey="row")
         for column, frame in enumerate(replay.shown):
             _draw_frame(panels[0, column], replay, frame)
@@ -55,7 +55,7 @@ def draw_animation(replay: Replay, path: Path) -> None:
     with styled():
         for frame in replay.shown:
             figure = Figure((max(3.0 * columns, 7.5), 5.6), dpi=72, layout="constrained")
-            top, bottom = figure.subfigures(2, 1, height_ratios=[3, 2])
+            top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=[3, 2]).flat
             panels = top.subplots(1, columns)
             _draw_frame(panels[0], replay, frame)
             for axes, label in zip(panels[1:], replay.filters, strict=True):
@@ -86,7 +86,7 @@ def _draw_frame(axes: Any, replay: Replay, frame: int) -> None:
     if sensor.shape[0] == 1:
         axes.plot(view[0], color="#444444", linewidth=0.8)
         axes.plot(column, np.interp(column, np.arange(view.size), view[0]), **_TRUTH)
-        axes.set(xlabel="cell", ylabel="frame")
+        axes.set(xlabel="cell", ylabel="value")
     else:
         axes.imshow(view, cmap="gray", origin="lower", aspect="auto", interpolation="nearest")
         axes.plot(column, row, **_TRUTH)

@@ -10,7 +10,7 @@ from tbdrun.scenario.noise import LAWS, GaussianSpec
 from tbdrun.scenario.parameters import Location, Problem, problems_of
 from tbdrun.scenario.scenario import SECTIONS, Belief, Scenario
 from tbdrun.scenario.sensors import ImageSpec, LatticeSpec
-from tbdrun.scenario.target import RandomWalkSpec
+from tbdrun.scenario.target import Assume, RandomWalkSpec
 
 
 def conflicts(scenario: Scenario) -> list[Problem]:
@@ -25,7 +25,7 @@ def conflicts(scenario: Scenario) -> list[Problem]:
             problems += broken
             continue
 
-        def locate(key: str, layers: dict[tuple[str, ...], kinds.Assume] = layers) -> Location:
+        def locate(key: str, layers: dict[tuple[str, ...], Assume] = layers) -> Location:
             given = [(*where, key) for where, assume in layers.items() if getattr(assume, key)]
             return given[-1] if given else _true_location(key)
 
@@ -40,7 +40,7 @@ def _true_location(key: str) -> Location:
     return (key,) if key in ("sensor", "noise") else ("target", key)
 
 
-def _overlays(truth: Belief, layers: dict[tuple[str, ...], kinds.Assume]) -> Iterator[Problem]:
+def _overlays(truth: Belief, layers: dict[tuple[str, ...], Assume]) -> Iterator[Problem]:
     for key, family in SECTIONS.items():
         spec = getattr(truth, key)
         for where, assume in layers.items():
@@ -104,7 +104,7 @@ def _covariance_fault(matrix: tuple[tuple[float, ...], ...], cells: int) -> str 
 def _mismatch(truth: Belief, belief: Belief, locate: Callable[[str], Location]) -> Iterator[Problem]:
     kind = truth.noise.frame_kind
     if belief.noise.frame_kind != kind:
-        fitting = ", ".join(name for name, law in LAWS.members.items() if law.frame_kind == kind)
+        fitting = ", ".join(name for name, law in LAWS.members.items() if getattr(law, "frame_kind", None) == kind)
         yield (
             locate("noise"),
             f"{belief.noise.type} is a law of {belief.noise.frame_kind} frames, but these are {kind}; "

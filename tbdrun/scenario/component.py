@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from functools import cache, reduce
 from operator import or_
-from typing import Annotated, Any, ClassVar, get_args
+from typing import Annotated, Any, ClassVar, cast, get_args
 
 from pydantic import (
     BeforeValidator,
@@ -53,7 +53,7 @@ class Family:
         """The validator of a section that holds only what differs from another."""
         return BeforeValidator(self._validate_partial)
 
-    def validate(self, data: Any, info: ValidationInfo | None = None) -> ComponentSpec:
+    def validate(self, data: Any, info: ValidationInfo | None) -> ComponentSpec:
         if isinstance(data, self.base):
             return data
         context = info.context if info else None
@@ -130,12 +130,13 @@ def _type_of(data: Mapping[str, Any]) -> Any:
 @cache
 def _plugin_spec(plugin: Any, base: type[ComponentSpec]) -> type[ComponentSpec]:
     own = getattr(plugin, "Parameters", None)
-    spec: Any = create_model(plugin.__name__, __base__=(own, base) if own else base)
+    bases: Any = (own, base) if own else base
+    spec = cast(Any, create_model(plugin.__name__, __base__=bases))
     spec.plugin = plugin
     for trait in ("bayesian", "frame_kind"):
         if hasattr(base, trait):
             setattr(spec, trait, getattr(plugin, trait))
-    return spec  # type: ignore[no-any-return]
+    return cast(type[ComponentSpec], spec)
 
 
 class _PluginShape(Parameters, extra="allow", title="Your own class"):

@@ -13,7 +13,7 @@ from tbdrun.scenario.spelling import normal_word, suggestion
 
 def parse_settings(texts: Iterable[str]) -> dict[str, Any]:
     """`key=value` options as a mapping. A value is YAML, so it may be a list or a section."""
-    settings = {}
+    settings: dict[str, Any] = {}
     for text in texts:
         key, value = split_assignment(text, "--set", "filters.pf.particles=5000")
         settings.pop(key, None)  # the later one also takes effect later

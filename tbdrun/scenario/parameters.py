@@ -55,7 +55,7 @@ class Parameters(BaseModel):
     @field_validator("*", mode="wrap")
     @classmethod
     def _check_value(cls, value: Any, validate: Any, info: ValidationInfo) -> Any:
-        annotation = cls.model_fields[str(info.field_name)].annotation
+        annotation: Any = cls.model_fields[str(info.field_name)].annotation
         value = respell(value, annotation)
         try:
             return validate(value)

@@ -65,7 +65,7 @@ class Scenario(Parameters):
         """The world as it is simulated."""
         target = self.target
         default_motion = "random_walk" if isinstance(self.sensor, LatticeSpec) else "constant_velocity"
-        motion: Any = target.motion or MOTIONS.validate(default_motion)
+        motion: Any = target.motion or MOTIONS.validate(default_motion, None)
         scheduled = target.p_birth is None
         starting_speed = 1.25 * target.start.top_speed if target.start else 0
         return Belief(

@@ -8,28 +8,39 @@ from tbdrun.numerics.jit import kernel
 
 @kernel
 def smooth(
-    measured: Array, mean: Array, age: int, gains: Array, slope: Array, transition: Array, shift: Array
-) -> Array:
-    """Run a Kalman mean through measurements (2, n), in place. The measurement at age 0 is already in it."""
-    means, predicted = np.empty((4, measured.shape[1])), np.empty(4)
+    measured: Array,
+    edges: Array,
+    states: Array,
+    mean: Array,
+    age: int,
+    gains: Array,
+    slope: Array,
+    transition: Array,
+    shift: Array,
+) -> int:
+    """Run a Kalman mean through measurements (2, n), and give its age after them.
+
+    `states` comes in with the track that each measurement would begin, and goes out with the means.
+    """
+    predicted, residuals = np.empty(4), np.empty(2)
     for frame in range(measured.shape[1]):
-        if age + frame > 0:
-            gain = min(age + frame, len(gains) - 1)
-            for i in range(4):
-                predicted[i] = shift[i]
-                for j in range(4):
-                    predicted[i] += transition[i, j] * mean[j]
-            for i in range(4):
-                mean[i] = predicted[i]
-            for axis in range(2):
-                residual = measured[axis, frame]
-                for j in range(4):
-                    residual -= slope[axis, j] * predicted[j]
-                for i in range(4):
-                    mean[i] += gains[gain, i, axis] * residual
         for i in range(4):
-            means[i, frame] = mean[i]
-    return means
+            predicted[i] = shift[i]
+            for j in range(4):
+                predicted[i] += transition[i, j] * mean[j]
+        for axis in range(2):
+            place = 0.0
+            for j in range(4):
+                place += slope[axis, j] * predicted[j]
+            residuals[axis] = measured[axis, frame] - place
+            age = age if edges[axis, 0] <= place <= edges[axis, 1] else 0
+        gain = min(age, len(gains) - 1)
+        for i in range(4):
+            if age:
+                states[i, frame] = predicted[i] + gains[gain, i, 0] * residuals[0] + gains[gain, i, 1] * residuals[1]
+            mean[i] = states[i, frame]
+        age += 1
+    return age
 
 
 @kernel

@@ -54,11 +54,11 @@ class RayleighNoise(Noise):
         return np.asarray(envelope * (2 * self.power**-0.5))
 
     def _relative_power(self, frames: Array) -> Array:
-        return np.square(frames * self.power**-0.5)
+        return np.asarray(np.square(frames * self.power**-0.5))
 
 
 class ExponentialNoise(RayleighNoise):
     frame_kind = "power"
 
     def _relative_power(self, frames: Array) -> Array:
-        return np.abs(frames) * (1 / self.power)
+        return np.asarray(np.abs(frames) * (1 / self.power))

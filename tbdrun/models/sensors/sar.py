@@ -35,7 +35,7 @@ class SarSensor(SeparableSensor):
         )
 
     def profile(self, axis: int, distances: Array) -> Array:
-        return np.sinc(self.widths[axis] * distances)
+        return np.asarray(np.sinc(self.widths[axis] * distances))
 
     def to_cells(self, states: Array) -> Array:
         return geometry.sar_to_cells(np.ascontiguousarray(states), self._constants.astype(states.dtype))
