@@ -6,10 +6,12 @@ from pathlib import Path
 
 import tbdrun
 from tbdrun.experiment.manifest import environment
+from tbdrun.report.style import COLOURS
 from tbdrun.report.tables import TextTable, markdown
 
 ROOT = Path(__file__).parents[1]
 REFERENCE = ROOT / "results" / "reference"
+FIGURES = ROOT / "docs" / "figures"
 
 
 def table(header, rows):
@@ -33,13 +35,16 @@ def publish(page, name, text):
     path.write_text(updated, "utf-8")
 
 
-def study(name, scenario, snrs=None, keep=None, **options):
-    """A sweep into results/NAME, which a second run resumes. `keep` names a CSV for its summary."""
-    results = tbdrun.sweep(scenario, snrs, out=ROOT / "results" / name, progress=True, **options)
-    if keep:
-        (REFERENCE / keep).parent.mkdir(parents=True, exist_ok=True)
-        results.summary.to_csv(REFERENCE / keep, index=False, float_format="%.5g")
+def study(name, scenario, snrs=None, **options):
+    """A fresh sweep into results/NAME. Its summary is kept as results/reference/NAME.csv."""
+    results = tbdrun.sweep(scenario, snrs, out=ROOT / "results" / name, overwrite=True, progress=True, **options)
+    keep(name, results.summary)
     return results
+
+
+def keep(name, summary):
+    (REFERENCE / name).parent.mkdir(parents=True, exist_ok=True)
+    summary.to_csv(REFERENCE / f"{name}.csv", index=False, float_format="%.4g")
 
 
 def row(frame, **where):
@@ -49,3 +54,18 @@ def row(frame, **where):
     if len(frame) != 1:
         raise LookupError(f"{len(frame)} rows have {json.dumps(where)}")
     return frame.iloc[0]
+
+
+def curve(axes, data, x, y, index, label, marker="o"):
+    """A line with the band of its interval."""
+    axes.plot(data[x], data[y], marker=marker, markersize=3.5, color=COLOURS[index], label=label)
+    if f"{y}_low" in data:
+        axes.fill_between(data[x], data[f"{y}_low"], data[f"{y}_high"], color=COLOURS[index], alpha=0.18, linewidth=0)
+    axes.grid(True)
+
+
+def at_rate(roc, rate, column="pfa", **where):
+    """The ROC's row at the highest false-alarm rate that does not pass `rate`."""
+    for name, value in where.items():
+        roc = roc[roc[name] == value]
+    return roc[roc[column] <= rate].sort_values("threshold").iloc[0]

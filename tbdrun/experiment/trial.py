@@ -133,9 +133,9 @@ def blame(doing: str) -> Iterator[None]:
         libraries = (str(Path(__file__).parents[1]), *map(sysconfig.get_path, ("stdlib", "purelib")))
         own = [frame for frame in frames if not frame.filename.startswith(libraries)]
         place = (own or frames)[-1]
-        raise RunError(
-            f"{doing} raised {type(error).__name__}: {error} ({place.filename}, line {place.lineno})."
-        ) from error
+        file = "" if place.filename.startswith("<") else f"{place.filename}, "  # code sent to a worker has none
+        where = f"{file}line {place.lineno}, in {place.name}"
+        raise RunError(f"{doing} raised {type(error).__name__}: {error} ({where}).") from error
 
 
 def time_workload() -> float:

@@ -81,7 +81,15 @@ class PeakKalmanFilter(PeakFilter):
         offset = sensor.to_cells(sensor.centre) - slope @ sensor.centre[:4]
         states, edges = self.kalman.begin(cells), np.array([sensor.low, sensor.high]).T
         self.age = smooth(
-            cells - offset, edges - offset, states, self.mean, self.age, self.gains, slope, motion.transition, motion.shift
+            cells - offset,
+            edges - offset,
+            states,
+            self.mean,
+            self.age,
+            self.gains,
+            slope,
+            motion.transition,
+            motion.shift,
         )
         sensor.place(states, slope @ states[:4] + offset)
         states[AMPLITUDE] = np.nan

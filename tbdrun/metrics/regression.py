@@ -14,9 +14,9 @@ from tbdrun.metrics.intervals import Z
 @dataclass(frozen=True)
 class Tolerances:
     alpha: float = 0.01  # the chance of any false regression among all the comparisons
-    pd: float = 0.02  # absolute
-    false_alarms: float = 0.2  # relative
-    rmse: float = 0.1  # relative
+    pd: float = 0.01  # absolute
+    false_alarms: float = 0.1  # relative
+    rmse: float = 0.05  # relative
     cpu: float | None = None  # relative; None leaves CPU time out
 
 

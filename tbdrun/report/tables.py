@@ -101,4 +101,4 @@ def _plain(value: Any) -> str:
 
 
 def _crossing(row: Any) -> str:
-    return "outside the sweep" if math.isnan(row["snr_db"]) else with_interval(row, "snr_db", ".2f")
+    return "not crossed in the sweep" if math.isnan(row["snr_db"]) else with_interval(row, "snr_db", ".2f")

@@ -23,6 +23,7 @@ _PLAIN_TAGS = {
     "!",
     *(f"tag:yaml.org,2002:{tag}" for tag in ("str", "int", "float", "bool", "seq", "map")),
 }
+_TOO_DEEP = f"nested deeper than the limit of {limits.NESTING} levels"
 _CURLY_QUOTES = "\u201c\u201d\u2018\u2019"
 
 
@@ -71,6 +72,8 @@ def _parse(text: str, source: str) -> Document:
         return builder.document()
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
+        if "nesting depth" in str(error.problem):  # the parser looks ahead, and meets its own limit first
+            raise InputError(f"{source}:{line}: {_TOO_DEEP}.") from None
         cause = " ".join(filter(None, (error.problem, error.context)))
         start = f" from line {error.context_mark.line + 1}" if error.context_mark else ""
         remedy = "Check the indentation, the brackets and the space after each colon"
@@ -152,7 +155,7 @@ class _Builder:
     def count(self, event: Any, depth: int) -> None:
         self.values += 1
         if depth > limits.NESTING:
-            raise self.error(event, f"nested deeper than the limit of {limits.NESTING} levels")
+            raise self.error(event, _TOO_DEEP)
         if self.values > limits.VALUES:
             raise self.error(event, f"more than the limit of {limits.VALUES:,} values, with aliases expanded")
 

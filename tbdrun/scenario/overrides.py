@@ -9,6 +9,9 @@ from tbdrun.scenario.document import parse
 from tbdrun.scenario.filters import Threshold
 from tbdrun.scenario.parameters import Parameters
 from tbdrun.scenario.spelling import normal_word, suggestion
+from tbdrun.scenario.target import TargetSpec
+
+_PLAIN_SECTIONS: dict[str, type[Parameters]] = {"threshold": Threshold, "target": TargetSpec}  # with no `type`
 
 
 def parse_settings(texts: Iterable[str]) -> dict[str, Any]:
@@ -49,7 +52,7 @@ def assign(data: dict[str, Any], key: str, value: Any) -> list[tuple[str, ...]]:
             section = section[name]
             if not isinstance(section, dict):
                 raise InputError(f"{key}: {'.'.join(path[: depth + 1])} is a value, with no keys; set it whole.")
-        _put(section, _spelling_in(section, path[-1]), value, len(path) > 1 and path[-2] == "threshold")
+        _put(section, _spelling_in(section, path[-1]), value, _PLAIN_SECTIONS.get(path[-2]) if path[1:] else None)
     return places
 
 
@@ -85,10 +88,10 @@ def _spelling_in(section: dict[str, Any], name: str) -> str:
     return next((key for key in section if normal_word(key) == normal_word(name)), name)
 
 
-def _put(section: dict[str, Any], name: str, value: Any, is_threshold: bool) -> None:
+def _put(section: dict[str, Any], name: str, value: Any, spec: type[Parameters] | None) -> None:
     """Set one key, and drop the keys that it leaves with no meaning."""
     word = normal_word(name)
-    old = Threshold if is_threshold else _spec_of(section.get(_spelling_in(section, "type")))
+    old = spec or _spec_of(section.get(_spelling_in(section, "type")))
     stale = {key for group in (old.exclusive if old else ()) if word in group for key in group} - {word}
     new = _spec_of(value) if word == "type" else None
     if old and new:

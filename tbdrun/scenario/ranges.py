@@ -17,6 +17,11 @@ _FORMS = "a number, a list such as 3,6,10, or a range start:stop:step such as 3:
 def parse_numbers(text: str, option: str) -> list[float]:
     """`3:15:1`, `3,6,10` or both mixed. With semicolons between the values, a comma is a decimal comma."""
     bare = text.strip().strip("[]\"'")
+    if ";" not in bare and re.search(r"\d,\d", bare) and ":" in bare:
+        raise InputError(
+            f"{option} {text}: a comma next to a range could be a decimal comma. "
+            "Write decimals with a point, and a space after each comma of a list."
+        )
     values: list[float] = []
     for item in _items(bare):
         if ":" in item:
@@ -25,11 +30,6 @@ def parse_numbers(text: str, option: str) -> list[float]:
             values += [number(word, option, _FORMS) for word in item.removesuffix("dB").split() or [item]]
         if len(values) > limits.SWEEP_POINTS:
             raise InputError(f"{option}: has more than the limit of {limits.SWEEP_POINTS:,} values.")
-    if ";" not in bare and re.search(r"\d,\d", bare) and ":" in bare:
-        raise InputError(
-            f"{option} {text}: a comma next to a range could be a decimal comma. "
-            "Write decimals with a point, and a space after each comma of a list."
-        )
     return list(dict.fromkeys(value + 0.0 for value in values))
 
 

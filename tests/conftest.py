@@ -1,0 +1,15 @@
+import os
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def no_pictures(monkeypatch):
+    """Drawing takes longer than the studies of most tests."""
+    monkeypatch.setattr("tbdrun.api.studies.write_page", lambda results: None)

@@ -1,0 +1,89 @@
+from itertools import product
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import tbdrun
+from tbdrun.experiment.trial import Trials
+from tbdrun.experiment.world import Kind
+from tbdrun.filters import build_filter
+from tbdrun.filters.cfar import threshold_factor
+from tbdrun.filters.kernels import detection, viterbi
+from tests.support import assert_mean, run, small
+
+steps = st.tuples(st.integers(-2, 1), st.integers(0, 2)).map(lambda pair: (pair[0], pair[0] + pair[1]))
+
+
+@given(seed=st.integers(0, 10**6), shape=st.sampled_from([(4, 1, 5), (3, 3, 3), (1, 2, 2)]), down=steps, across=steps)
+def test_viterbi_equals_brute_force(seed, shape, down, across):
+    ratios = np.random.default_rng(seed).normal(0.3, 1, shape)
+    cells, best = list(np.ndindex(shape[1:])), (-np.inf, None)
+    for first in range(shape[0]):
+        for path in product(cells, repeat=shape[0] - first):
+            moves = np.diff(path, axis=0)
+            if ((moves >= (down[0], across[0])) & (moves <= (down[1], across[1]))).all():
+                best = max(best, (sum(ratios[frame][cell] for frame, cell in enumerate(path, first)), path))
+    merit = viterbi.merits(ratios, np.array([down, across]))
+    assert merit[-1].max() == pytest.approx(best[0])
+    assert list(map(tuple, viterbi.backtrack(merit, np.array([down, across])).T)) == list(best[1])
+
+
+def test_viterbi_slides_its_window_and_backtracks_to_the_velocity():
+    scenario = small("line", filters={"f": {"type": "viterbi", "depth": 4}}, period=2, snr_db=10)
+    tracker, amplitude = tbdrun.Tracker(scenario), 2 * 10**0.5
+    found = [tracker.step(amplitude * np.exp(-((np.arange(30) - 5.25 - k) ** 2) / 1.62)) for k in range(7)]
+    np.testing.assert_allclose(
+        [estimate.score / found[0].score for estimate in found], [1, 2, 3, 4, 4, 4, 4], rtol=1e-5
+    )
+    assert (found[-1].x, found[-1].vx) == pytest.approx((11.25, 0.5))
+
+
+def test_the_ca_factor_for_16_cells():
+    assert threshold_factor(1e-6, 16, "ca", 0.75, False) == pytest.approx(21.941979)
+
+
+@pytest.mark.parametrize("real", [False, True])
+@pytest.mark.parametrize("method", ["ca", "os"])
+def test_cfar_factors_give_their_false_alarm_rate(method, real):
+    rng = np.random.default_rng(0)
+    cells = rng.normal(size=(200_000, 13)) if real else rng.exponential(size=(200_000, 13)) ** 0.5
+    level = (cells[:, 1:] ** 2).mean(axis=1) if method == "ca" else np.sort(cells[:, 1:] ** 2)[:, 8]
+    assert_mean(cells[:, 0] > (level * threshold_factor(0.01, 12, method, 0.75, real)) ** 0.5, 0.01)
+
+
+def test_cfar_rings_agree_with_slices():
+    power = np.random.default_rng(0).exponential(size=(9, 8)).astype(np.float32)
+    power[2, 3] = np.nan
+    cells = detection.local_maxima(power)
+    assert cells.shape[1] > 4
+    rows, columns = np.indices(power.shape)
+    for k, (row, column) in enumerate(cells.T):
+        distance = np.maximum(abs(rows - row), abs(columns - column))
+        ring = power[(distance > 1) & (distance <= 3) & ~np.isnan(power)]
+        assert power[row, column] == np.nanmax(power[distance <= 1])
+        assert detection.ring_means(power, cells, 1, 3)[0][k] == pytest.approx(ring.mean())
+        assert detection.ring_quantiles(power, cells, 1, 3, 0.75)[0][k] == np.quantile(
+            ring, 0.75, method="inverted_cdf"
+        )
+
+
+def test_tracks_are_confirmed_coast_and_end():
+    found = run(tbdrun.load_scenario("sar", {"snr_db": 25}, ["cfar"]), 10)
+    assert (np.median(found.score[0] > 0, axis=0) == [0] * 4 + [1] * 14 + [0] * 2).all()
+    errors = np.abs(found.outcome.estimates[:, 0, 1] - found.outcome.truth[:, 0]).mean(axis=0)
+    assert errors[16] < 15 < 150 < errors[3]  # the range walk resolves the azimuth
+
+
+def test_peak_is_the_brightest_cell_and_the_kalman_filter_improves_on_it():
+    overrides = {"sensor.cells": [300], "frames": 60, "snr_db": 10, "target.p_birth": 1, "target.start": {"x": 10}}
+    scenario = tbdrun.load_scenario("lattice", overrides)
+    found = run(scenario, 30)
+    assert (found.outcome.estimates[0, 1, 1] == Trials(scenario).simulate(Kind.TARGET, 0)[1].argmax(axis=1)).all()
+    grid, peak, kalman = (found.cell_error[:, :, 10:] ** 2).mean(axis=(1, 2))
+    assert grid < kalman < peak / 2
+
+    simulated = build_filter(scenario, "kalman").kalman.error[1, 1]
+    missed = (found.cell_error[1] > 0).mean()
+    assert simulated == pytest.approx(missed * 300**2 / 6, rel=0.2)

@@ -1,0 +1,119 @@
+import numpy as np
+import pytest
+from scipy.special import expit, logsumexp
+
+import tbdrun
+from benchmarks.peers import plain
+from tbdrun.experiment.trial import Trials
+from tbdrun.experiment.world import Kind
+from tbdrun.filters import build_filter
+from tbdrun.numerics.random import Random
+from tests.support import assert_mean, run, small
+
+
+def gaps(scenario, trials):
+    """How far each filter's p_exist is from the first's."""
+    chances = expit(run(scenario, trials).score)
+    return np.abs(chances[1:] - chances[0]).mean(axis=(1, 2))
+
+
+@pytest.mark.parametrize("noise", ["gaussian", "k"])
+@pytest.mark.parametrize("kind", ["bernoulli_pf", "existence_pf"])
+def test_particles_converge_to_the_exact_filter(kind, noise):
+    sizes = {str(n): {"type": kind, "particles": n, "birth": {"type": "mixed", "cells": 5}} for n in (200, 20_000)}
+    few, many = gaps(small("lattice", noise, {"grid": {"type": "grid"}, **sizes}, snr_db=4, assume__p_initial=0.4), 8)
+    assert many < min(0.005, few / 4)
+
+
+@pytest.mark.parametrize(
+    ("sensor", "noise"), [("image", "gaussian"), ("sar", "rayleigh"), ("range_doppler", "swerling1")]
+)
+def test_proposals_and_the_marginal_filter_converge_to_one_answer(sensor, noise):
+    def filters(count):
+        births = [{"type": "mixed", "cells": 20}, {"type": "gaussian_mixture", "cells": 10**6}, {"type": "matched"}]
+        return {
+            "reference": {"type": "bernoulli_pf", "particles": 600_000, "birth": {"type": "uniform"}},
+            **{birth["type"]: {"type": "bernoulli_pf", "particles": count, "birth": birth} for birth in births},
+            "existence": {"type": "existence_pf", "particles": 3 * count, "birth": births[1]},
+            "same prior": {"type": "marginal_pf", "particles": count, "velocity_blur": 0},
+            "mixture prior": {"type": "marginal_pf", "particles": count},
+        }
+
+    few, many = (
+        gaps(small(sensor, noise, filters(n), frames=8, snr_db=6, assume__snr_db=[3, 8]), 4) for n in (300, 30_000)
+    )
+    assert (many < 0.008).all(), many
+    assert (many < few / 2.5).all(), few
+
+
+@pytest.mark.parametrize("birth", ["brightest", "mixed", "matched", "gaussian_mixture"])
+def test_birth_weights_average_to_the_prior_mass_that_they_cover(birth):
+    options = {"type": birth} if birth == "matched" else {"type": birth, "cells": 18}
+    scenario = small(filters={"f": {"type": "bernoulli_pf", "birth": options}}, assume__snr_db=[2, 10])
+    births, frame = build_filter(scenario, "f").births, Trials(scenario).simulate(Kind.NOISE, 0)[1][0]
+    means = [np.exp(births.propose(frame, 2000, Random(repeat))[1]).mean() for repeat in range(100)]
+    assert_mean(means, 18 / 180 if birth == "brightest" else 1, slack=1e-5)
+
+
+def test_the_mixture_update_is_the_textbook_ekf_step():
+    options = {"type": "bernoulli_pf", "birth": {"type": "gaussian_mixture", "cells": 180}}
+    scenario = small(filters={"f": options}, assume__snr_db=[2, 10])
+    births, frame = build_filter(scenario, "f").births, Trials(scenario).simulate(Kind.NOISE, 0)[1][0]
+    means, weights = births.update(frame)
+    jacobian, expected = births.jacobian.reshape(25, 3), births.expected.ravel()
+    prior = np.diag([1, 1, np.ptp(births.model.amplitudes) ** 2]) / 12
+    innovation = jacobian @ prior @ jacobian.T + births.variance * np.eye(25)
+    evidence = []
+    for row, column in ((4, 5), (7, 9)):
+        z = frame[row - 2 : row + 3, column - 2 : column + 3].ravel().astype(float)
+        solved = np.linalg.solve(innovation, z - expected)
+        np.testing.assert_allclose(
+            means[:, 15 * row + column], [row, column, births.model.amplitude] + prior @ jacobian.T @ solved
+        )
+        evidence.append((z @ z / births.variance - (z - expected) @ solved) / 2)
+    assert np.log(weights[65] / weights[114]) == pytest.approx(evidence[0] - evidence[1])
+
+
+def test_p_exist_is_calibrated_under_the_filters_own_model():
+    found = run(small("line", filters={"f": {"type": "marginal_pf", "particles": 2000}}, snr_db=3), 400)
+    chance = expit(found.score[0])
+    for low, high in ((0, 0.3), (0.3, 0.7), (0.7, 1)):
+        assert_mean(((found.present - chance) * ((low < chance) & (chance <= high))).sum(axis=1), 0)
+
+
+def test_the_likelihood_ratio_is_that_of_the_exact_recursion():
+    still = {"type": "random_walk", "p_back": 0, "p_forward": 0}
+    filters = {str(n): {"type": "likelihood_ratio_pf", "particles": 100_000, "integrate": n} for n in (1, 3)}
+    scenario = small("lattice", filters=filters, snr_db=0, frames=6, sensor__template=[1], target__motion=still)
+    frames, score = Trials(scenario).simulate(Kind.TARGET, 0)[1], run(scenario, 1).score[:, 0]
+    so_far = np.r_[0, 0, 0, logsumexp(((2 * frames - 2) / 4).cumsum(axis=0), axis=1) - np.log(24)]
+    np.testing.assert_allclose(score, [so_far[3:] - so_far[2:-1], so_far[3:] - so_far[:-3]], atol=0.03)
+
+
+def test_map_takes_the_heavier_mode_and_the_mean_lies_between():
+    filters = {name: {"type": "likelihood_ratio_pf", "particles": 50_000, "estimate": name} for name in ("mean", "map")}
+    frame = np.zeros(30)
+    frame[5], frame[25] = 8.3, 8
+    mean, mode = (tbdrun.Tracker(small("line", filters=filters), name).step(frame).x for name in filters)
+    assert 10 < mean < 15
+    assert mode == pytest.approx(5, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("name", "label", "peer"),
+    [
+        ("sar", "pf", plain.bernoulli_sar),
+        ("birth-proposals", "brightest", plain.existence_image),
+        ("range-doppler", "five-frames", plain.likelihood_ratio_range_doppler),
+    ],
+)
+def test_tuned_filters_agree_with_plain_float64_numpy(name, label, peer):
+    sizes = {f"filters.{label}.particles": 2500, **({"filters.pf.birth_particles": 2500} if name == "sar" else {})}
+    scenario = tbdrun.load_scenario(name, {"snr_db": 9, **sizes}, [label])
+    ours, trials = run(scenario, 60), Trials(scenario)
+    theirs = np.array(
+        [peer(scenario, label, trials.simulate(Kind.TARGET, t)[1], np.random.default_rng(t)) for t in range(60)]
+    )
+    assert_mean((expit(ours.score[0]) - expit(theirs[:, 0])).mean(axis=1), 0)
+    errors = [np.log1p(np.abs(x - ours.outcome.truth[:, 0])) for x in (ours.outcome.estimates[:, 0, 1], theirs[:, 1])]
+    assert_mean(np.nanmean(errors[0] - errors[1], axis=1), 0)
