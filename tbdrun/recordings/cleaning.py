@@ -19,7 +19,7 @@ from tbdrun.scenario.scenario import Belief
 Holds = Literal["real", "complex", "envelope", "power"]
 Watch = Callable[[str, Array], None]
 
-_FEWEST_FRAMES = 5
+_FEWEST_FRAMES, _FEW_FRAMES = 5, 20
 _LEAST_BLUR = 0.6  # a sampled Gaussian that is narrower has the wrong area
 
 
@@ -125,6 +125,9 @@ def run_steps(stack: Stack, wanted: Wanted, watch: Watch | None = None) -> Clean
     if watch:
         watch("as recorded", stack.frames)
     for name in stack.spec.clean:
+        if name == "static" and stack.is_envelope:
+            stack.notes.append("`static` is left out: a scene cannot be subtracted from frames with no phase.")
+            continue
         _check(name, stack)
         STEPS[name].run(stack)
         if np.isnan(stack.frames).all():
@@ -134,6 +137,10 @@ def run_steps(stack: Stack, wanted: Wanted, watch: Watch | None = None) -> Clean
             )
         if watch:
             watch(name, stack.frames)
+
+    learnt = len(stack.frames[stack.learn])
+    if learnt < _FEW_FRAMES and any(STEPS[name].learns for name in stack.spec.clean):
+        stack.notes.append(f"Warning: the scene is learnt from {learnt} frames; a slow target may go with it.")
 
     frames = stack.frames
     if stack.is_scaled:

@@ -15,6 +15,7 @@ _LOW_SHARE = 0.25
 _SPREAD_ERROR = 1.4
 _POOLED_CELLS = 5
 _UNSTEADY = 1.5
+_PASSING_SIGMA = 4.0
 
 
 def scale_frames(stack: Stack) -> None:
@@ -52,7 +53,10 @@ def scale_patches(stack: Stack) -> None:
 def mask_unsteady(stack: Stack) -> None:
     """Mask target-sized patches that vary much more over time than the rest, and damp the milder ones."""
     learnt = stack.frames[stack.learn]
-    spread = _spread(np.stack([patch_sums(frame, stack.blur) for frame in learnt]), is_signed=True)
+    sums = np.stack([patch_sums(frame, stack.blur) for frame in learnt])
+    # A bright target lifts a patch for many frames, but only what is unsteady also takes it below its level.
+    sums[sums > over_time(sums, _LOW_SHARE) + _PASSING_SIGMA * stack.typical_noise()] = np.nan
+    spread = _spread(sums, is_signed=True)
     limit = _UNSTEADY + 2.5 * _SPREAD_ERROR / math.sqrt(len(learnt))
     ratio = np.nan_to_num(spread / median(spread[spread > 0]))
     stack.frames[:, grow(ratio > limit)] = np.nan

@@ -4,13 +4,15 @@ import numpy as np
 from scipy import signal
 from scipy.sparse.linalg import svds
 
+from tbdrun.arrays import Array
 from tbdrun.recordings.robust import deviation, grow, long_regions, median, over_time, patch_sums, smooth_background
 from tbdrun.recordings.stack import Stack
 
 _GLOW_MODES = 3
-_GLOW_CLIP = 5.0  # noise deviations; keeps a bright target from setting the pattern
 _GLOW_SIGMA = 3.0
 _GLOW_BLURS = 12
+_SPOT_SIGMA = 6.0
+_SPOT_BLURS = 16
 
 
 def analytic(stack: Stack) -> None:
@@ -57,21 +59,28 @@ def glows(stack: Stack) -> None:
     from regions much longer than a target, since a slow target is such a change too.
     """
     frames, noise = stack.frames, stack.typical_noise()
-    limit = _GLOW_CLIP * noise
-    sums = np.stack([patch_sums(frame, stack.blur).clip(-limit, limit).ravel() for frame in frames])
+    diffuse = np.stack([_without_spots(frame, stack.blur, noise) for frame in frames])
+    sums = np.stack([patch_sums(frame, stack.blur).ravel() for frame in diffuse])
+    np.clip(sums, -_SPOT_SIGMA * noise, _SPOT_SIGMA * noise, out=sums)
     if not sums.any() or sums.shape[1] <= _GLOW_MODES:
         return
     courses = svds(sums, _GLOW_MODES, v0=np.random.default_rng(0).random(min(sums.shape)), tol=1e-3)[0]
     del sums
     for course in courses.T[::-1]:
-        pattern = np.zeros(frames.shape[1:], np.float32)
-        for weight, frame in zip(course, frames, strict=True):
-            pattern += weight * np.nan_to_num(frame).clip(-limit, limit)
+        pattern = np.tensordot(course, diffuse, 1)
         strength = patch_sums(pattern, stack.blur) / noise
         wide = [long_regions(sign * strength > _GLOW_SIGMA, _GLOW_BLURS * stack.blur) for sign in (1, -1)]
         pattern *= grow(wide[0] | wide[1], 2)
         for weight, frame in zip(course, frames, strict=True):
             frame -= weight * pattern
+
+
+def _without_spots(frame: Array, blur: float, noise: float) -> Array:
+    """A bright target would set the patterns, and subtracting them would ripple all along its path."""
+    sums = patch_sums(frame, blur) / noise
+    spots = (sums > _SPOT_SIGMA) & ~long_regions(sums > _GLOW_SIGMA, _SPOT_BLURS * blur)
+    limit = _SPOT_SIGMA * noise
+    return np.where(grow(spots, round(2 * blur)), 0, np.nan_to_num(frame).clip(-limit, limit))
 
 
 def mask_sources(stack: Stack) -> None:

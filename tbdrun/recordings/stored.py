@@ -19,7 +19,7 @@ from tbdrun.errors import InputError
 Index = tuple[slice, ...]
 
 _COMPLEX_FIELDS = (("real", "imag"), ("r", "i"), ("re", "im"), ("i", "q"))
-_WORKING_COPIES = 4  # as stored, as floats, cleaned, and one temporary
+_WORKING_COPIES = 5  # as stored, as floats, cleaned, and two temporaries
 _MOST_LISTED = 20
 
 

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from tbdrun.errors import InputError
 from tbdrun.recordings.cleaning import STEPS, Wanted, clean
 from tbdrun.recordings.robust import over_time
+from tbdrun.scenario.reader import load_scenario
 from tbdrun.scenario.recording import RecordingSpec, Step
 
 ROWS, COLUMNS = np.indices((64, 64))
@@ -105,7 +106,16 @@ def test_stars_vanish_under_pointing_jumps_and_changing_seeing():
     error = result.shifts - pointing
     assert np.abs(error - error.mean(axis=0)).max() < 0.3
     assert np.nanmax(np.abs(result.frames)) < 6
-    assert np.isnan(result.frames[:, 8:-8, 8:-8]).mean() < 0.1  # inside the shifted, masked border
+    open_sky = np.min([np.hypot(ROWS - row, COLUMNS - column) for row, column in places], axis=0) > 7
+    assert not np.isnan(result.frames[:, 8:-8, 8:-8][:, open_sky[8:-8, 8:-8]]).any()
+
+
+@pytest.mark.parametrize("peak", [8, 30, 200])
+def test_the_telescope_steps_keep_a_bright_mover(peak):
+    columns = 10 + 0.75 * np.arange(60)
+    frames = np.float32(noise(60) + [peak * spot(30, column) for column in columns])
+    result = cleaned(frames, load_scenario("telescope").recording.clean).frames
+    assert (result[np.arange(60), 30, columns.round().astype(int)] > 2).mean() > 0.9
 
 
 def test_frames_without_stars_are_not_lined_up_on_the_target():
@@ -126,7 +136,7 @@ def test_the_envelope_of_a_radio_pulse_has_no_ripples():
     [
         (noise(), [], "power", "negative values"),
         (noise() * 1j, [], "real", "recording is complex"),
-        (np.abs(noise()), "static", "envelope", "no meaning"),
+        (np.abs(noise()), "level", "envelope", "no meaning"),
         (noise(3), "static", "real", "at least 5 frames"),
         (np.ones((9, 8, 8), np.float32), "level,scale_frames", "real", "no usable cell is left"),
     ],
