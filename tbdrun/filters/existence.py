@@ -38,7 +38,9 @@ class ExistenceFilter(ParticleFilter):
             self.model.advance(self.survivors, self.random)
             continuing, gone = self.weigh(self.survivors)
             groups.append(continuing.times(log_chance(self.p_alive * (1 - p_death))))
-        newborn, _ = self.weigh(*self.births.propose(frame, self.expected(self.p_dead * p_birth), self.random))
+        # Some births are tried even when the target seems certain, so that a lost track is found again at once.
+        born = self.expected(max(self.p_dead, p_death) * p_birth)
+        newborn, _ = self.weigh(*self.births.propose(frame, born, self.random))
         groups.append(newborn.times(log_chance(self.p_dead * p_birth)))
 
         cloud = Cloud(groups, self.varying_rows)

@@ -1,0 +1,55 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint test-bounds regression reference reproduce choose bench bench-scale bench-trust docs
+
+demo: .venv/.run  ## A short SAR sweep
+	$(BIN)/tbdrun sweep sar --snr 4:14:2 --trials 40
+
+test: lint  ## Lint, types and tests
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+
+lint: .venv/.dev
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check -q
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+test-bounds: .venv/.dev  ## The kernel tests with numba's bounds checks on
+	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -q -n auto --maxprocesses 4 tests/numerics tests/models tests/filters
+
+regression: .venv/.run  ## Short studies against results/reference
+	$(BIN)/python -m benchmarks.regression
+
+reference: .venv/.run  ## Store new references, after a change that is meant to alter results
+	$(BIN)/python -m benchmarks.regression --store
+
+reproduce: .venv/.run  ## The four papers; fills in docs/papers.md
+	$(BIN)/python -m benchmarks.papers
+
+choose: .venv/.run  ## Every filter on every scenario; fills in docs/choosing-a-filter.md
+	$(BIN)/python -m benchmarks.choosing
+
+bench: .venv/.bench  ## Against NumPy, JAX and hmmlearn, and two workers against one; fills in docs/speed.md
+	$(BIN)/python -m benchmarks.speed --publish
+	$(BIN)/python -m benchmarks.scale workers
+
+bench-scale: .venv/.run  ## Scaling, memory, start-up and a profile; fills in docs/speed.md
+	$(BIN)/python -m benchmarks.scale growth trials start_up profile
+
+bench-trust: .venv/.run  ## Coverage, calibration, kills and the power of compare; fills in docs/results.md
+	$(BIN)/python -m benchmarks.trust
+
+docs: .venv/.run  ## The scenario reference, from the declarations
+	$(BIN)/python -m docs.make_reference
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/.run: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e .
+	touch $@
+
+.venv/.dev .venv/.bench: .venv/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e ".[$*]"
+	touch $@ .venv/.run

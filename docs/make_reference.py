@@ -1,0 +1,102 @@
+"""Writes scenario-reference.md from the parameter declarations. Run it with `make docs`."""
+
+import inspect
+import json
+from pathlib import Path
+from typing import get_args
+
+from pydantic import BaseModel, TypeAdapter
+
+from tbdrun.scenario import filters, limits, noise, sensors, target
+from tbdrun.scenario.scenario import Scenario
+
+PAGE = Path(__file__).with_name("scenario-reference.md")
+INTRODUCTION = f"""\
+# Scenario reference
+
+<!-- Generated from the declarations in tbdrun/scenario by `make docs`. -->
+
+[Writing scenarios](scenarios.md) explains spelling, overrides and `assume`. `tbdrun schema` prints the same
+declarations as a JSON Schema.
+
+## Limits
+
+| What | Limit |
+|---|---|
+| File size | {limits.FILE_BYTES:,} bytes |
+| Nesting | {limits.NESTING} levels |
+| Values, with aliases expanded | {limits.VALUES:,} |
+| Cells in a frame | {limits.CELLS:,} |
+| Particles | {limits.PARTICLES:,} |
+| Points in a sweep | {limits.SWEEP_POINTS:,} |
+
+A run whose estimated memory is more than what is free is refused before it starts.
+"""
+
+
+def values(schema):
+    if "enum" in schema:
+        return ", ".join(f"`{choice}`" for choice in schema["enum"])
+    if "const" in schema:
+        return f"`{schema['const']}`"
+    if "anyOf" in schema:
+        return " or ".join(dict.fromkeys(values(part) for part in schema["anyOf"] if part.get("type") != "null"))
+    kind = schema.get("type", "object")
+    if kind == "array":
+        return "pair" if "prefixItems" in schema else "list"
+    signs = {"minimum": "≥", "exclusiveMinimum": ">", "maximum": "≤", "exclusiveMaximum": "<"}
+    bounds = ", ".join(f"{sign} {schema[key]:g}" for key, sign in signs.items() if key in schema)
+    return f"{ {'object': 'section', 'string': 'text'}.get(kind, kind) } {bounds}".strip()
+
+
+def section(title, spec, level, skip=("type",)):
+    properties = TypeAdapter(spec).json_schema()["properties"]
+    lines = [f"{'#' * level} {title}", "", inspect.cleandoc(spec.__doc__ or ""), ""]
+    fields = {name: field for name, field in spec.model_fields.items() if name not in skip}
+    if fields:
+        lines += ["| Key | Values | Default | Meaning |", "|---|---|---|---|"]
+    for name, field in fields.items():
+        default = properties[name].get("default")
+        shown = "required" if field.is_required() else "" if default in (None, {}, []) else f"`{json.dumps(default)}`"
+        lines.append(
+            f"| `{name}` | {values(properties[name])} | {shown.replace(chr(34), '')} | {field.description or ''} |"
+        )
+    return "\n".join(lines).strip()
+
+
+def family(title, kinds, shared=None):
+    common = tuple(shared.model_fields) if shared else ("type",)
+    head = section(title, shared, 2) if shared else f"## {title}"
+    return [head, *(section(f"`type: {name}`", spec, 3, common) for name, spec in kinds.members.items())]
+
+
+def nested(annotation):
+    """The sections inside a declared type."""
+    if inspect.isclass(annotation) and issubclass(annotation, BaseModel):
+        return [annotation]
+    return [spec for argument in get_args(annotation) for spec in nested(argument)]
+
+
+def render():
+    (recording,) = nested(Scenario.model_fields["recording"].annotation)
+    parts = [
+        INTRODUCTION.strip(),
+        section("Top level", Scenario, 2),
+        *family("`sensor`", sensors.SENSORS, sensors.SensorSpec),
+        *family("`noise`", noise.NOISES),
+        section("`target`", target.TargetSpec, 2),
+        section("`target.start`", target.Start, 3),
+        *family("`target.motion`", target.MOTIONS),
+        section("`assume`", target.Assume, 2),
+        *family("`filters.LABEL`", filters.FILTERS, filters.FilterSpec),
+        section("`filters.LABEL.threshold`", filters.Threshold, 2),
+        *family("`filters.LABEL.birth`", filters.BIRTHS),
+        section("`recording`", recording, 2),
+    ]
+    for name, field in recording.model_fields.items():
+        parts += [section(f"`recording.{name}`", spec, 3, ()) for spec in nested(field.annotation)]
+    return "\n\n".join(parts).replace("\n\n\n\n", "\n\n") + "\n"
+
+
+if __name__ == "__main__":
+    PAGE.write_text(render(), encoding="utf-8")
