@@ -28,10 +28,16 @@ declarations as a JSON Schema.
 | Values, with aliases expanded | {limits.VALUES:,} |
 | Cells in a frame | {limits.CELLS:,} |
 | Particles | {limits.PARTICLES:,} |
+| Size of other numbers | 1e12, or 1e24 for a power |
 | Points in a sweep | {limits.SWEEP_POINTS:,} |
 
 A run whose estimated memory is more than what is free is refused before it starts.
 """
+
+
+def sensible(bound):
+    """Bounds that only keep float32 safe are stated once, in the limits."""
+    return bound is not None and abs(bound) < 1e12
 
 
 def values(schema):
@@ -45,7 +51,7 @@ def values(schema):
     if kind == "array":
         return "pair" if "prefixItems" in schema else "list"
     signs = {"minimum": "≥", "exclusiveMinimum": ">", "maximum": "≤", "exclusiveMaximum": "<"}
-    bounds = ", ".join(f"{sign} {schema[key]:g}" for key, sign in signs.items() if key in schema)
+    bounds = ", ".join(f"{sign} {schema[key]:g}" for key, sign in signs.items() if sensible(schema.get(key)))
     return f"{ {'object': 'section', 'string': 'text'}.get(kind, kind) } {bounds}".strip()
 
 

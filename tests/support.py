@@ -21,7 +21,7 @@ SENSORS = {
     "lattice-2d": {"type": "lattice", "cells": [9, 11], "template": [[0.2, 0.5], [0.4, 1], [0, 0.3]]},
     "line": {"type": "image", "cells": [30], "blur": 0.9},
     "image": {"type": "image", "cells": [12, 15], "blur": [0.7, 0.9]},
-    "range_doppler": {"type": "range_doppler", "cells": [24, 7], "range_cell": 2, "doppler_cell": 0.5},
+    "range_doppler": {"type": "range_doppler", "cells": [24, 7], "range_cell": 2, "doppler_cell": -0.5},
     "sar": {**SAR, "cells": [24, 12]},
 }
 NOISES = {

@@ -17,7 +17,7 @@ TABLES = ("summary", "per_frame", "roc", "differences", "sensitivity")
 PLOTS = ("pd_by_frame", "existence_by_frame", "rmse_by_frame", "pd_by_snr", "rmse_by_snr", "roc", "cost")
 # run.json comes last, so that a folder that is half cleared is still known for what it was.
 _OURS = (
-    *("trials", "calibration", "scenario.yaml", "report.html", "track.parquet"),
+    *("trials", "calibration", "scenario.yaml", "report.html", "track.parquet", "track.png", "cleaning.png"),
     *(f"{name}.parquet" for name in TABLES),
     *(f"{name}.png" for name in PLOTS),
     NAME,

@@ -7,6 +7,7 @@ from tbdrun.errors import InputError
 from tbdrun.scenario.component import Family
 from tbdrun.scenario.document import parse
 from tbdrun.scenario.filters import Threshold
+from tbdrun.scenario.noise import RecordedSpec
 from tbdrun.scenario.parameters import Parameters
 from tbdrun.scenario.spelling import normal_word, suggestion
 from tbdrun.scenario.target import TargetSpec
@@ -94,7 +95,10 @@ def _put(section: dict[str, Any], name: str, value: Any, spec: type[Parameters] 
     old = spec or _spec_of(section.get(_spelling_in(section, "type")))
     stale = {key for group in (old.exclusive if old else ()) if word in group for key in group} - {word}
     new = _spec_of(value) if word == "type" else None
-    if old and new:
+    if new is RecordedSpec and old is not RecordedSpec and _spelling_in(section, "law") not in section:
+        law = {key: section.pop(key) for key in list(section) if normal_word(key) != "path"}
+        section |= {"law": law} if law else {}  # the filters go on assuming it
+    elif old and new:
         stale |= set(old.model_fields) - set(new.model_fields)
     if value is None:
         section.pop(name, None)

@@ -157,7 +157,9 @@ def _ascending(value: Any) -> Any:
 
 
 def _beside_scenario(path: Path, info: ValidationInfo) -> Path:
-    folder: Path = (info.context or {}).get("folder", Path.cwd())
+    """A path in the file is relative to the file, and one in an override to where the user is."""
+    context = info.context or {}
+    folder: Path = context["folder"] if "folder" in context and path not in context["overridden"] else Path.cwd()
     return (folder / path.expanduser()).resolve()
 
 

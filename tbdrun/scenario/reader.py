@@ -2,7 +2,7 @@
 
 import copy
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -49,7 +49,16 @@ def load_scenario(
     }
     if filters:
         _keep(document.data, [filters] if isinstance(filters, str) else filters)
-    return _check(document, name, folder, changed)
+    return _check(document, name, folder, changed, set(_paths_in(overrides)))
+
+
+def _paths_in(value: Any) -> Iterator[Path]:
+    """Every text in the overrides, in case it is a path."""
+    if isinstance(value, str | Path):
+        yield Path(value)
+    elif isinstance(value, Mapping | list | tuple):
+        for item in value.values() if isinstance(value, Mapping) else value:
+            yield from _paths_in(item)
 
 
 def _keep(data: dict[str, Any], labels: Sequence[str]) -> None:
@@ -63,13 +72,20 @@ def _keep(data: dict[str, Any], labels: Sequence[str]) -> None:
             data[key] = {label: spec for label, spec in filters.items() if label in wanted}
 
 
-def _check(document: Document, name: str, folder: Path, changed: dict[tuple[str, ...], str]) -> Scenario:
+def _check(
+    document: Document, name: str, folder: Path, changed: dict[tuple[str, ...], str], overridden: set[Path]
+) -> Scenario:
     listed = next((value for key, value in document.data.items() if normal_word(key) == "python_path"), None)
-    folders = [folder / str(entry) for entry in (listed if isinstance(listed, list | tuple) else ())]
+    folders = [
+        (Path.cwd() if Path(str(entry)) in overridden else folder) / str(entry)
+        for entry in (listed if isinstance(listed, list | tuple) else ())
+    ]
     folders += [folder, Path.cwd()]
     problems: list[Problem] = []
     try:
-        scenario = Scenario.model_validate(document.data, context={"folder": folder, "python_path": folders})
+        scenario = Scenario.model_validate(
+            document.data, context={"folder": folder, "overridden": overridden, "python_path": folders}
+        )
         problems = conflicts(scenario)
     except ValidationError as error:
         problems = problems_of(error)

@@ -84,11 +84,20 @@ class RangeDopplerSpec(SensorSpec):
 
     type: Literal["range_doppler"]
     range_cell: Positive = Field(description="Size of a range cell, m. Cell 0 is at 0 m.")
-    doppler_cell: Positive = Field(description="Size of a Doppler bin, m/s.")
+    doppler_cell: Real = Field(
+        description="Size of a Doppler bin, m/s; negative if the range rate falls along the axis."
+    )
     blur: Blur | tuple[Blur, Blur] = Field(
         0.6, description="Standard deviation of the power response in cells: one value, or [range, Doppler]."
     )
     zero_doppler: Real | None = Field(None, description="The bin of zero Doppler. Default: the middle.")
+
+    @field_validator("doppler_cell")
+    @classmethod
+    def _check_size(cls, size: float) -> float:
+        if abs(size) < 1e-12:
+            raise ValueError("should not be 0")
+        return size
 
     @property
     def state_axes(self) -> int:

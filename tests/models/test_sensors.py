@@ -40,8 +40,8 @@ def test_images_put_x_on_columns_and_range_doppler_blurs_power():
     assert frame[3, 6] == 2
     assert frame[4, 8] == pytest.approx(2 * np.exp(-1 / (2 * 0.7**2) - 4 / (2 * 0.9**2)))
     power = doppler.render(doppler.to_cells(state), state[4])[0] ** 2
-    assert power[3, 4] == 4
-    assert power[4, 4] == pytest.approx(4 * np.exp(-1 / (2 * 0.6**2)))
+    assert power[3, 2] == 4
+    assert power[4, 2] == pytest.approx(4 * np.exp(-1 / (2 * 0.6**2)))
 
 
 def test_a_template_is_cut_at_the_edges():

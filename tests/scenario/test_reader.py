@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import jsonschema
 import pytest
@@ -142,6 +143,8 @@ def test_assume_falls_back_key_by_key():
 def test_a_path_is_relative_to_its_file(read, tmp_path):
     scenario = read(CLEAN.replace("gaussian\n  sigma: 3", "recorded\n  path: données/night 1.npy"))
     assert scenario.noise.path == tmp_path / "données" / "night 1.npy"
+    changed = read(CLEAN, overrides={"noise.type": "recorded", "noise.path": "here.npy"})
+    assert (changed.noise.path, changed.noise.law.sigma) == (Path.cwd() / "here.npy", 3)
 
 
 @pytest.mark.parametrize("name", bundled())

@@ -50,6 +50,6 @@ class RangeDopplerSensor(ImageSensor):
 
     def birth_box(self, max_speed: float) -> tuple[Array, Array]:
         """The frame sees the speed, so its limit cuts the Doppler axis."""
-        reach = max(max_speed / self.doppler_cell, 1e-3)
+        reach = max(max_speed / abs(self.doppler_cell), 1e-3)
         zero = min(max(self.zero, self.low[1]), self.high[1])
         return np.maximum(self.low, [-np.inf, zero - reach]), np.minimum(self.high, [np.inf, zero + reach])
