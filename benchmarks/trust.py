@@ -101,9 +101,31 @@ def power(folder):
     yield "Regressions found when births lose their factor of cells over all cells", found or "none", bool(found)
 
 
+def convergence(folder):
+    everywhere = {"type": "gaussian_mixture", "cells": 400}
+    kinds = {
+        "uniform": {"type": "bernoulli_pf", "birth": {"type": "uniform"}},
+        "mixed": {"type": "bernoulli_pf", "birth": {"type": "mixed"}},
+        "gaussian_mixture over all cells": {"type": "bernoulli_pf", "birth": everywhere},
+        "marginal_pf with the same prior": {"type": "marginal_pf", "velocity_blur": 0},
+    }
+    counts = (2000, 20_000, 200_000)
+    filters = {f"{name} {count}": {**spec, "particles": count} for name, spec in kinds.items() for count in counts}
+    filters["reference"] = {**kinds["mixed"], "particles": 2_000_000}
+    overrides = {"filters": filters, "frames": 12, "snr_db": 4}
+    rows = tbdrun.simulate("classic", overrides=overrides, trials=10, out=folder / "convergence").trials()
+    chances = rows.pivot(index=["trial", "frame"], columns="filter", values="p_exist")
+    for name in kinds:
+        gaps = [(chances[f"{name} {count}"] - chances["reference"]).abs().mean() for count in counts]
+        check = f"Mean distance of p_exist from a filter of 2,000,000 particles, at 2,000, 20,000 and 200,000: {name}"
+        yield check, ", ".join(f"{gap:.4f}" for gap in gaps), gaps[2] < gaps[0] / 4
+
+
 def main():
     with tempfile.TemporaryDirectory() as scratch, mock.patch("tbdrun.api.studies.write_page"):
-        checks = [result for check in (coverage, calibration, kills, power) for result in check(Path(scratch))]
+        checks = [
+            result for check in (coverage, calibration, convergence, kills, power) for result in check(Path(scratch))
+        ]
     publish(
         "results.md",
         "trust",

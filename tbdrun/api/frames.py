@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from tbdrun.api.settings import with_options
 from tbdrun.arrays import STATE_NAMES, Array
 from tbdrun.errors import InputError
 from tbdrun.experiment.memory import workers_that_fit
@@ -37,7 +38,7 @@ def generate(
         raise InputError(f"--trial: should be 0 or more, not {trial}.")
     if out is not None and Path(out).suffix.lower() != ".npz":
         raise InputError(f"--out {out}: should end in .npz.")
-    settings = {**(overrides or {}), **({} if seed is None else {"seed": seed})}
+    settings = with_options(overrides, seed=seed)
     point = make_points(load_scenario(scenario, settings), None if snr_db is None else [snr_db])[0]
     workers_that_fit([point.scenario.model_copy(update={"filters": {}})], 1, 1)
     with blame(f"Simulating trial {trial} (seed {point.scenario.seed})"):

@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from pydantic import ValidationError
 
+from tbdrun.api.settings import with_options
 from tbdrun.arrays import Array
 from tbdrun.errors import InputError
 from tbdrun.experiment.recorded import fit_sensor, read_for
@@ -49,10 +50,7 @@ def track(
     `recording` holds keys of that section, and `truth` names a CSV file. The table's `attrs` hold the `summary`
     of each filter, the `notes` on how the frames were read, and the result `folder`.
     """
-    if pfa is not None and not 0 < pfa < 1:
-        raise InputError(f"--pfa: should be between 0 and 1, not {pfa:g}.")
-    given = {"seed": seed, "filters.*.threshold": pfa and {"pfa": pfa}}
-    settings = _settings(recording, overrides) | {key: value for key, value in given.items() if value is not None}
+    settings = with_options(_settings(recording, overrides), pfa, seed=seed)
     resolved, views = load_scenario(scenario, settings, filters), CleaningViews()
     tracking = Tracking(resolved, _source(frames), Path(truth) if truth else None, noise_trials, views)
     if progress:

@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypedDict, Unpack
 
+from tbdrun.api.settings import with_options
 from tbdrun.errors import InputError
 from tbdrun.experiment.plan import Plan, make_points
 from tbdrun.experiment.progress import Progress
@@ -17,7 +18,6 @@ from tbdrun.report.page import write_page
 from tbdrun.report.terminal import TerminalProgress
 from tbdrun.scenario.ranges import parse_numbers
 from tbdrun.scenario.reader import Source, load_scenario
-from tbdrun.scenario.scenario import Scenario
 
 Snrs = float | Sequence[float] | str | None
 
@@ -73,7 +73,10 @@ def _study(command: str, source: Source, snrs: list[float] | None, options: Opti
     unknown = options.keys() - Options.__annotations__.keys()
     if unknown:
         raise TypeError(f"{command}() has no argument {unknown.pop()!r}; it takes {', '.join(Options.__annotations__)}")
-    scenario = _resolve(source, options)
+    settings = with_options(
+        options.get("overrides"), options.get("pfa"), trials=options.get("trials"), seed=options.get("seed")
+    )
+    scenario = load_scenario(source, settings, options.get("filters"))
     points = make_points(scenario, snrs, options.get("vary"))
     if len({point.scenario.snr_db for point in points}) == 1:
         scenario = scenario.model_copy(update={"snr_db": points[0].scenario.snr_db})
@@ -94,17 +97,6 @@ def _study(command: str, source: Source, snrs: list[float] | None, options: Opti
         overwrite=options.get("overwrite", False),
         progress=progress,
     )
-
-
-def _resolve(source: Source, options: Options) -> Scenario:
-    settings = dict(options.get("overrides") or {})
-    settings |= {key: options.get(key) for key in ("trials", "seed") if options.get(key) is not None}
-    pfa = options.get("pfa")
-    if pfa is not None:
-        if not 0 < pfa < 1:
-            raise InputError(f"--pfa: should be between 0 and 1, not {pfa:g}.")
-        settings["filters.*.threshold"] = {"pfa": pfa}
-    return load_scenario(source, settings, options.get("filters"))
 
 
 def _axes(plan: Plan) -> tuple[list[str], dict[str, list[str]]]:

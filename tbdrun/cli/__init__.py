@@ -1,5 +1,6 @@
 """The `tbdrun` command. Heavy libraries are imported inside the commands that need them."""
 
+import gc
 import os
 from typing import Annotated
 
@@ -39,4 +40,9 @@ def main() -> None:
     # The matrices here are tiny, and idle BLAS threads would count as a filter's CPU time.
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ[variable] = "1"
-    app(prog_name="tbdrun")
+    # Searching the libraries' objects for garbage, as they load and again at exit, is a fifth of a short run.
+    gc.set_threshold(100_000)
+    try:
+        app(prog_name="tbdrun")
+    finally:
+        gc.freeze()

@@ -40,10 +40,10 @@ def test_proposals_and_the_marginal_filter_converge_to_one_answer(sensor, noise)
         }
 
     few, many = (
-        gaps(small(sensor, noise, filters(n), frames=8, snr_db=6, assume__snr_db=[3, 8]), 4) for n in (300, 30_000)
+        gaps(small(sensor, noise, filters(n), frames=8, snr_db=6, assume__snr_db=[3, 8]), 4) for n in (300, 100_000)
     )
     assert (many < 0.008).all(), many
-    assert (many < few / 2.5).all(), few
+    assert (many < few / 4).all(), few
 
 
 @pytest.mark.parametrize("birth", ["brightest", "mixed", "matched", "gaussian_mixture"])
