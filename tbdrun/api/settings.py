@@ -1,0 +1,16 @@
+"""Options that are short for scenario keys."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from tbdrun.errors import InputError
+
+
+def with_options(overrides: Mapping[str, Any] | None, pfa: float | None = None, **keys: Any) -> dict[str, Any]:
+    """The overrides, and after them each option that was given."""
+    settings = {**(overrides or {}), **{key: value for key, value in keys.items() if value is not None}}
+    if pfa is not None:
+        if not 0 < pfa < 1:
+            raise InputError(f"--pfa: should be between 0 and 1, not {pfa:g}.")
+        settings["filters.*.threshold"] = {"pfa": pfa}
+    return settings
