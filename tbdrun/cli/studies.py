@@ -73,7 +73,7 @@ def study(
         parse_numbers(pd, "--pd"),
     )
 
-    from tbdrun.experiment.study import Stopped
+    from tbdrun.experiment.stopping import Stopped
     from tbdrun.report.terminal import print_results, say
 
     run = getattr(tbdrun, str(context.info_name))

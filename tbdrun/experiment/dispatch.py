@@ -8,6 +8,7 @@ from tbdrun.errors import RunError
 from tbdrun.experiment.plan import Point
 from tbdrun.experiment.progress import Progress
 from tbdrun.experiment.rows import rows_table
+from tbdrun.experiment.stopping import check_for_stop
 from tbdrun.experiment.store import Store
 from tbdrun.experiment.trial import Batch, Outcome
 from tbdrun.experiment.workers import InProcess, Processes, WorkerDiedError, Workers
@@ -98,6 +99,7 @@ class Dispatcher:
             self.store.add(batch, rows_table(outcome, self.store.manifest, ran))
             self.latest = self.seconds[batch.point] = max(outcome.seconds / trials, 1e-6)
             self.progress.advance(trials)
+        check_for_stop()
         if outcome.failure:
             raise RunError(f"{outcome.failure} Finished trials are kept in {self.store.folder}.")
 

@@ -26,7 +26,7 @@ def worker_bytes(scenario: Scenario) -> float:
         if isinstance(spec, kinds.CellsSpec):
             axes = len(scenario.sensor.cells or ())
             on_lattice = isinstance(scenario.sensor, LatticeSpec)
-            points = cells * (1 if on_lattice else spec.oversample or 2) ** axes
+            points = cells * spec.points_per_cell(scenario.sensor) ** axes
             levels = spec.amplitudes if isinstance(scenario.belief(label).snr_db, tuple) else 1
             if isinstance(spec, kinds.GridSpec):
                 total += 16 * points * levels * (1 + (1 if on_lattice else spec.velocities**axes))

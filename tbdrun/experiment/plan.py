@@ -115,6 +115,8 @@ def make_points(
                 f"--snr: should be from {limits.LOWEST_SNR_DB} to {limits.HIGHEST_SNR_DB} dB, not {snr:g}."
             )
 
+    if "assume.max_speed" in varied:  # the target's limit defaults to it, and must not vary with the belief
+        scenario = load_scenario(scenario, {"target.max_speed": scenario.truth().max_speed})
     points: dict[str, Point] = {}
     backgrounds: dict[str, Background] = {}
     for values in product(*varied.values()):

@@ -49,7 +49,8 @@ class Results:
                 snrs = ", ".join(f"{snr:g}" for snr in rows["snr_db"].unique())
                 notes.append(
                     f"{label}: the particles collapsed in up to {rows['collapsed'].max():.0%} of declared frames at "
-                    f"{snrs} dB, so its errors are not the model's best. Use more particles, or marginal_pf."
+                    f"{snrs} dB, so its errors are not the model's best. Use more particles, or see"
+                    ' "Choosing a filter" in the manual.'
                 )
         return list(dict.fromkeys(notes))
 

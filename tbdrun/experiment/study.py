@@ -2,11 +2,9 @@
 
 import json
 import math
-import signal
 import sys
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Callable
+from contextlib import closing
 from pathlib import Path
 
 from tbdrun.errors import InputError, RunError
@@ -17,6 +15,7 @@ from tbdrun.experiment.memory import workers_that_fit
 from tbdrun.experiment.plan import Plan, Point
 from tbdrun.experiment.progress import Progress
 from tbdrun.experiment.results import Results, summarise
+from tbdrun.experiment.stopping import Stopped, stop_on_signals
 from tbdrun.experiment.store import Store
 from tbdrun.experiment.workers import Cluster, InProcess, Processes, Workers
 from tbdrun.experiment.world import Kind
@@ -25,16 +24,6 @@ from tbdrun.metrics.thresholds import calibrate
 from tbdrun.numerics.jit import on_first_compile
 
 _FIRST_LOOK = 50  # trials before --precision may stop a point
-
-
-class Stopped(KeyboardInterrupt):
-    """Ctrl-C or SIGTERM ended a run. `results` has the tables of what was finished."""
-
-    results: Results | None = None
-
-    def __init__(self, signal_number: int = signal.SIGINT) -> None:
-        super().__init__()
-        self.signal_number = signal_number
 
 
 def open_workers(plan: Plan, jobs: int | None, scheduler: str | None) -> Workers:
@@ -65,7 +54,7 @@ def run_study(
         ending: Stopped | RunError | None = None
         compiling = "Compiling the kernels that this scenario needs. This happens once."
         try:
-            with closing(progress), _stop_on_signals(), on_first_compile(lambda: progress.message(compiling)):
+            with closing(progress), stop_on_signals(), on_first_compile(lambda: progress.message(compiling)):
                 study.run(Dispatcher(study.store, study.points, workers, jobs is not None, progress))
         except (Stopped, RunError) as error:
             ending = error
@@ -105,7 +94,7 @@ class Study:
             names = ", ".join(path.name for path in self.store.damaged[:3])
             progress.message(
                 f"{len(self.store.damaged)} damaged or foreign part(s) ({names}) go to {folder / 'damaged'}, "
-                "and their trials are run again."
+                "and their trials are run again if this command asks for them."
             )
             self.store.set_aside_damaged()
         stored = sum(self.store.count(index, kind) for index in self.points for kind in Kind)
@@ -185,19 +174,3 @@ class Study:
             return None
         needed = math.ceil(1.02 * trials * (reach / precision) ** 2)
         return min(max(needed, trials + 10), 3 * trials, most)
-
-
-@contextmanager
-def _stop_on_signals() -> Iterator[None]:
-    """Make SIGTERM, which would leave the workers running, do what Ctrl-C does."""
-
-    def stop(number: int, _: object) -> None:
-        raise Stopped(number)
-
-    main = threading.current_thread() is threading.main_thread()
-    before = {number: signal.signal(number, stop) for number in (signal.SIGINT, signal.SIGTERM) if main}
-    try:
-        yield
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)

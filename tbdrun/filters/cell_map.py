@@ -14,7 +14,8 @@ class CellMap:
     def __init__(self, spec: CellsSpec, model: Model) -> None:
         sensor, (low, high) = model.sensor, model.amplitudes
         self.noise = model.noise
-        self.factors = np.array([1 if sensor.whole_cells or n == 1 else spec.oversample or 2 for n in sensor.shape])
+        factor = spec.points_per_cell(sensor.parameters)
+        self.factors = np.array([factor if cells > 1 else 1 for cells in sensor.shape])
         self.shape: tuple[int, int] = tuple((self.factors * sensor.shape).tolist())
         self.amplitudes = bin_centres(low, high, spec.amplitudes if high > low else 1)
         window = Window(sensor, spec.window)

@@ -23,21 +23,22 @@ class Peaks(NamedTuple):
 class Cfar:
     def __init__(self, spec: CfarKalmanSpec, model: Model) -> None:
         self.spec, self.model = spec, model
-        self.reach = spec.guard + (spec.training or (4 if min(model.sensor.shape) > 1 else 16))
+        self.guard = min(max(model.sensor.default_window()) // 2, 50) if spec.guard is None else spec.guard
+        self.reach = self.guard + (spec.training or (4 if min(model.sensor.shape) > 1 else 16))
         self.real = model.noise.frame_kind == "real"
         self._factors = np.full((2 * self.reach + 1) ** 2, np.nan)  # by the number of reference cells
         self._factors[0] = np.inf
 
     def detect(self, frame: Array, most: int) -> Peaks:
         """The detections, or the strongest peak if there are none."""
-        spec, image = self.spec, frame.reshape(self.model.sensor.shape)
+        spec, image = self.spec, self.model.centred(frame)
         power = (self.model.noise.cell_power(image) / self.model.noise.power).astype(np.float32, copy=False)
         tested = np.copysign(power, image, dtype=np.float32) if self.real else power  # a dark cell is no target
         cells = detection.local_maxima(tested)
         if spec.method == "ca":
-            levels, sizes = detection.ring_means(power, cells, spec.guard, self.reach)
+            levels, sizes = detection.ring_means(power, cells, self.guard, self.reach)
         else:
-            levels, sizes = detection.ring_quantiles(power, cells, spec.guard, self.reach, spec.rank)
+            levels, sizes = detection.ring_quantiles(power, cells, self.guard, self.reach, spec.rank)
         for size in set(sizes[np.isnan(self._factors[sizes])].tolist()):
             self._factors[size] = threshold_factor(spec.cell_pfa, size, spec.method, spec.rank, self.real)
         peaks = np.maximum(tested[cells[0], cells[1]], 0)

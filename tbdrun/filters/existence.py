@@ -39,7 +39,7 @@ class ExistenceFilter(ParticleFilter):
             continuing, gone = self.weigh(self.survivors)
             groups.append(continuing.times(log_chance(self.p_alive * (1 - p_death))))
         # Some births are tried even when the target seems certain, so that a lost track is found again at once.
-        born = self.expected(max(self.p_dead, p_death) * p_birth)
+        born = max(self.expected(max(self.p_dead, p_death) * p_birth), min(self.count, 16))
         newborn, _ = self.weigh(*self.births.propose(frame, born, self.random))
         groups.append(newborn.times(log_chance(self.p_dead * p_birth)))
 

@@ -40,7 +40,7 @@ class GridFilter(ScanFilter):
         )
         self.mixing = _links(level_mixing, row_mixing, column_mixing)
         gate = parameters.gate * self.map.factors.max() if parameters.gate else -1
-        self.settings = np.array([model.p_birth, model.p_death, gate, log_odds(parameters.acquire)])
+        self.settings = np.array([model.p_birth, model.p_death, gate, parameters.acquire])
 
     def start(self) -> None:
         self.pmf = np.ones((self.levels.size, *self.map.shape))

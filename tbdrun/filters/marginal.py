@@ -31,6 +31,7 @@ class MarginalFilter(BernoulliFilter):
         self.varying_rows = np.append(model.varying_rows, AGE)
         self.reach = math.sqrt(1 - 3 * parameters.velocity_blur**2)
         self.gains = gains_by_age(model, model.max_speed * parameters.velocity_blur, _OLDEST)
+        kernels.share_ruled_out(*np.zeros((2, 1), np.float32))  # a warm-up may never need it; compile it off the clock
 
     def start(self) -> None:
         super().start()

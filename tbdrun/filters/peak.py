@@ -23,6 +23,8 @@ class PeakFilter(ScanFilter):
     def __init__(self, parameters: Any, model: Model) -> None:
         super().__init__(parameters, model)
         self.template = Window(model.sensor, parameters.window).template(model.amplitude)
+        if not model.noise.has_phase:
+            self.template = self.template._replace(values=np.abs(self.template.values))
         self.values_per_frame = math.prod(model.sensor.shape)
 
     def start(self) -> None:
@@ -32,7 +34,11 @@ class PeakFilter(ScanFilter):
         estimates, states = blank_estimates(len(frames)), np.zeros((5, len(frames)))
         estimates[SCORE], cells = self.peaks(frames)
         self.model.sensor.place(states, cells)
-        unseen = [row for row, kept in zip((VX, VY), self.model.sensor.hidden_velocity.T, strict=True) if kept[row]]
+        unseen = [
+            row
+            for row, kept in zip((VX, VY), self.model.sensor.hidden_velocity.T, strict=True)
+            if abs(kept[row]) > 1e-6
+        ]
         states[[*unseen, AMPLITUDE]] = np.nan
         estimates[STATE] = states
         return estimates

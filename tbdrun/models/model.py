@@ -47,6 +47,16 @@ class Model:
         """The middle of the prior."""
         return sum(self.amplitudes) / 2
 
+    def centred(self, frame: Array) -> Array:
+        """The frame as (rows, columns), such that a target's own cell is its brightest."""
+        sign, (down, across) = self.sensor.strongest
+        image = frame.reshape(self.sensor.shape)
+        if down or across:
+            rows, columns = image.shape
+            padded = np.pad(image, ((abs(down),) * 2, (abs(across),) * 2), constant_values=np.nan)
+            image = padded[abs(down) + down :, abs(across) + across :][:rows, :columns].copy()
+        return -image if sign < 0 and self.noise.has_phase else image
+
     def draw_cells(self, count: int, random: Random) -> Array:
         cells = np.empty((2, count), np.float32)
         kernels.fill_box(cells, self.birth_low, self.birth_high, random.lanes)

@@ -28,6 +28,10 @@ class ComponentSpec(Parameters):
 
     type: str
 
+    def implied(self, changes: Mapping[str, Any]) -> dict[str, Any]:
+        """What `changes` would lose of this section without naming it."""
+        return {}
+
 
 class Family:
     """The types that can fill one role."""
@@ -68,7 +72,7 @@ class Family:
         member = type(spec) if kind == spec.type else self._member(kind, None)
         dropped = {key for group in member.exclusive if set(group) & set(changes) for key in group}
         kept = {key: getattr(spec, key) for key in spec.model_fields_set - dropped if key in member.model_fields}
-        return member.model_validate({**kept, **changes})
+        return member.model_validate({**kept, **spec.implied(changes), **changes})
 
     def _member(self, kind: Any, context: Any) -> type[ComponentSpec]:
         if kind is None:

@@ -8,6 +8,7 @@ from pydantic import Field, SerializeAsAny, model_validator
 from tbdrun.scenario.component import ComponentSpec, Family
 from tbdrun.scenario.limits import CellCount, ParticleCount, Probability, Rate
 from tbdrun.scenario.parameters import Parameters, failure
+from tbdrun.scenario.sensors import ImageSpec, LatticeSpec, SensorSpec
 from tbdrun.scenario.target import Assume
 
 WindowSize = Annotated[int, Field(ge=1, le=10**6)]
@@ -186,9 +187,18 @@ class LikelihoodRatioSpec(ParticleSpec):
 
 class CellsSpec(WindowedSpec):
     oversample: int | None = Field(
-        None, ge=1, le=16, description="Positions a cell on each axis. Default 2, and always 1 on a lattice."
+        None,
+        ge=1,
+        le=16,
+        description="Positions a cell on each axis. Default: 2, or more for a fine blur; 1 on a lattice.",
     )
     amplitudes: int = Field(3, ge=1, le=64, description="Levels that stand for an unknown amplitude.")
+
+    def points_per_cell(self, sensor: SensorSpec) -> int:
+        if isinstance(sensor, LatticeSpec):
+            return 1
+        blur = sensor.blur if isinstance(sensor, ImageSpec) else 1.0
+        return self.oversample or min(max(math.ceil(1.2 / (min(blur) if isinstance(blur, tuple) else blur)), 2), 8)
 
 
 class GridSpec(CellsSpec):
@@ -201,7 +211,9 @@ class GridSpec(CellsSpec):
     gate: CellCount | None = Field(
         None, description="After acquisition, search only this many cells either side of the prediction."
     )
-    acquire: Probability = Field(0.99, description="The `p_exist` above which the gate is in use.")
+    acquire: Probability = Field(
+        0.99, description="The gate is in use while the chance of a target inside it is above this."
+    )
 
 
 class ViterbiSpec(CellsSpec):
@@ -231,7 +243,9 @@ class CfarKalmanSpec(FilterSpec):
     type: Literal["cfar_kalman"]
     cell_pfa: float = Field(1e-6, ge=1e-30, le=0.4, description="False-alarm chance of a cell in Gaussian noise.")
     method: Literal["ca", "os"] = Field("ca", description="Cell averaging, or an ordered statistic.")
-    guard: int = Field(1, ge=0, le=50, description="Cells left out on each side of the cell under test.")
+    guard: int | None = Field(
+        None, ge=0, le=50, description="Cells left out on each side of the cell under test. Default: the main lobe."
+    )
     training: int | None = Field(
         None, ge=1, le=200, description="Reference cells beyond the guard. Default 4, or 16 on one axis."
     )

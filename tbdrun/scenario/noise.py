@@ -1,6 +1,7 @@
 """The `noise` section."""
 
-from typing import Annotated, ClassVar, Literal
+from collections.abc import Mapping
+from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import Field, SerializeAsAny
 
@@ -30,6 +31,16 @@ class GaussianSpec(NoiseSpec):
         description="The whole covariance matrix, over cells in row order. "
         "The mean of its diagonal is the noise power in the SNR.",
     )
+
+    def implied(self, changes: Mapping[str, Any]) -> dict[str, Any]:
+        """Doing without the covariance keeps the noise power."""
+        dropped = {"correlation", "covariance"} & changes.keys() and not changes.get("covariance")
+        if not (self.covariance and dropped):
+            return {}
+        return {
+            "sigma": (sum(abs(row[i]) for i, row in enumerate(self.covariance) if i < len(row)) / len(self.covariance))
+            ** 0.5
+        }
 
 
 class PowerSpec(NoiseSpec):

@@ -1,5 +1,7 @@
+import contextlib
 import json
 import shutil
+import signal
 
 import numpy as np
 import pandas as pd
@@ -170,3 +172,20 @@ def test_the_same_seed_still_gives_the_stored_trials(tmp_path):
     assert np.isclose(new.score, old.score, atol=1e-3).mean() > 0.9  # last bits differ between processors
     tbdrun.roc(STORED / "scenario.yaml", [3, 9], trials=6, out=shutil.copytree(STORED, tmp_path / "more"), **options)
     assert rows(tmp_path / "more").trial.max() == 5
+
+
+def test_varying_the_assumed_speed_leaves_the_target_alone(tmp_path):
+    scenario = small(target__max_speed=None, assume__max_speed=0.5)
+    trials = tbdrun.sweep(scenario, vary={"assume.max_speed": [0.5, 3]}, trials=5, out=tmp_path, jobs=1).trials()
+    assert trials.groupby("assume.max_speed").true_vx.std().nunique() == 1
+
+
+def test_a_stop_that_is_swallowed_still_ends_the_run(tmp_path, monkeypatch):
+    def swallow(_):
+        with contextlib.suppress(KeyboardInterrupt):
+            signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setattr(Trials, "warm_up", swallow)
+    with pytest.raises(KeyboardInterrupt):
+        tbdrun.simulate(SCENARIO, trials=10_000, out=tmp_path, jobs=1)
+    assert tbdrun.load_results(tmp_path).summary.trials[0] < 10_000

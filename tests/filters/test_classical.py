@@ -87,3 +87,30 @@ def test_peak_is_the_brightest_cell_and_the_kalman_filter_improves_on_it():
     simulated = build_filter(scenario, "kalman").kalman.error[1, 1]
     missed = (found.cell_error[1] > 0).mean()
     assert simulated == pytest.approx(missed * 300**2 / 6, rel=0.2)
+
+
+@pytest.mark.parametrize("blur", [1, 3])
+def test_a_wide_target_does_not_mask_itself(blur):
+    target = {"start": {"x": 30, "y": 30}}
+    scenario = small(
+        filters={"f": {"type": "cfar_kalman"}}, sensor__cells=[60, 60], sensor__blur=blur, snr_db=30, target=target
+    )
+    assert (run(scenario, 2).score[0, :, 1:] > 0).all()
+
+
+@pytest.mark.parametrize(
+    ("noise", "template"), [("rayleigh", [-1, 1, -1]), ("gaussian", [-1]), ("gaussian", [1, 0.1, 0])]
+)
+def test_templates_may_be_negative_or_off_centre(noise, template):
+    filters = {"peak": {"type": "peak"}, "pf": {"type": "bernoulli_pf", "birth": {"type": "brightest", "cells": 3}}}
+    if len(set(np.abs(template))) == len(template):  # a single strongest cell
+        filters["cfar"] = {"type": "cfar_kalman"}
+    still = {"start": {"x": 12}, "motion": {"type": "random_walk", "p_back": 0, "p_forward": 0}}
+    assert not run(
+        small("lattice", noise, filters, sensor__template=template, snr_db=25, target=still), 3
+    ).cell_error.any()
+
+
+def test_peak_keeps_the_velocity_that_the_frame_shows():
+    scenario = small("range_doppler", sensor__doppler_cell=49, sensor__zero_doppler=0)
+    assert np.isfinite(run(scenario, 1).outcome.estimates[0, 0, 2]).all()

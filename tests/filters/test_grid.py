@@ -93,3 +93,13 @@ def test_the_velocity_grid_matches_a_converged_particle_filter():
     sure = (found.score > 5).all(axis=0)
     velocities = found.outcome.estimates[:, :, [2, 4]].transpose(1, 2, 0, 3)[..., sure]
     assert np.median(np.abs(velocities[0] - velocities[1])) < 0.08
+
+
+def test_a_gate_waits_until_the_place_is_known_and_not_only_that_there_is_a_target():
+    certain = {"p_initial": 1, "p_birth": 0, "p_death": 0}
+    target = {"start": {"x": [5, 50]}, "motion": {"type": "random_walk", "drift": 1}}
+    filters = {"all": {"type": "grid"}, "gated": {"type": "grid", "gate": 3}}
+    found = run(
+        small("lattice", filters=filters, frames=80, snr_db=6, sensor__cells=[200], target=target, assume=certain), 40
+    )
+    assert_mean((found.cell_error[0] <= 2).mean(axis=1) - (found.cell_error[1] <= 2).mean(axis=1), 0, slack=0.01)

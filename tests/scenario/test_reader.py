@@ -201,3 +201,8 @@ def test_any_damage_to_a_file_loads_or_is_explained(tmp_path_factory, cut, lengt
         assert load_scenario(path).filters
     except InputError as error:
         assert "s.yaml" in str(error)
+
+
+def test_assuming_white_noise_keeps_the_power_of_the_true_covariance():
+    changes = {"sensor.cells": [2], "noise": {"type": "gaussian", "covariance": [[8, 1], [1, 10]]}}
+    assert load_scenario("lattice", {**changes, "assume.noise.correlation": 0}).belief("grid").noise.sigma == 3

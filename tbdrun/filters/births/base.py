@@ -39,8 +39,11 @@ class GuidedBirths(Births):
         self.candidates = np.flatnonzero(areas)
         self.prior = (areas[self.candidates] / areas.sum()).astype(np.float32)
 
+    def view(self, frame: Array) -> Array:
+        return self.model.noise.linear_view(self.model.centred(frame))[0]
+
     def brightest(self, view: Array) -> Array:
-        """Positions in `candidates` of the brightest cells of a linear view of the frame."""
+        """Positions in `candidates` of the brightest cells of a `view` of the frame."""
         values = view.ravel() if self.candidates.size == view.size else view.take(self.candidates)
         return proposals.largest(values.astype(np.float32, copy=False), min(self.parameters.cells, values.size))
 

@@ -14,13 +14,13 @@ from tbdrun.numerics.random import Random
 
 class BrightestBirths(GuidedBirths):
     def propose(self, frame: Array, count: int, random: Random) -> tuple[Array, Array]:
-        chosen = self.brightest(self.model.noise.linear_view(frame)[0])
+        chosen = self.brightest(self.view(frame))
         return self.draw(chosen, np.ones(chosen.size, np.float32), count, random)
 
 
 class MixedBirths(GuidedBirths):
     def propose(self, frame: Array, count: int, random: Random) -> tuple[Array, Array]:
-        share, chosen = self.parameters.uniform_share, self.brightest(self.model.noise.linear_view(frame)[0])
+        share, chosen = self.parameters.uniform_share, self.brightest(self.view(frame))
         chances = share * self.prior
         chances[chosen] += (1 - share) / chosen.size
         return self.draw(slice(None), chances, count, random)

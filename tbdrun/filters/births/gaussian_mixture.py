@@ -45,7 +45,7 @@ class GaussianMixtureBirths(GuidedBirths):
 
     def update(self, frame: Array) -> tuple[Array, Array]:
         """The mixture's means (3, cells) and weights after the EKF step."""
-        view = self.model.noise.linear_view(frame.reshape(self.model.sensor.shape))[0]
+        view = self.view(frame)
         cells = self.candidates[self.brightest(view)]
         view = np.ascontiguousarray(view, np.float32)
         return mixture.update(view, cells, self.expected, self.variance, self.gain, self.jacobian, self.model.amplitude)

@@ -68,7 +68,7 @@ def forward(
     area, modes = rows * columns, levels.size
     row_firsts, row_taps, row_leaving, column_firsts, column_taps, column_leaving = moves
     link_starts, link_sources, link_chances = mixing
-    p_birth, p_death, gate, acquired = settings[0], settings[1], int(settings[2]), settings[3]
+    p_birth, p_death, gate, acquire = settings[0], settings[1], int(settings[2]), settings[3]
     log_birth, log_no_birth = np.log(max(p_birth, 1e-300)), np.log(max(1 - p_birth, 1e-300))
     states, ratios, exits = pmf.ravel(), log_ratios.ravel(), column_leaving.ravel()
     moved, line = np.empty(states.size), np.empty(columns)
@@ -80,7 +80,7 @@ def forward(
         old_top, old_bottom = int(memory[TOP]), int(memory[BOTTOM])
         old_left, old_right = int(memory[LEFT]), int(memory[RIGHT])
         top, bottom, left, right = 0, rows, 0, columns
-        if gate >= 0 and memory[ODDS] > acquired and memory[GATE_ROW] >= 0:
+        if memory[GATE_ROW] >= 0:
             top, bottom = max(int(memory[GATE_ROW]) - gate, 0), min(int(memory[GATE_ROW]) + gate + 1, rows)
             left, right = (
                 max(int(memory[GATE_COLUMN]) - gate, 0),
@@ -176,6 +176,12 @@ def forward(
         memory[GATE_COLUMN] = min(
             max(best_column + column_firsts[best_mode] + column_taps.shape[1] // 2, 0), columns - 1
         )
+        near = 0.0
+        for row in range(max(best_row - gate, top), min(best_row + gate + 1, bottom)):
+            for column in range(max(best_column - gate, left), min(best_column + gate + 1, right)):
+                near += marginal[row * columns + column]
+        if gate < 0 or near / total <= acquire * (1 + np.exp(min(-memory[ODDS], 700))):
+            memory[GATE_ROW] = -1  # not yet, or no longer, sure that a target is near the MAP position
         found[0, frame], found[1, frame], found[2, frame] = memory[ODDS], best_row, best_column
         found[3, frame] = np.sqrt(squares / total)
     return found

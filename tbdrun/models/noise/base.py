@@ -30,6 +30,11 @@ class Noise(ABC):
         """Mean noise power in a cell: the N in SNR = A² / N."""
         return float(getattr(self.parameters, "power", 1.0))
 
+    @property
+    def has_phase(self) -> bool:
+        """Whether a cell shows the sign of the signal."""
+        return self.frame_kind in ("real", "complex")
+
     @abstractmethod
     def draw(self, signal: Array, random: Random) -> Array:
         """Frames that hold `signal`, which is (frames, rows, columns), and fresh noise."""

@@ -23,6 +23,7 @@ class Sensor(ABC):
 
     role: ClassVar[str] = "sensor"
     whole_cells: ClassVar[bool] = False  # whether a target only ever sits on a cell's centre
+    strongest: tuple[float, tuple[int, int]] = 1.0, (0, 0)  # the largest response, and its offset in cells
 
     def __init__(self, parameters: Any) -> None:
         self.parameters = parameters

@@ -14,6 +14,9 @@ class LatticeSensor(Sensor):
         super().__init__(parameters)
         self.template = np.array(parameters.template_rows)
         self._framed = np.pad(self.template, 1)
+        offsets = np.indices(self.template.shape).reshape(2, -1).T - (np.array(self.template.shape) - 1) // 2
+        best = np.lexsort((np.abs(offsets).sum(axis=1), -np.abs(self.template).ravel()))[0]
+        self.strongest = self.template.flat[best], tuple(offsets[best].tolist())
 
     def response(self, rows: Array, columns: Array) -> Array:
         down, across = (
