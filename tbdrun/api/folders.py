@@ -80,7 +80,8 @@ def compare(
 ) -> pd.DataFrame:
     """Test each metric of the filters and points that both folders hold.
 
-    `verdict` is regression, improvement or same. A change counts when it is significant at `alpha` over all the
+    `verdict` is regression, improvement, same, or inconclusive for a change that is large but not significant.
+    A change counts when it is significant at `alpha` over all the
     comparisons, and larger than `min_pd` (absolute), `min_false_alarms` or `min_rmse` (relative). CPU time is
     tested only if `cpu` gives the relative change that matters. `attrs["notes"]` lists what was not compared.
     """

@@ -8,6 +8,8 @@ from tbdrun.errors import InputError
 
 def with_options(overrides: Mapping[str, Any] | None, pfa: float | None = None, **keys: Any) -> dict[str, Any]:
     """The overrides, and after them each option that was given."""
+    if not isinstance(overrides or {}, Mapping):
+        raise InputError('overrides: should map keys to values, as in {"frames": 30}.')
     settings = {**(overrides or {}), **{key: value for key, value in keys.items() if value is not None}}
     if pfa is not None:
         if not 0 < pfa < 1:

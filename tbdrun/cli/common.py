@@ -12,10 +12,10 @@ from tbdrun.scenario.bundled import bundled
 from tbdrun.scenario.spelling import parse_number
 
 
-def real(text: Any) -> float:
+def real(text: Any, whole: bool = False) -> float:
     """Options take numbers in the spellings that files do."""
     try:
-        value = parse_number(str(text).strip().strip("\"'"))
+        value = parse_number(str(text).strip().strip("\"'"), whole)
     except ValueError as error:
         raise typer.BadParameter(str(error)) from None
     if value is None:
@@ -24,7 +24,7 @@ def real(text: Any) -> float:
 
 
 def whole(text: Any) -> int:
-    value = real(text)
+    value = real(text, whole=True)
     if value != int(value):
         raise typer.BadParameter(f"should be a whole number, not {text}")
     return int(value)

@@ -4,7 +4,7 @@ import hashlib
 import json
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import product
 from pathlib import Path
@@ -139,7 +139,7 @@ def _varied(scenario: Scenario, vary: Mapping[str, Sequence[Any]]) -> dict[str, 
         name = key.strip() if "*" in key else ".".join(expand(scenario.to_dict(), key)[0])
         if normal_word(name) in ("trials", "name", "python_path"):
             raise InputError(f"--vary {key}: this key does not change a trial, so there is nothing to vary.")
-        if name in varied or isinstance(values, str):
+        if name in varied or isinstance(values, str) or not isinstance(values, Iterable):
             raise InputError(f"--vary {key}: should be given once, with a list of values.")
         varied[name] = [value.item() if hasattr(value, "item") else value for value in values]
     return varied

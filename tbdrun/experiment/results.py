@@ -1,6 +1,7 @@
 """The tables of a result folder."""
 
 import os
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -43,19 +44,25 @@ class Results:
         """Warnings that belong beside the figures."""
         notes = [note for point in self._manifest.points for note in point.notes.values()]
         if len(self.summary):
-            for label, rows in self.summary[self.summary["collapsed"] > _COLLAPSE_WARNING].groupby(
-                "filter", sort=False
-            ):
-                snrs = ", ".join(f"{snr:g}" for snr in rows["snr_db"].unique())
-                notes.append(
-                    f"{label}: the particles collapsed in up to {rows['collapsed'].max():.0%} of declared frames at "
-                    f"{snrs} dB, so its errors are not the model's best. Use more particles, or see"
-                    ' "Choosing a filter" in the manual.'
-                )
+            notes += _warnings(self.summary)
         return list(dict.fromkeys(notes))
 
     def __repr__(self) -> str:
         return f"Results({str(self.folder)!r}, {len(self.summary)} summary rows)"
+
+
+def _warnings(summary: pd.DataFrame) -> Iterator[str]:
+    if summary["pd"].isna().any():
+        yield "At some points no frame held a target inside the image, so there is no Pd. Check `target` and its units."
+    for label, rows in summary.groupby("filter", sort=False):
+        if rows["unscored"].any():
+            share = rows["unscored"].max()
+            yield f"{label}: its score was NaN in up to {share:.2%} of frames, which count as not declared."
+        if snrs := [f"{snr:g}" for snr in rows[rows["collapsed"] > _COLLAPSE_WARNING]["snr_db"].unique()]:
+            yield (
+                f"{label}: the particles collapsed in up to {rows['collapsed'].max():.0%} of declared frames at "
+                f"{', '.join(snrs)} dB, so its errors are not the model's best. Use more particles, or another filter."
+            )
 
 
 def load_results(folder: str | os.PathLike[str]) -> Results:

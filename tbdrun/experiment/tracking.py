@@ -85,6 +85,9 @@ class Tracking:
                 rows[STATE] = np.where(np.isnan(rows[STATE]), np.nan, states)
 
         score = estimates[:, SCORE]
+        for label, missing in zip(labels, np.isnan(score).sum(axis=1), strict=True):
+            if missing:
+                self.notes.append(f"Warning: {label} gave a NaN score in {missing:,} frames, which are not declared.")
         bayesian = np.array([[spec.bayesian] for spec in self.scenario.filters.values()])
         columns = {
             "frame": np.broadcast_to(self.frame_numbers, score.shape),

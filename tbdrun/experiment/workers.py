@@ -84,7 +84,7 @@ class Cluster(Workers):
         try:
             from distributed import Client
         except ImportError:
-            raise InputError('--scheduler needs Dask: run pip install ".[cluster]" in the tbdrun folder.') from None
+            raise InputError("--scheduler needs the cluster extra. Run: pip install distributed") from None
         try:
             self.client: Any = Client(address, timeout=10, set_as_default=False)
         except (OSError, ValueError, TypeError, RuntimeError) as error:

@@ -49,7 +49,7 @@ class PointMetrics:
                 **columns("false_report_rate", overall["false_report_rate"].share()),
                 **columns("pfa", overall["pfa"].share()),
                 **_errors(overall),
-                **{name: overall[name].value for name in ("delay_frames", "ess", "spread", "collapsed")},
+                **{name: overall[name].value for name in ("delay_frames", "ess", "spread", "collapsed", "unscored")},
                 "cpu_seconds_per_trial": overall["cpu_seconds"].value * self.frames,
             }
         )
@@ -104,6 +104,7 @@ class PointMetrics:
             "ess": (block["ess"], hits),
             "spread": (block["spread"], hits),
             "collapsed": (overconfident | (block["ess"] < COLLAPSED_ESS), hits & ~np.isnan(block["ess"])),
+            "unscored": (np.isnan(block["score"]), always),
             "cpu_seconds": (block["cpu_seconds"], always),
         }
         for name, (values, counted) in quantities.items():

@@ -30,8 +30,9 @@ def compare_summaries(pairs: pd.DataFrame, keys: list[str], tolerances: Toleranc
                 rows.append({**{key: pair[key] for key in keys}, **_test(metric, old, new, tolerances)})
     table = pd.DataFrame(rows, columns=[*keys, "metric", "old", "new", "p_value", "worse", "large"])
     table["p_value"] = holm(table["p_value"].to_numpy(float))
-    changed = table.pop("large") & (table["p_value"] < tolerances.alpha)
-    table["verdict"] = np.where(changed, np.where(table.pop("worse"), "regression", "improvement"), "same")
+    large, significant = table.pop("large"), table["p_value"] < tolerances.alpha
+    outcomes = {"same": ~large, "inconclusive": ~significant, "regression": table.pop("worse")}
+    table["verdict"] = np.select(list(outcomes.values()), list(outcomes), "improvement")
     if tolerances.cpu is None:
         return table
     old_cpu, new_cpu = (pairs[f"cpu_workloads_{side}"] for side in ("old", "new"))

@@ -109,7 +109,7 @@ def optional_reader(module: str, path: Path) -> ModuleType:
         return importlib.import_module(module)
     except ImportError:
         package = module.partition(".")[0]
-        raise InputError(f'{path}: reading it needs {package}. Run: pip install ".[formats]"') from None
+        raise InputError(f"{path}: reading it needs the formats extra. Run: pip install {package}") from None
 
 
 @contextmanager

@@ -31,6 +31,8 @@ class Table:
         """The value of a field, NaN where it is missing."""
         if "," in text and _GROUPED_WITH_DECIMAL_COMMA.fullmatch(text):
             return float(re.sub(r"[.\s]", "", text).replace(",", "."))
+        if self.decimal_comma and re.fullmatch(r"[+-]?[1-9]\d{0,2}\.\d{3}", text):
+            raise InputError(f"{self.path}, line {line}: {text} is ambiguous among decimal commas; drop the point.")
         try:
             return float(text.replace(",", ".") if self.decimal_comma else text)
         except ValueError:

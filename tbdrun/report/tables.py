@@ -55,7 +55,11 @@ def study_tables(results: Results) -> list[TextTable]:
     }
     if results.summary["pfa"].isna().all():
         del summary["pfa"]
-    sensitivity = {**keys, "Pd": lambda row: f"{row['pd']:g}", "SNR dB": _crossing}
+    sensitivity = {
+        **keys,
+        "Pd": lambda row: f"{row['pd']:g}",
+        "SNR dB": lambda row: _crossing(row, results.summary, list(keys)),
+    }
     differences = {
         **keys,
         "minus": lambda row: row["versus"],
@@ -100,5 +104,10 @@ def _plain(value: Any) -> str:
     return f"{value:g}" if isinstance(value, float) else str(value)
 
 
-def _crossing(row: Any) -> str:
-    return "not crossed in the sweep" if math.isnan(row["snr_db"]) else with_interval(row, "snr_db", ".2f")
+def _crossing(row: Any, summary: pd.DataFrame, keys: list[str]) -> str:
+    if not math.isnan(row["snr_db"]):
+        return with_interval(row, "snr_db", ".2f")
+    curve = summary[(summary[keys] == [row[key] for key in keys]).all(axis=1)]
+    return (
+        f"below {curve['snr_db'].min():g}" if (curve["pd"] >= row["pd"]).all() else f"above {curve['snr_db'].max():g}"
+    )

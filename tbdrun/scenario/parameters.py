@@ -5,6 +5,7 @@ the reference page all come from that. The YAML reader hands over every value as
 decides what the text means: `007` is seven as a seed and stays `007` as a name.
 """
 
+import re
 from collections.abc import Iterable, Mapping
 from functools import cache
 from pathlib import Path
@@ -38,7 +39,9 @@ class Parameters(BaseModel):
     @classmethod
     def _check_keys(cls, data: Any, validate: Any) -> Any:
         if not isinstance(data, Mapping):
-            return validate(data)
+            if isinstance(data, cls):
+                return validate(data)
+            raise ValueError(f"should be a section with keys from {', '.join(cls.model_fields)}, not {data!r:.60}")
         known, problems = sort_keys(data, cls.model_fields)
         for group in cls.exclusive:
             given = [key for key in group if known.get(key) is not None]
@@ -95,11 +98,15 @@ def respell(value: Any, annotation: Any) -> Any:
         return value
     if normal_word(value) in leaves:
         return normal_word(value)
-    number = parse_number(value) if numeric else None
+    parts = re.split(r"\s*[,:x]\s*|\s+", value.strip("()[] "))
+    listed = len(parts) > 1 and all(re.fullmatch(r"[-+]?[\d.]+", part) for part in parts)
+    fraction = float in leaves and re.fullmatch(r"[-+]?0,\d+", value.strip())
+    if tuple in leaves and numeric and listed and not fraction:
+        one = parse_number(value) if float in leaves or " " in value else None
+        raise ValueError(f"{value} is ambiguous; write {'' if one is None else f'{one} or '}[{', '.join(parts)}]")
+    number = parse_number(value, whole=float not in leaves) if numeric else None
     if number is None:
         return value.strip()
-    if "," in value and tuple in leaves and not value.strip().startswith("0,"):
-        raise ValueError(f"{value} is ambiguous; write {number} or [{value.replace(',', ', ')}]")
     return number
 
 

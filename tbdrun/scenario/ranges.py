@@ -27,7 +27,7 @@ def parse_numbers(text: str, option: str) -> list[float]:
         if ":" in item:
             values += _expand(item, option)
         else:
-            values += [number(word, option, _FORMS) for word in item.removesuffix("dB").split() or [item]]
+            values += [number(word, option, _FORMS) for word in re.sub(r"(?i)\s*db", "", item).split() or [item]]
         if len(values) > limits.SWEEP_POINTS:
             raise InputError(f"{option}: has more than the limit of {limits.SWEEP_POINTS:,} values.")
     return list(dict.fromkeys(value + 0.0 for value in values))
@@ -35,7 +35,7 @@ def parse_numbers(text: str, option: str) -> list[float]:
 
 def number(text: str, option: str, expected: str = "a number") -> float:
     try:
-        value = parse_number(re.sub(r"(?i)\s*db$", "", text.strip().strip("\"'")))
+        value = parse_number(text.strip().strip("\"'"))
     except ValueError as error:
         raise InputError(f"{option}: {error}.") from None
     if value is None:
@@ -50,6 +50,8 @@ def parse_vary(texts: Iterable[str]) -> dict[str, list[Any]]:
         key, values = split_assignment(text, "--vary", "filters.pf.particles=1000,10000")
         if key in varied:
             raise InputError(f"--vary {key}: is given twice; list all its values in one.")
+        if re.search(r"(?<![\d.])\d{1,3},0\d\d(?!\d)|^[^\[{]*\d +\d", values) and ";" not in values:
+            raise InputError(f"--vary {text}: put commas between the values, and no comma or space inside a number.")
         varied[key] = []
         for item in _items(values):
             if re.fullmatch(r"[-+.\de ]+(:[-+.\de ]+)+", item, re.IGNORECASE):
@@ -74,6 +76,10 @@ def _items(text: str) -> list[str]:
     return [item.strip() for item in items]
 
 
+def _is_whole(value: Decimal) -> bool:
+    return value == value.to_integral_value()
+
+
 def _expand(text: str, option: str) -> list[float]:
     parts = [part.strip() for part in text.split(":")]
     if len(parts) > 3:
@@ -89,10 +95,15 @@ def _expand(text: str, option: str) -> list[float]:
         elif start == stop:
             remedy = f"for one value write {parts[0]}"
         elif step and steps < 0:
-            remedy = f"write {parts[1]}:{parts[0]}:{step}"
+            remedy = f"write {min(start, stop)}:{max(start, stop)}:{abs(step)}"
         else:
             remedy = f"for the two ends write {parts[0]},{parts[1]}"
         raise InputError(f"{option} {text}: the range {fault}. A range is start:stop:step; {remedy}.")
+    if not _is_whole(steps) and reads_as_matlab and _is_whole((step - start) / stop):
+        raise InputError(
+            f"{option} {text}: the range misses its stop. A range is start:stop:step; "
+            f"MATLAB's {text} is {parts[0]}:{parts[2]}:{parts[1]} here."
+        )
     if steps >= limits.SWEEP_POINTS:
         raise InputError(f"{option} {text}: has {steps + 1:.6g} values; the limit is {limits.SWEEP_POINTS:,}.")
     values = [start + index * step for index in range(math.floor(steps) + 1)]

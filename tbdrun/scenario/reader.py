@@ -14,10 +14,14 @@ from tbdrun.scenario import limits, plugins
 from tbdrun.scenario.bundled import locate
 from tbdrun.scenario.compatibility import conflicts
 from tbdrun.scenario.document import Document, line_key, parse
+from tbdrun.scenario.filters import FILTERS
+from tbdrun.scenario.noise import NOISES
 from tbdrun.scenario.overrides import assign
 from tbdrun.scenario.parameters import Location, Problem, problems_of
 from tbdrun.scenario.scenario import Scenario
+from tbdrun.scenario.sensors import SENSORS
 from tbdrun.scenario.spelling import normal_word, suggestion
+from tbdrun.scenario.target import Assume, TargetSpec
 
 Source = str | os.PathLike[str] | Mapping[str, Any] | Scenario
 _MOST_SHOWN = 50
@@ -67,6 +71,8 @@ def _keep(data: dict[str, Any], labels: Sequence[str]) -> None:
             folded = {normal_word(label): label for label in filters}
             wanted = [label if label in filters else folded.get(normal_word(label), label) for label in labels]
             for label in wanted:
+                if label not in filters and "," in label:
+                    raise InputError(f"There is no filter '{label}'; give --filter once for each label.")
                 if label not in filters:
                     raise InputError(f"There is no filter '{label}'; {suggestion(label, filters)}")
             data[key] = {label: spec for label, spec in filters.items() if label in wanted}
@@ -88,10 +94,23 @@ def _check(
         )
         problems = conflicts(scenario)
     except ValidationError as error:
-        problems = problems_of(error)
+        problems = [(where, _with_hint(where, text)) for where, text in problems_of(error)]
     if problems or document.duplicates:
         raise InputError(_report(document, name, problems, changed))
     return _with_plugin_folders(scenario, folders)
+
+
+def _with_hint(where: Location, text: str) -> str:
+    """Say where a key belongs that has strayed to the top level."""
+    if where == ("snr_db",) and text.startswith("should be a number"):
+        return f"{text}; for several SNRs use `tbdrun sweep --snr`"
+    if len(where) == 1 and text.startswith("unknown key"):
+        homes: dict[str, Any] = {"assume": [Assume], "target": [TargetSpec], "filters.LABEL": FILTERS.members.values()}
+        homes |= {"sensor": SENSORS.members.values(), "noise": NOISES.members.values()}
+        for home, specs in homes.items():
+            if any(normal_word(where[0]) in spec.model_fields for spec in specs):
+                return f"unknown key here; did you mean {home}.{where[0]}?"
+    return text
 
 
 def _with_plugin_folders(scenario: Scenario, folders: list[Path]) -> Scenario:

@@ -8,18 +8,23 @@ from collections.abc import Iterable
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?")
 _DECIMAL_COMMA = re.compile(r"[+-]?\d*,\d+(e[+-]?\d+)?")
-_THOUSANDS_OR_DECIMAL = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_THOUSANDS_OR_DECIMAL = re.compile(r"[+-]?[1-9]\d{0,2}[,.]\d{3}")
 _GROUPED = re.compile(r"[+-]?\d{1,3}([ _']\d{3})+(\.\d*)?|[+-]?\d{1,3}(,\d{3}){2,}|[+-]?\d{1,3}(,\d{3})+\.\d*")
 _LONGEST_NUMBER = 60
 
 
-def parse_number(text: str) -> int | float | None:
-    """The number that `text` spells, or None. Raises ValueError where it could be either of two."""
-    spelt = unicodedata.normalize("NFKC", text).strip().lower().replace("\N{MINUS SIGN}", "-")
+def parse_number(text: str, whole: bool = False) -> int | float | None:
+    """The number that `text` spells, or None. Raises ValueError where it could be either of two.
+
+    Where a `whole` number is wanted, the point in 25.000 is as likely to mark thousands as decimals.
+    """
+    spelt = re.sub("[\N{MINUS SIGN}\N{EN DASH}]", "-", unicodedata.normalize("NFKC", text).strip().lower())
+    spelt = spelt.removesuffix("db").rstrip()
     if len(spelt) > _LONGEST_NUMBER:
         return None
-    if _THOUSANDS_OR_DECIMAL.fullmatch(spelt):
-        raise ValueError(f"{spelt} is ambiguous; write {spelt.replace(',', '')} or {spelt.replace(',', '.')}")
+    if _THOUSANDS_OR_DECIMAL.fullmatch(spelt) and (whole or "," in spelt):
+        decimal = float(spelt.replace(",", "."))
+        raise ValueError(f"{spelt} is ambiguous; write {re.sub('[,.]', '', spelt)} or {decimal:g}")
     if _GROUPED.fullmatch(spelt):
         spelt = re.sub("[ _',]", "", spelt)
     elif _DECIMAL_COMMA.fullmatch(spelt):
@@ -39,5 +44,5 @@ def normal_word(text: object) -> str:
 def suggestion(word: str, choices: Iterable[str]) -> str:
     """The remedy for a word that is not among the choices."""
     known = list(choices)
-    close = difflib.get_close_matches(word, known, n=1)
+    close = difflib.get_close_matches(word, known, n=1, cutoff=0.65)
     return f"did you mean '{close[0]}'?" if close else f"choose from {', '.join(known)}"

@@ -122,3 +122,11 @@ def test_edited_code_is_reloaded_and_not_mixed_with_old_trials(folder):
     assert run(small(filters=filters), 1).score.max() == 2
     with pytest.raises(tbdrun.InputError, match="another scenario"):
         tbdrun.simulate(small(filters=filters), trials=3, jobs=1, out="out")
+
+
+def test_nan_scores_and_a_target_out_of_view_are_pointed_out(folder):
+    (folder / "parts.py").write_text(PARTS.replace("Estimate(1.0)", "Estimate(np.nan)"))
+    scenario = small(filters={"f": {"type": "parts:Constant"}}, target={"start": {"x": 1e5, "y": 0}})
+    no_target, no_score = tbdrun.simulate(scenario, trials=2, jobs=1, out="out").notes
+    assert "inside the image" in no_target
+    assert "NaN in up to 100.00%" in no_score

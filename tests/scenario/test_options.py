@@ -23,6 +23,7 @@ def test_ranges_and_lists(text, values):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
+        ("-10:2:10", "-10:10:2"), ("-5:1:5", "-5:5:1"), ("-20:-10:-2", "-20:-10:2"),
         ("0:2:14", "0:14:2"), ("3:1:15", "3:15:1"), ("2:2:14", "2:14:2"), ("10:3:1", "3:10:1"), ("1:5:0", "empty"),
         ("0:100:1e-9", "limit is 10,000"), ("3,,6", "should be"), ("nan", "should be"), ("0:1:0,5", "decimal comma"),
     ],
@@ -94,3 +95,9 @@ def test_vary_takes_words_lists_and_ranges():
         "b": [1, 3, 5],
         "c": ["0,5", "1,5"],
     }
+
+
+@pytest.mark.parametrize("text", ["a=100 200", "a=1,000,2,000"])
+def test_vary_refuses_grouped_digits(text):
+    with pytest.raises(InputError, match="inside a number"):
+        parse_vary([text])

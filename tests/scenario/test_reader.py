@@ -59,6 +59,7 @@ FORMS = {
     "decimal commas": CLEAN.replace("6.5", "6,5").replace("0.7", "0,7"),
     "grouped digits": CLEAN.replace("12500", "12 500"),
     "no space in braces": CLEAN.replace("\n  type: gaussian\n  sigma: 3", " {type:gaussian, sigma:3}"),
+    "unit": CLEAN.replace("6.5", "6.5 dB"),
     "merge": CLEAN.replace("  sigma: 3", "  <<: {sigma: 3}"),
 }
 
@@ -80,7 +81,12 @@ def test_files_as_people_save_them(read, form):
     [
         ("particles", "partciles", r":14: filters\.pf\.partciles: unknown key; did you mean 'particles'"),
         ("gaussian", "gausian", r":9: noise\.type: .*did you mean 'gaussian'"),
-        ("12500", "12,500", r":14: .*ambiguous; write 12500 or 12\.500"),
+        ("12500", "12,500", r":14: .*ambiguous; write 12500 or 12\.5\."),
+        ("12500", "25.000", r":14: .*ambiguous; write 25000 or 25\."),
+        ("[20, 20]", "20x20", r"write \[20, 20\]"),
+        ("frames: 10", "target: {start: {x: 100 200, y: 0}}", r"write 100200 or \[100, 200\]"),
+        ("frames: 10", "max_speed: 1", r"did you mean assume\.max_speed"),
+        ("window: full", "threshold: 0.5", "keys from p_exist, score, pfa"),
         ("12500", "12.5", r":14: .*should be an integer"),
         ("12500", "1e9", r":14: .*less than or equal to 100000000"),
         ("0.7", "1,5", r":7: .*ambiguous; write 1\.5 or \[1, 5\]"),
