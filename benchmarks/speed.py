@@ -21,7 +21,7 @@ from benchmarks.peers import dense, jax_sar, plain
 from tbdrun.experiment.trial import Trials
 from tbdrun.experiment.world import Kind
 
-TRIALS = 30
+TRIALS = 60
 
 
 def race(scenario, label, peer, simulate=None):

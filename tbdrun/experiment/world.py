@@ -12,7 +12,7 @@ from tbdrun.models.target import Target, Truth
 from tbdrun.numerics.random import Random
 from tbdrun.scenario.scenario import Scenario
 
-_CELLS_AT_ONCE = 2**17  # keeps the scratch arrays of a long or large trial small
+_CELLS_AT_ONCE = 2**18  # keeps the scratch arrays of a long or large trial small
 
 
 class Kind(StrEnum):
@@ -61,9 +61,14 @@ class World:
             return self.background.frames(self.target.signal(truth, slice(None), fluctuation), noise)
         total, shape = truth.present.size, self.model.sensor.shape
         dtype = np.complex64 if self.model.noise.frame_kind == "complex" else np.float32
-        frames = np.empty((total, *shape), dtype)
         chunk = max(1, _CELLS_AT_ONCE // math.prod(shape))
+
+        def draw(part: slice) -> Array:
+            return self.model.noise.draw(self.target.signal(truth, part, fluctuation), noise)
+
+        if total <= chunk:
+            return np.ascontiguousarray(draw(slice(None)), dtype)
+        frames = np.empty((total, *shape), dtype)
         for start in range(0, total, chunk):
-            part = slice(start, start + chunk)
-            frames[part] = self.model.noise.draw(self.target.signal(truth, part, fluctuation), noise)
+            frames[start : start + chunk] = draw(slice(start, start + chunk))
         return frames

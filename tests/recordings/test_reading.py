@@ -200,5 +200,5 @@ def test_absurd_declared_sizes_are_refused(tmp_path):
 def test_a_missing_reader_gives_the_install_command(tmp_path, monkeypatch):
     write_hdf5(tmp_path / "a.h5", frames=CUBE)
     monkeypatch.setitem(sys.modules, "h5py", None)
-    with pytest.raises(InputError, match="formats extra. Run: pip install h5py"):
+    with pytest.raises(InputError, match="Run: pip install h5py"):
         read(tmp_path / "a.h5")

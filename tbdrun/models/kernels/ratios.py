@@ -16,7 +16,7 @@ from tbdrun.models.kernels.windows import BLOCK, CELLS, dimensions, lay_out, mak
 from tbdrun.numerics.jit import kernel
 from tbdrun.numerics.simd import WIDTH, full, magnitude, where
 from tbdrun.numerics.simd_memory import gather_fours, get, load, put, store
-from tbdrun.numerics.special import LN2, at_least, at_most, i0e_squared, log, split, total
+from tbdrun.numerics.special import LN2, at_least, i0e_squared, log, split, total
 
 
 # The type of a law picks its formula when the loop is compiled.
@@ -45,7 +45,7 @@ def _rician(law: Any, z: Any, h: Any, terms: Any, product: Any) -> Any:
     """log I0(2 z h) - h², where the plane holds twice the envelope z. The factor is the square of the true one."""
     h = where(z == z, magnitude(h), 0)
     x = at_least(z * h, 0)
-    return terms + (x - h * h), product * i0e_squared(at_most(x, 1e8))
+    return terms + (x - h * h), product * i0e_squared(x)
 
 
 def _swerling1(law: Any, z: Any, h: Any, terms: Any, product: Any) -> Any:

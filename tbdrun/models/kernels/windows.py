@@ -11,9 +11,9 @@ import numpy as np
 
 from tbdrun.arrays import Array
 from tbdrun.numerics.jit import inline, kernel, subroutine
-from tbdrun.numerics.simd import WIDTH, floor, full, to_int, where
+from tbdrun.numerics.simd import WIDTH, floor, full, magnitude, to_int, where
 from tbdrun.numerics.simd_memory import get, load, put, store
-from tbdrun.numerics.special import at_least, at_most, exp, sinc
+from tbdrun.numerics.special import at_least, at_most, central_sinc, exp, sinc
 
 BLOCK = 128
 TABLE, SINC, GAUSSIAN = range(3)  # where the taps come from
@@ -22,10 +22,26 @@ CELLS, SIZE, FOLLOWS, MARGIN, STRIDE, PROFILE, PROFILE_WIDTH = range(7)
 
 
 @subroutine
-def _taps(offsets: Array, count: int, profile: int, width: float, out: Array) -> None:
+def _taps(offsets: Array, count: int, profile: int, width: float, follows: bool, out: Array) -> None:
     """The profile at each cell of the window, whose first is `offsets` from the particle."""
     size, curve = out.shape[0], -0.5 / width**2
-    if profile == SINC:
+    if profile == SINC and follows and size % 2 and size < 10 and 0.3 < width <= 1:
+        # The middle cell is within half a cell, and the others' sines follow from its own by adding angles.
+        half = size // 2
+        step_sine, step_cosine = math.pi * width * sinc(full(width)), math.pi * (0.5 - width) * sinc(full(0.5 - width))
+        for i in range(0, count, WIDTH):
+            turn = (get(offsets, i) + half) * width
+            middle, rest = central_sinc(turn), 0.5 - magnitude(turn)
+            put(out, (half, i), middle)
+            sine, cosine = turn * middle, rest * central_sinc(rest)  # both over pi
+            after, last_after = sine * step_cosine + cosine * step_sine, sine
+            before, last_before = sine * step_cosine - cosine * step_sine, sine
+            for k in range(1, half + 1):
+                put(out, (half + k, i), after / (turn + k * width))
+                put(out, (half - k, i), before / (turn - k * width))
+                after, last_after = 2 * step_cosine * after - last_after, after
+                before, last_before = 2 * step_cosine * before - last_before, before
+    elif profile == SINC:
         for cell in range(size):
             for i in range(0, count, WIDTH):
                 put(out, (cell, i), sinc((get(offsets, i) + cell) * width))
@@ -74,8 +90,8 @@ def lay_out(windows: Any, start: int, scale: float, scratch: Any) -> int:
                     across, (cell, i), load(table, (cell, start + i), 0) if table.shape[1] > 1 else full(table[cell, 0])
                 )
     else:
-        _taps(row_offsets, count, profile, geometry[0, PROFILE_WIDTH], down)
-        _taps(column_offsets, count, profile, geometry[1, PROFILE_WIDTH], across)
+        _taps(row_offsets, count, profile, geometry[0, PROFILE_WIDTH], geometry[0, FOLLOWS] > 0, down)
+        _taps(column_offsets, count, profile, geometry[1, PROFILE_WIDTH], geometry[1, FOLLOWS] > 0, across)
     for i in range(0, count, WIDTH):
         gain = load(amplitudes, start + i, 0) * scale
         for cell in range(down.shape[0]):
