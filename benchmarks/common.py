@@ -1,6 +1,5 @@
 """What the benchmark scripts share."""
 
-import json
 import re
 from pathlib import Path
 
@@ -47,13 +46,16 @@ def keep(name, summary):
     summary.to_csv(REFERENCE / f"{name}.csv", index=False, float_format="%.4g")
 
 
-def row(frame, **where):
-    """The one row of a table with these values."""
+def select(rows, /, **where):
     for column, value in where.items():
-        frame = frame[frame[column] == value]
-    if len(frame) != 1:
-        raise LookupError(f"{len(frame)} rows have {json.dumps(where)}")
-    return frame.iloc[0]
+        rows = rows[rows[column] == value]
+    return rows
+
+
+def row(rows, /, **where):
+    """The one row of a table with these values."""
+    (found,) = select(rows, **where).to_dict("records")
+    return found
 
 
 def curve(axes, data, x, y, index, label, marker="o"):
@@ -66,6 +68,5 @@ def curve(axes, data, x, y, index, label, marker="o"):
 
 def at_rate(roc, rate, column="pfa", **where):
     """The ROC's row at the highest false-alarm rate that does not pass `rate`."""
-    for name, value in where.items():
-        roc = roc[roc[name] == value]
+    roc = select(roc, **where)
     return roc[roc[column] <= rate].sort_values("threshold").iloc[0]

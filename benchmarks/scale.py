@@ -3,10 +3,12 @@
 import cProfile
 import os
 import pstats
+import re
 import subprocess
 import sys
 import tempfile
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -27,10 +29,14 @@ def command(*arguments, environment=None):
         process = subprocess.Popen(
             [sys.executable, "-m", "tbdrun", *map(str, arguments)], cwd=folder, env=environment, **quiet
         )
-        _, status, usage = os.wait4(process.pid, 0)
-        if status:
+        peak = 0
+        while process.poll() is None:  # its rusage would start from this process's own peak
+            with suppress(OSError, TypeError):
+                peak = int(re.search(r"VmHWM:\s+(\d+)", Path(f"/proc/{process.pid}/status").read_text())[1])
+            time.sleep(0.01)
+        if process.returncode:
             raise SystemExit(f"tbdrun {arguments} failed")
-        return time.perf_counter() - began, usage.ru_maxrss / 1024
+        return time.perf_counter() - began, peak / 1024
 
 
 def trial_seconds(name, label, overrides, count=3):

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special, stats
 
 import tbdrun
-from benchmarks.common import FIGURES, at_rate, curve, publish, row, study, table
+from benchmarks.common import FIGURES, at_rate, curve, publish, row, select, study, table
 from tbdrun.metrics.intervals import Ratio, columns
 from tbdrun.report.style import COLOURS, picture
 from tbdrun.report.tables import with_interval
@@ -15,8 +15,7 @@ WEIBULL = {"noise.type": "weibull", "snr_db": 7}  # the paper's 10 dB, read as p
 
 
 def exact_cell(rows, **where):
-    for name, value in where.items():
-        rows = rows[rows[name] == value]
+    rows = select(rows, **where)
     counts = rows.assign(exact=rows["cell_error"] == 0).groupby("trial")[["exact", "present"]].sum()
     share = Ratio()
     share.add(counts["exact"].to_numpy(), counts["present"].to_numpy())

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from tbdrun.arrays import STATE_NAMES, Array
+from tbdrun.arrays import SCORE, STATE, STATE_NAMES, Array
 from tbdrun.errors import InputError, RunError
 from tbdrun.experiment.memory import workers_that_fit
 from tbdrun.experiment.plan import Plan, Point
 from tbdrun.experiment.recorded import fit_sensor, read_for
 from tbdrun.experiment.trial import Batch, Trials
 from tbdrun.experiment.world import Kind
-from tbdrun.filters.base import SCORE, STATE, Estimate
+from tbdrun.filters.base import Estimate
 from tbdrun.metrics.detection import PointMetrics
 from tbdrun.metrics.thresholds import calibrate
 from tbdrun.models.sensors import build_sensor

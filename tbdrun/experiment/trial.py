@@ -11,11 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tbdrun.arrays import Array
+from tbdrun.arrays import STATE, Array
 from tbdrun.errors import RunError
 from tbdrun.experiment.world import Background, Kind, World, stream
 from tbdrun.filters import Filter, build_filter
-from tbdrun.filters.base import STATE
 from tbdrun.models.target import Truth
 from tbdrun.numerics.random import Random
 from tbdrun.scenario.scenario import Scenario

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from tbdrun.arrays import Array
+from tbdrun.arrays import STATE, Array
 from tbdrun.models.model import Model
 from tbdrun.numerics.random import Random
 
@@ -26,9 +26,6 @@ class Estimate(NamedTuple):
     amplitude: float = nan
     ess: float = nan
     spread: float = nan
-
-
-SCORE, STATE, ESS, SPREAD = 0, slice(1, 6), 6, 7  # the same, as rows of an array
 
 
 class Filter(ABC):
@@ -78,7 +75,8 @@ class Filter(ABC):
         return self._finish(estimates), np.diff(clock)
 
     def _finish(self, estimates: Array) -> Array:
-        estimates[STATE][self.model.missing_rows] = nan
+        for row in self.model.missing_rows:
+            estimates[STATE.start + row] = nan
         return estimates
 
 
@@ -98,7 +96,8 @@ class ScanFilter(Filter):
         began = time.process_time()
         stack = frames.reshape(-1, *self.model.sensor.shape)
         chunk = max(1, 2**18 // self.values_per_frame)
-        estimates = np.hstack([self.scan(stack[start : start + chunk]) for start in range(0, len(stack), chunk)])
+        parts = [self.scan(stack[start : start + chunk]) for start in range(0, len(stack), chunk)]
+        estimates = np.hstack(parts) if len(parts) > 1 else parts[0]
         return self._finish(estimates), np.full(len(stack), (time.process_time() - began) / len(stack))
 
 

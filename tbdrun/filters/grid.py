@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from tbdrun.arrays import AMPLITUDE, VX, VY, Array, X, Y
-from tbdrun.filters.base import SCORE, SPREAD, STATE, ScanFilter, blank_estimates
+from tbdrun.arrays import Array, X, Y
+from tbdrun.filters.base import ScanFilter, blank_estimates
 from tbdrun.filters.cell_map import CellMap, bin_centres
 from tbdrun.filters.chances import log_odds
 from tbdrun.filters.kernels import grid as kernels
@@ -40,21 +40,18 @@ class GridFilter(ScanFilter):
         )
         self.mixing = _links(level_mixing, row_mixing, column_mixing)
         gate = parameters.gate * self.map.factors.max() if parameters.gate else -1
-        self.settings = np.array([model.p_birth, model.p_death, gate, parameters.acquire])
+        self.settings = np.array([model.p_birth, model.p_death, gate, parameters.acquire, *self.map.factors])
+        self.pmf = np.ones((self.levels.size, *self.map.shape))
+        self._first_memory = kernels.begin(self.pmf, log_odds(model.p_initial), self.moves)
 
     def start(self) -> None:
-        self.pmf = np.ones((self.levels.size, *self.map.shape))
-        self.memory = kernels.begin(self.pmf, log_odds(self.model.p_initial), self.moves)
+        self.pmf.fill(1)
+        self.memory = self._first_memory.copy()
 
     def scan(self, frames: Array) -> Array:
-        found = kernels.forward(
-            self.map.log_ratios(frames), self.pmf, self.memory, self.levels, self.moves, self.mixing,
-            self.mode_values, self.settings,
-        )  # fmt: skip
         estimates = blank_estimates(len(frames))
-        estimates[SCORE], estimates[SPREAD] = found[0], found[3] / self.map.factors.max()
-        estimates[STATE][[Y, X]] = self.map.to_cells(found[1:3])
-        estimates[STATE][[AMPLITUDE, VY, VX]] = found[4:]
+        ratios, grid = self.map.log_ratios(frames), (self.levels, self.moves, self.mixing, self.mode_values)
+        kernels.forward(ratios, self.pmf, self.memory, *grid, self.settings, estimates)
         return estimates
 
     def density(self) -> Array:

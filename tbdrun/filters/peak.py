@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from tbdrun.arrays import AMPLITUDE, VX, VY, Array
-from tbdrun.filters.base import SCORE, STATE, ScanFilter, blank_estimates
+from tbdrun.arrays import AMPLITUDE, SCORE, STATE, VX, VY, Array
+from tbdrun.filters.base import ScanFilter, blank_estimates
 from tbdrun.filters.kalman import CellKalman
 from tbdrun.filters.kernels.detection import smooth
 from tbdrun.models.model import Model

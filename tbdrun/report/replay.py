@@ -9,10 +9,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from PIL import Image
 
-from tbdrun.arrays import VX, Array, X, Y
+from tbdrun.arrays import SCORE, STATE, VX, Array, X, Y
 from tbdrun.experiment.replay import FilterReplay, Replay
 from tbdrun.files import atomic
-from tbdrun.filters.base import SCORE, STATE
 from tbdrun.report.style import COLOURS, picture, shorten, styled
 
 _TRUTH: Any = {

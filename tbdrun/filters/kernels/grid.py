@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from tbdrun.arrays import Array
+from tbdrun.arrays import AMPLITUDE, SCORE, SPREAD, VX, VY, Array, X, Y
 from tbdrun.numerics.double import exp64
 from tbdrun.numerics.jit import finite_kernel, inline, kernel
 
@@ -58,11 +58,11 @@ def forward(
     mixing: Any,
     values: Array,
     settings: Array,
-) -> Array:
-    """Advance `pmf` and `memory` through the frames.
+    out: Array,
+) -> None:
+    """Advance `pmf` and `memory` through the frames, and fill in their estimates.
 
-    Gives, by frame: the log odds, the row and column of the MAP position, the RMS distance from it, and the mean
-    of each row of `values` over the modes there.
+    The position is the MAP one. `values` has each mode's amplitude, vy and vx, which are averaged there.
     """
     frames, level_count, rows, columns = log_ratios.shape
     area, modes = rows * columns, levels.size
@@ -73,7 +73,8 @@ def forward(
     states, ratios, exits = pmf.ravel(), log_ratios.ravel(), column_leaving.ravel()
     moved, line = np.empty(states.size), np.empty(columns)
     weights, marginal = np.empty(level_count * area), np.empty(area)
-    found = np.zeros((7, frames))
+    row_points, column_points = settings[4], settings[5]  # in a cell
+    scores, states_out, spreads = out[SCORE], out[1:6], out[SPREAD]
 
     for frame in range(frames):
         # The box that holds the pmf so far, and the one to search now.
@@ -162,12 +163,15 @@ def forward(
             for i in range(u64(width)):
                 across = float(np.int32(np.int32(i) + np.int32(left - best_column)))
                 squares += marginal[start + i] * (float((row - best_row) ** 2) + across * across)
-        best_mode = 0
+        best_mode, amplitude, vy, vx = 0, 0.0, 0.0, 0.0
         for mode in range(modes):
             mass = states[mode * area + best_row * columns + best_column]
             best_mode = mode if mass > states[best_mode * area + best_row * columns + best_column] else best_mode
-            for k in range(3):
-                found[4 + k, frame] += values[k, mode] * (mass / best)
+            amplitude, vy, vx = (
+                amplitude + values[0, mode] * mass,
+                vy + values[1, mode] * mass,
+                vx + values[2, mode] * mass,
+            )
 
         memory[ODDS] = log_unit + peak + np.log(total) - log_absent
         memory[TOTAL], memory[LEAVING] = total, leaving
@@ -182,6 +186,7 @@ def forward(
                 near += marginal[row * columns + column]
         if gate < 0 or near / total <= acquire * (1 + np.exp(min(-memory[ODDS], 700))):
             memory[GATE_ROW] = -1  # not yet, or no longer, sure that a target is near the MAP position
-        found[0, frame], found[1, frame], found[2, frame] = memory[ODDS], best_row, best_column
-        found[3, frame] = np.sqrt(squares / total)
-    return found
+        scores[frame], spreads[frame] = memory[ODDS], np.sqrt(squares / total) / max(row_points, column_points)
+        states_out[X, frame], states_out[VX, frame] = (best_column + 0.5) / column_points - 0.5, vx / best
+        states_out[Y, frame], states_out[VY, frame] = (best_row + 0.5) / row_points - 0.5, vy / best
+        states_out[AMPLITUDE, frame] = amplitude / best
