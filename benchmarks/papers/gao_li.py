@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 import tbdrun
-from benchmarks.common import FIGURES, at_rate, curve, publish, row, study, table
+from benchmarks.common import FIGURES, at_rate, curve, publish, row, select, study, table
 from tbdrun.metrics.sensitivity import crossing
 from tbdrun.models.model import Model
 from tbdrun.models.window import Window
@@ -71,15 +71,18 @@ def against_cfar():
     one_hit = {"filters.cfar-1-of-1": {"type": "cfar_kalman", "cell_pfa": 1e-6, "confirm": [1, 3]}}
     results = study("papers/sar-cfar", "sar", "3:20:1", overrides=one_hit, trials=200)
     curves = dict(tuple(results.summary.groupby("filter", sort=False)))
-    with picture(FIGURES / "sar-snr.png", 9.6, 3.7) as drawing:
-        left, right = drawing.subplots(1, 2)
+    with picture(FIGURES / "sar-snr.png", 10.5, 3.5) as drawing:
+        left, right, last = drawing.subplots(1, 3)
         for index, (label, data) in enumerate(curves.items()):
             curve(left, data, "snr_db", "pd", index, label)
             curve(right, data[data["pd"] > 0.02], "snr_db", "rmse_position", index, label)
+            late = select(results.per_frame, filter=label, frame=16)
+            curve(last, late[late["pd"] > 0.05], "snr_db", "rmse_position", index, label)
+        last.set(xlabel="SNR, dB", ylabel="RMSE at the target's last frame, m", ylim=(0, 120))
         left.plot(7, 0.7, "k*", markersize=9, label="Gao and Li's TBD")
         left.set(xlabel="SNR, dB", ylabel="Pd")
-        right.set(xlabel="SNR, dB", ylabel="Position RMSE of declared frames, m", ylim=(0, 220))
-        left.legend(loc="lower right")
+        right.set(xlabel="SNR, dB", ylabel="RMSE of all declared frames, m", ylim=(0, 220))
+        drawing.legend(*left.get_legend_handles_labels(), loc="outside upper center", ncols=5)
     rows, tbd = [], curves["pf"]
     for label, data in curves.items():
         snrs = data["snr_db"].to_numpy()
