@@ -7,7 +7,7 @@ from typing import get_args
 
 from pydantic import BaseModel, TypeAdapter
 
-from tbdrun.scenario import filters, limits, noise, sensors, target
+from tbdrun.scenario import births, filters, limits, noise, sensors, target
 from tbdrun.scenario.scenario import Scenario
 
 PAGE = Path(__file__).with_name("scenario-reference.md")
@@ -96,7 +96,7 @@ def render():
         section("`assume`", target.Assume, 2),
         *family("`filters.LABEL`", filters.FILTERS, filters.FilterSpec),
         section("`filters.LABEL.threshold`", filters.Threshold, 2),
-        *family("`filters.LABEL.birth`", filters.BIRTHS),
+        *family("`filters.LABEL.birth`", births.BIRTHS),
         section("`recording`", recording, 2),
     ]
     for name, field in recording.model_fields.items():

@@ -51,7 +51,7 @@ class GridFilter(ScanFilter):
     def scan(self, frames: Array) -> Array:
         estimates = blank_estimates(len(frames))
         ratios, grid = self.map.log_ratios(frames), (self.levels, self.moves, self.mixing, self.mode_values)
-        kernels.forward(ratios, self.pmf, self.memory, *grid, self.settings, estimates)
+        kernels.forward(ratios, self.pmf, self.memory, grid, self.settings, estimates)
         return estimates
 
     def density(self) -> Array:

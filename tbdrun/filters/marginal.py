@@ -27,8 +27,8 @@ class MarginalFilter(BernoulliFilter):
     def __init__(self, parameters: Any, model: Model) -> None:
         super().__init__(parameters, model)
         self.birth_count = parameters.birth_particles or max(parameters.particles // 4, 1)
-        # Gaussians of this blur, with means uniform over this reach, have the variance of the uniform prior.
         self.varying_rows = np.append(model.varying_rows, AGE)
+        # Gaussians of this blur, with means uniform over this share of the speeds, have the prior's variance.
         self.reach = math.sqrt(1 - 3 * parameters.velocity_blur**2)
         self.gains = gains_by_age(model, model.max_speed * parameters.velocity_blur, _OLDEST)
         kernels.share_ruled_out(*np.zeros((2, 1), np.float32))  # a warm-up may never need it; compile it off the clock
@@ -59,14 +59,12 @@ class MarginalFilter(BernoulliFilter):
     def resample(self, cloud: Cloud) -> Array:
         """Choose by weight^tempering, and leave each child the rest of its parent's weight."""
         power = self.parameters.tempering
-        parents = (cloud if power == 1 else Cloud(cloud.groups, cloud.rows, power)).select(
-            self.parameters.particles, self.random
-        )
+        tempered = cloud if power == 1 else Cloud(cloud.groups, cloud.rows, power)
+        parents = tempered.select(self.parameters.particles, self.random)
         at, self.newborn = 0, parents[-1].size
         for group, chosen in zip(cloud.groups, parents, strict=True):
-            kernels.inherit(
-                group.log_weights, group.log_scale - cloud.log_total, 1 - power, chosen, self.log_weights, at
-            )
+            log_scale = group.log_scale - cloud.log_total
+            kernels.inherit(group.log_weights, log_scale, 1 - power, chosen, self.log_weights, at)
             at += chosen.size
         kernels.scale_to_mean_one(self.log_weights)
         return cloud.gather(parents)
@@ -74,9 +72,8 @@ class MarginalFilter(BernoulliFilter):
     def _draw_newborn_velocities(self, states: Array) -> None:
         if self.newborn:
             newborn = states[:5, -self.newborn :]
-            newborn[:AMPLITUDE] = self.model.states_at(self.model.sensor.to_cells(newborn), self.random, self.reach)[
-                :AMPLITUDE
-            ]
+            fresh = self.model.states_at(self.model.sensor.to_cells(newborn), self.random, self.reach)
+            newborn[:AMPLITUDE] = fresh[:AMPLITUDE]
 
 
 def gains_by_age(model: Model, velocity_deviation: float, ages: int) -> Array:

@@ -22,12 +22,18 @@ _INTERNAL = {**_COMMON, "no_cpython_wrapper": True}
 
 def kernel(function: Function) -> Function:
     """A loop that Python calls. It is compiled on first use, and cached on disk where that is possible."""
-    return _cached(function, _REORDER)
+    folder, usual = _cache_folder(), numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(folder or "")
+    try:
+        return cast(Function, numba.njit(cache=folder is not None, fastmath=_REORDER, **_COMMON)(function))
+    finally:
+        numba.config.CACHE_DIR = usual
 
 
-def finite_kernel(function: Function) -> Function:
-    """A kernel that meets no NaN and no infinity, which lets LLVM vectorise its searches for a maximum."""
-    return _cached(function, _REORDER | {"nnan", "ninf"})
+def finite(function: Function) -> Function:
+    """An inlined loop that meets no NaN and no infinity, which lets LLVM vectorise its search for a maximum."""
+    fastmath = _REORDER | {"nnan", "ninf"}
+    return cast(Function, numba.njit(forceinline=True, fastmath=fastmath, _nrt=False, **_INTERNAL)(function))
 
 
 def inline(function: Function) -> Function:
@@ -38,15 +44,6 @@ def inline(function: Function) -> Function:
 def subroutine(function: Function) -> Function:
     """A loop that only kernels call, and that allocates nothing."""
     return cast(Function, numba.njit(fastmath=_REORDER, _nrt=False, **_INTERNAL)(function))
-
-
-def _cached(function: Function, fastmath: set[str]) -> Function:
-    folder, usual = _cache_folder(), numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(folder or "")
-    try:
-        return cast(Function, numba.njit(cache=folder is not None, fastmath=fastmath, **_COMMON)(function))
-    finally:
-        numba.config.CACHE_DIR = usual
 
 
 @cache

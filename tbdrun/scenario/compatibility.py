@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from pydantic import ValidationError
 
 from tbdrun.scenario import filters as kinds
+from tbdrun.scenario.births import GaussianMixtureSpec
 from tbdrun.scenario.noise import LAWS, GaussianSpec
 from tbdrun.scenario.parameters import Location, Problem, problems_of
 from tbdrun.scenario.scenario import SECTIONS, Belief, Scenario
@@ -124,7 +125,7 @@ def _filter(spec: kinds.FilterSpec, belief: Belief) -> Iterator[tuple[str, str]]
         )
     if isinstance(spec, kinds.MarginalSpec) and on_lattice:
         yield "type", "marginal_pf takes constant_velocity motion; on a lattice use grid, which is exact"
-    if on_lattice and isinstance(getattr(spec, "birth", None), kinds.GaussianMixtureSpec):
+    if on_lattice and isinstance(getattr(spec, "birth", None), GaussianMixtureSpec):
         yield (
             "birth",
             "gaussian_mixture places births between cells; on a lattice use mixed, brightest or uniform",

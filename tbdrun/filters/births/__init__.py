@@ -4,7 +4,7 @@ from tbdrun.filters.births.base import Births, UniformBirths
 from tbdrun.filters.births.cells import BrightestBirths, MatchedBirths, MixedBirths
 from tbdrun.filters.births.gaussian_mixture import GaussianMixtureBirths
 from tbdrun.models.model import Model
-from tbdrun.scenario.filters import BirthSpec
+from tbdrun.scenario.births import BirthSpec
 
 _PROPOSALS: dict[str, type[Births]] = {
     "uniform": UniformBirths,

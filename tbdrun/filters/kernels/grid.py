@@ -4,7 +4,8 @@ The chance of absence is kept as log odds, and the states as a pmf given presenc
 falls below FLOOR of the whole, so nothing underflows however long the run or bright the target; a state is
 misjudged only if later frames favour it by more than 1 / FLOOR.
 
-Indices are flat and unsigned: at 80 cells, making array views would cost more than the arithmetic.
+Indices are flat and unsigned: at 80 cells, making array views would cost more than the arithmetic. A box is the
+top, bottom, left and right of the positions in use, which are all of them unless a gate is closed.
 """
 
 from typing import Any
@@ -13,7 +14,7 @@ import numpy as np
 
 from tbdrun.arrays import AMPLITUDE, SCORE, SPREAD, VX, VY, Array, X, Y
 from tbdrun.numerics.double import exp64
-from tbdrun.numerics.jit import finite_kernel, inline, kernel
+from tbdrun.numerics.jit import finite, inline, kernel
 
 FLOOR = 1e-140
 ODDS, TOTAL, LEAVING, TOP, BOTTOM, LEFT, RIGHT, GATE_ROW, GATE_COLUMN = range(9)  # what `memory` holds
@@ -48,145 +49,174 @@ def begin(pmf: Array, odds: float, moves: Any) -> Array:
     return np.array([odds, pmf.size, leaving, 0, rows, 0, columns, -1, -1], np.float64)
 
 
-@finite_kernel
-def forward(
-    log_ratios: Array,
-    pmf: Array,
-    memory: Array,
-    levels: Array,
-    moves: Any,
-    mixing: Any,
-    values: Array,
-    settings: Array,
-    out: Array,
-) -> None:
-    """Advance `pmf` and `memory` through the frames, and fill in their estimates.
+@inline
+def _around(row: int, column: int, reach: int, box: Any) -> Any:
+    return (
+        max(row - reach, box[0]),
+        min(row + reach + 1, box[1]),
+        max(column - reach, box[2]),
+        min(column + reach + 1, box[3]),
+    )
 
-    The position is the MAP one. `values` has each mode's amplitude, vy and vx, which are averaged there.
-    """
-    frames, level_count, rows, columns = log_ratios.shape
-    area, modes = rows * columns, levels.size
-    row_firsts, row_taps, row_leaving, column_firsts, column_taps, column_leaving = moves
-    link_starts, link_sources, link_chances = mixing
-    p_birth, p_death, gate, acquire = settings[0], settings[1], int(settings[2]), settings[3]
-    log_birth, log_no_birth = np.log(max(p_birth, 1e-300)), np.log(max(1 - p_birth, 1e-300))
-    states, ratios, exits = pmf.ravel(), log_ratios.ravel(), column_leaving.ravel()
-    moved, line = np.empty(states.size), np.empty(columns)
-    weights, marginal = np.empty(level_count * area), np.empty(area)
-    row_points, column_points = settings[4], settings[5]  # in a cell
-    scores, states_out, spreads = out[SCORE], out[1:6], out[SPREAD]
 
-    for frame in range(frames):
-        # The box that holds the pmf so far, and the one to search now.
-        old_top, old_bottom = int(memory[TOP]), int(memory[BOTTOM])
-        old_left, old_right = int(memory[LEFT]), int(memory[RIGHT])
-        top, bottom, left, right = 0, rows, 0, columns
-        if memory[GATE_ROW] >= 0:
-            top, bottom = max(int(memory[GATE_ROW]) - gate, 0), min(int(memory[GATE_ROW]) + gate + 1, rows)
-            left, right = (
-                max(int(memory[GATE_COLUMN]) - gate, 0),
-                min(int(memory[GATE_COLUMN]) + gate + 1, columns),
-            )
-        width = right - left
+@finite
+def _move(states: Array, shape: Any, moves: Any, old: Any, box: Any, line: Array, moved: Array) -> None:
+    """Predict the positions within each mode (equation 7): along the rows, and then along the columns."""
+    (modes, rows, columns), (top, bottom, left, right) = shape, box
+    row_firsts, row_taps, _, column_firsts, column_taps, _ = moves
+    for mode in range(modes):
+        for row in range(top, bottom):
+            _fill(line, old[2], 0.0, old[3] - old[2])
+            for k in range(row_taps.shape[1]):
+                source = row - row_firsts[mode] - k
+                if old[0] <= source < old[1] and row_taps[mode, k] > 0:
+                    _add(
+                        line,
+                        old[2],
+                        row_taps[mode, k],
+                        states,
+                        (mode * rows + source) * columns + old[2],
+                        old[3] - old[2],
+                    )
+            at = (mode * rows + row) * columns
+            _fill(moved, at + left, 0.0, right - left)
+            for k in range(column_taps.shape[1]):
+                step = column_firsts[mode] + k
+                first, last = max(left, old[2] + step), min(right, old[3] + step)
+                if column_taps[mode, k] > 0:
+                    _add(moved, at + first, column_taps[mode, k], line, first - step, last - first)
 
-        # Predict the positions within each mode (equation 7).
+
+@finite
+def _weigh(ratios: Array, shape: Any, frame: int, box: Any, weights: Array) -> float:
+    """The likelihood of each level and position (equation 10) over that of the best, and the best's log ratio."""
+    (_, levels, rows, columns), (top, bottom, left, right) = shape, box
+    peak, base = -1e300, u64(frame * levels * rows * columns)
+    for level in range(levels):
+        for row in range(top, bottom):
+            start = base + u64((level * rows + row) * columns + left)
+            for i in range(u64(right - left)):
+                peak = ratios[start + i] if ratios[start + i] > peak else peak
+    for level in range(levels):
+        for row in range(top, bottom):
+            start = u64((level * rows + row) * columns + left)
+            for i in range(u64(right - left)):
+                weights[start + i] = exp64(ratios[base + start + i] - peak)
+    return peak
+
+
+@finite
+def _correct(states: Array, shape: Any, grid: Any, box: Any, kept: float, born: float, scratch: Any) -> Any:
+    """Change modes, add births and apply the weights (equation 9). Gives the mass, and how much of it will leave."""
+    (modes, rows, columns), (top, bottom, left, right) = shape, box
+    (levels, moves, (link_starts, link_sources, link_chances), _), (line, moved, weights, marginal) = grid, scratch
+    row_leaving, column_leaving = moves[2], moves[5]
+    area, width, total, leaving = rows * columns, right - left, 0.0, 0.0
+    for row in range(top, bottom):
+        place = row * columns + left
+        _fill(marginal, place, 0.0, width)
         for mode in range(modes):
-            for row in range(top, bottom):
-                _fill(line, old_left, 0.0, old_right - old_left)
-                for k in range(row_taps.shape[1]):
-                    source = row - row_firsts[mode] - k
-                    if old_top <= source < old_bottom and row_taps[mode, k] > 0:
-                        at = mode * area + source * columns + old_left
-                        _add(line, old_left, row_taps[mode, k], states, at, old_right - old_left)
-                at = mode * area + row * columns
-                _fill(moved, at + left, 0.0, width)
-                for k in range(column_taps.shape[1]):
-                    step = column_firsts[mode] + k
-                    first, last = max(left, old_left + step), min(right, old_right + step)
-                    if column_taps[mode, k] > 0:
-                        _add(moved, at + first, column_taps[mode, k], line, first - step, last - first)
+            _fill(line, 0, born, width)
+            for link in range(link_starts[mode], link_starts[mode + 1]):
+                _add(line, 0, kept * link_chances[link], moved, link_sources[link] * area + place, width)
+            row_total, row_exits, level = 0.0, 0.0, levels[mode]
+            for i in range(u64(width)):
+                mass = line[i] * weights[u64(level * area + place) + i]
+                states[u64(mode * area + place) + i] = mass
+                marginal[u64(place) + i] += mass
+                row_total += mass
+                row_exits += mass * column_leaving[u64(mode), u64(left) + i]
+            total += row_total
+            leaving += row_leaving[mode, row] * row_total + (1 - row_leaving[mode, row]) * row_exits
+    return total, leaving
+
+
+@finite
+def _most_likely(marginal: Array, columns: int, box: Any) -> Any:
+    """The row and column of the MAP position (equation 14)."""
+    top, bottom, left, right = box
+    best, best_row = -1.0, top
+    for row in range(top, bottom):
+        start, row_best = u64(row * columns + left), 0.0
+        for i in range(u64(right - left)):
+            row_best = marginal[start + i] if marginal[start + i] > row_best else row_best
+        if row_best > best:
+            best, best_row = row_best, row
+    column = left
+    while marginal[u64(best_row * columns + column)] < best:
+        column += 1
+    return best_row, column
+
+
+@finite
+def _moments_about(marginal: Array, columns: int, box: Any, centre_row: int, centre_column: int) -> Any:
+    """The mass in a box, and its summed squared distance from a position."""
+    top, bottom, left, right = box
+    mass, squares = 0.0, 0.0
+    for row in range(top, bottom):
+        start = u64(row * columns + left)
+        for i in range(u64(right - left)):
+            across = float(np.int32(np.int32(i) + np.int32(left - centre_column)))
+            mass += marginal[start + i]
+            squares += marginal[start + i] * (float((row - centre_row) ** 2) + across * across)
+    return mass, squares
+
+
+@inline
+def _modes_at(pmf: Array, values: Array, row: int, column: int) -> Any:
+    """The likeliest mode at a position, and the mean amplitude, vy and vx there."""
+    best, total, amplitude, vy, vx = 0, 0.0, 0.0, 0.0, 0.0
+    for mode in range(pmf.shape[0]):
+        mass = pmf[mode, row, column]
+        best, total = mode if mass > pmf[best, row, column] else best, total + mass
+        amplitude, vy, vx = amplitude + values[0, mode] * mass, vy + values[1, mode] * mass, vx + values[2, mode] * mass
+    return best, amplitude / total, vy / total, vx / total
+
+
+@kernel
+def forward(log_ratios: Array, pmf: Array, memory: Array, grid: Any, settings: Array, out: Array) -> None:
+    """Advance `pmf` and `memory` through the frames, and fill in their estimates."""
+    (_, rows, columns), (_, moves, _, values) = pmf.shape, grid
+    p_birth, p_death, gate, acquire = settings[0], settings[1], int(settings[2]), settings[3]
+    row_points, column_points = settings[4], settings[5]  # in a cell
+    log_birth, log_no_birth = np.log(max(p_birth, 1e-300)), np.log(max(1 - p_birth, 1e-300))
+    log_survival, everywhere = np.log(max(1 - p_death, 1e-300)), (0, rows, 0, columns)
+    states, ratios, estimate = pmf.ravel(), log_ratios.ravel(), out[1:6]
+    line, moved, weights, marginal = (
+        np.empty(columns),
+        np.empty(pmf.size),
+        np.empty(log_ratios[0].size),
+        np.empty(rows * columns),
+    )
+
+    for frame in range(len(log_ratios)):
+        old = int(memory[TOP]), int(memory[BOTTOM]), int(memory[LEFT]), int(memory[RIGHT])
+        gated = memory[GATE_ROW] >= 0
+        box = _around(int(memory[GATE_ROW]), int(memory[GATE_COLUMN]), gate, everywhere) if gated else everywhere
+        _move(states, pmf.shape, moves, old, box, line, moved)
 
         # Predict existence. Both sides are in units of the chance that the target was absent.
-        survived = memory[ODDS] + np.log(max(1 - p_death, 1e-300))
+        survived = memory[ODDS] + log_survival
         ended = memory[ODDS] + np.log(max(p_death + (1 - p_death) * memory[LEAVING] / memory[TOTAL], 1e-300))
         log_absent, log_unit = _log_add(ended, log_no_birth), max(survived, log_birth)
         kept = max(np.exp(survived - log_unit), FLOOR) / memory[TOTAL]
         born = np.exp(log_birth - log_unit) / states.size + FLOOR
 
-        # The likelihood of each position and level (equation 10), over that of the best.
-        peak, base = -1e300, frame * level_count * area
-        for level in range(level_count):
-            for row in range(top, bottom):
-                start = u64(base + level * area + row * columns + left)
-                for i in range(u64(width)):
-                    peak = ratios[start + i] if ratios[start + i] > peak else peak
-        for level in range(level_count):
-            for row in range(top, bottom):
-                start = u64(level * area + row * columns + left)
-                for i in range(u64(width)):
-                    weight = exp64(ratios[u64(base) + start + i] - peak)
-                    weights[start + i] = weight
+        peak = _weigh(ratios, log_ratios.shape, frame, box, weights)
+        total, leaving = _correct(states, pmf.shape, grid, box, kept, born, (line, moved, weights, marginal))
+        memory[ODDS], memory[TOTAL], memory[LEAVING] = log_unit + peak + np.log(total) - log_absent, total, leaving
+        memory[TOP], memory[BOTTOM], memory[LEFT], memory[RIGHT] = box
 
-        # Change modes, add births, and correct (equation 9).
-        total, leaving = 0.0, 0.0
-        for row in range(top, bottom):
-            place = row * columns + left
-            _fill(marginal, place, 0.0, width)
-            for mode in range(modes):
-                _fill(line, 0, born, width)
-                for link in range(link_starts[mode], link_starts[mode + 1]):
-                    _add(line, 0, kept * link_chances[link], moved, link_sources[link] * area + place, width)
-                row_total, row_exits = 0.0, 0.0
-                for i in range(u64(width)):
-                    mass = line[i] * weights[u64(levels[mode] * area + place) + i]
-                    states[u64(mode * area + place) + i] = mass
-                    marginal[u64(place) + i] += mass
-                    row_total += mass
-                    row_exits += mass * exits[u64(mode * columns + left) + i]
-                total += row_total
-                leaving += row_leaving[mode, row] * row_total + (1 - row_leaving[mode, row]) * row_exits
+        row, column = _most_likely(marginal, columns, box)
+        mode, estimate[AMPLITUDE, frame], estimate[VY, frame], estimate[VX, frame] = _modes_at(pmf, values, row, column)
+        estimate[Y, frame], estimate[X, frame] = (row + 0.5) / row_points - 0.5, (column + 0.5) / column_points - 0.5
+        spread = np.sqrt(_moments_about(marginal, columns, box, row, column)[1] / total)
+        out[SCORE, frame], out[SPREAD, frame] = memory[ODDS], spread / max(row_points, column_points)
 
-        # The MAP position (equation 14).
-        best, best_row, best_column = -1.0, 0, 0
-        for row in range(top, bottom):
-            start, row_best = u64(row * columns + left), 0.0
-            for i in range(u64(width)):
-                row_best = marginal[start + i] if marginal[start + i] > row_best else row_best
-            if row_best > best:
-                best, best_row = row_best, row
-        while marginal[best_row * columns + max(best_column, left)] < best:
-            best_column = max(best_column, left) + 1
-        best_column = max(best_column, left)
-        squares = 0.0
-        for row in range(top, bottom):
-            start = u64(row * columns + left)
-            for i in range(u64(width)):
-                across = float(np.int32(np.int32(i) + np.int32(left - best_column)))
-                squares += marginal[start + i] * (float((row - best_row) ** 2) + across * across)
-        best_mode, amplitude, vy, vx = 0, 0.0, 0.0, 0.0
-        for mode in range(modes):
-            mass = states[mode * area + best_row * columns + best_column]
-            best_mode = mode if mass > states[best_mode * area + best_row * columns + best_column] else best_mode
-            amplitude, vy, vx = (
-                amplitude + values[0, mode] * mass,
-                vy + values[1, mode] * mass,
-                vx + values[2, mode] * mass,
-            )
-
-        memory[ODDS] = log_unit + peak + np.log(total) - log_absent
-        memory[TOTAL], memory[LEAVING] = total, leaving
-        memory[TOP], memory[BOTTOM], memory[LEFT], memory[RIGHT] = top, bottom, left, right
-        memory[GATE_ROW] = min(max(best_row + row_firsts[best_mode] + row_taps.shape[1] // 2, 0), rows - 1)
-        memory[GATE_COLUMN] = min(
-            max(best_column + column_firsts[best_mode] + column_taps.shape[1] // 2, 0), columns - 1
-        )
-        near = 0.0
-        for row in range(max(best_row - gate, top), min(best_row + gate + 1, bottom)):
-            for column in range(max(best_column - gate, left), min(best_column + gate + 1, right)):
-                near += marginal[row * columns + column]
-        if gate < 0 or near / total <= acquire * (1 + np.exp(min(-memory[ODDS], 700))):
-            memory[GATE_ROW] = -1  # not yet, or no longer, sure that a target is near the MAP position
-        scores[frame], spreads[frame] = memory[ODDS], np.sqrt(squares / total) / max(row_points, column_points)
-        states_out[X, frame], states_out[VX, frame] = (best_column + 0.5) / column_points - 0.5, vx / best
-        states_out[Y, frame], states_out[VY, frame] = (best_row + 0.5) / row_points - 0.5, vy / best
-        states_out[AMPLITUDE, frame] = amplitude / best
+        # The gate closes around the next position while a target is near the MAP one with the chance `acquire`.
+        memory[GATE_ROW] = -1
+        if gate >= 0:
+            near = _moments_about(marginal, columns, _around(row, column, gate, box), row, column)[0] / total
+            if near > acquire * (1 + np.exp(min(-memory[ODDS], 700))):
+                memory[GATE_ROW] = min(max(row + moves[0][mode] + moves[1].shape[1] // 2, 0), rows - 1)
+                memory[GATE_COLUMN] = min(max(column + moves[3][mode] + moves[4].shape[1] // 2, 0), columns - 1)
