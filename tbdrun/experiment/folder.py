@@ -1,8 +1,9 @@
 """Taking a result folder for one run, without harm to what is in it."""
 
-import shutil
+import json
+import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import yaml
@@ -15,13 +16,11 @@ from tbdrun.scenario.scenario import Scenario
 
 TABLES = ("summary", "per_frame", "roc", "differences", "sensitivity")
 PLOTS = ("pd_by_frame", "existence_by_frame", "rmse_by_frame", "pd_by_snr", "rmse_by_snr", "roc", "cost")
-# run.json comes last, so that a folder that is half cleared is still known for what it was.
-_OURS = (
-    *("trials", "calibration", "scenario.yaml", "report.html", "track.parquet", "track.png", "cleaning.png"),
-    *(f"{name}.parquet" for name in TABLES),
-    *(f"{name}.png" for name in PLOTS),
-    NAME,
-)
+_TRACK_FILES = ("scenario.yaml", "summary.parquet", "track.parquet", "track.png", "cleaning.png")
+_STUDY_FILES = ("scenario.yaml", "report.html", *(f"{t}.parquet" for t in TABLES), *(f"{p}.png" for p in PLOTS))
+_PART_FOLDERS = ("trials", "calibration")
+_PART = re.compile(r"p\d{4,}-(target|noise|calibration)-\d{10}-\d{10}\.parquet")
+_MANIFEST_KEYS = {"format_version", "results_version", "identity", "filters", "varied_keys", "points"}
 
 
 @contextmanager
@@ -52,15 +51,21 @@ def locked(folder: Path) -> Iterator[None]:
 
 def adopt(folder: Path, fresh: Manifest, overwrite: bool) -> Manifest:
     """The folder's manifest if this run continues it, or the fresh one if the folder holds no results."""
-    held = [folder / name for name in _OURS if (folder / name).exists()]
-    if overwrite and (folder / NAME).exists():
-        for path in held:
-            shutil.rmtree(path) if path.is_dir() else path.unlink()
-        return fresh
+    held = [name for name in (NAME, *_PART_FOLDERS, *_STUDY_FILES, *_TRACK_FILES) if (folder / name).exists()]
     if not held:
         return fresh
-    if not (folder / NAME).exists():
-        raise InputError(f"{folder}: holds {held[0].name} but no {NAME}, so it is left alone. Choose another --out.")
+    written = _written(folder)
+    if not written:
+        raise InputError(
+            f"{folder}: holds {held[0]}, and is no result folder, so it is left alone. Choose another --out."
+        )
+    if overwrite:
+        for path in written:
+            path.unlink(missing_ok=True)
+        for name in _PART_FOLDERS:
+            with suppress(OSError):  # it stays if it holds a file of the user's
+                (folder / name).rmdir()
+        return fresh
     remedy = "Choose another --out, or give --overwrite to delete its results."
     try:
         stored = Manifest.read(folder)
@@ -77,6 +82,19 @@ def adopt(folder: Path, fresh: Manifest, overwrite: bool) -> Manifest:
             f"from this run's (see its scenario.yaml). {remedy}"
         )
     return stored
+
+
+def _written(folder: Path) -> list[Path]:
+    """What tbdrun wrote here. run.json comes last, so that a folder that is half cleared is still known as ours."""
+    try:
+        data = json.loads((folder / NAME).read_bytes())
+    except (OSError, ValueError, RecursionError):
+        return []
+    if not (isinstance(data, dict) and data.keys() >= _MANIFEST_KEYS):
+        return []
+    parts = [path for name in _PART_FOLDERS for path in folder.glob(f"{name}/*") if _PART.fullmatch(path.name)]
+    names = _STUDY_FILES if data["points"] else _TRACK_FILES
+    return [*parts, *(folder / name for name in names), folder / NAME]
 
 
 def write_scenario(folder: Path, scenario: Scenario) -> None:

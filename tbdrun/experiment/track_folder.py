@@ -48,8 +48,6 @@ def track_folder(folder: Path, scenario: Scenario, identity: str, command: str, 
                 f"{folder}: holds the track of another scenario or recording. "
                 "Choose another --out, or give --overwrite to delete its results."
             )
-        if overwrite and (folder / NAME).exists():
-            (folder / "cleaning.png").unlink(missing_ok=True)  # this run may not draw one
         folders.adopt(folder, manifest, overwrite)
         manifest.write(folder)
         folders.write_scenario(folder, scenario)

@@ -118,6 +118,28 @@ def test_a_users_own_scenario_file_is_not_written_over(tmp_path):
     assert (tmp_path / "scenario.yaml").read_text() == "# mine"
 
 
+@pytest.mark.parametrize("overwrite", [False, True])
+@pytest.mark.parametrize("text", ['{"format_version": 1, "run": 7}', "[1]", "not JSON"])
+def test_a_folder_with_a_users_own_run_json_is_refused(tmp_path, text, overwrite):
+    mine = {tmp_path / "run.json": text, tmp_path / "trials" / "notes.csv": "a,b"}
+    (tmp_path / "trials").mkdir()
+    for path, content in mine.items():
+        path.write_text(content)
+    with pytest.raises(tbdrun.InputError, match="left alone") as refusal:
+        tbdrun.simulate(SCENARIO, out=tmp_path, overwrite=overwrite)
+    assert "--overwrite" not in str(refusal.value)
+    assert {path: path.read_text() for path in mine} == mine
+
+
+def test_overwriting_deletes_only_what_tbdrun_wrote(tmp_path):
+    tbdrun.simulate(SCENARIO, trials=2, out=tmp_path, jobs=1)
+    mine = [tmp_path / "trials" / "notes.csv", tmp_path / "track.png"]
+    for path in mine:
+        path.write_text("mine")
+    assert tbdrun.simulate(SCENARIO, trials=1, out=tmp_path, overwrite=True).summary.trials[0] == 1
+    assert [path.read_text() for path in mine] == ["mine", "mine"]
+
+
 @pytest.mark.parametrize("damage", ["cut", "flipped", "empty"])
 def test_a_damaged_part_is_set_aside_and_run_again(tmp_path, damage):
     tbdrun.simulate(SCENARIO, out=tmp_path, jobs=1)
