@@ -4,9 +4,9 @@ import re
 from pathlib import Path
 
 import tbdrun
-from tbdrun.experiment.manifest import environment
 from tbdrun.report.style import COLOURS
 from tbdrun.report.tables import TextTable, markdown
+from tbdrun.store.manifest import environment
 
 ROOT = Path(__file__).parents[1]
 REFERENCE = ROOT / "results" / "reference"

@@ -15,8 +15,8 @@ import numpy as np
 
 import tbdrun
 from benchmarks.common import publish, table
-from tbdrun.experiment.trial import Batch, Trials
-from tbdrun.experiment.world import Kind
+from tbdrun.simulation.trial import Batch, Trials
+from tbdrun.simulation.world import Kind
 
 SMALL = ("lattice", "--filter", "grid", "--set", "frames=20", "--set", "sensor.cells=[16]")
 

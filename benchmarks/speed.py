@@ -18,8 +18,8 @@ from scipy.special import expit
 import tbdrun
 from benchmarks.common import hardware, publish, table
 from benchmarks.peers import dense, jax_sar, plain
-from tbdrun.experiment.trial import Trials
-from tbdrun.experiment.world import Kind
+from tbdrun.simulation.trial import Trials
+from tbdrun.simulation.world import Kind
 
 TRIALS = 60
 

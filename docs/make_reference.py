@@ -7,7 +7,8 @@ from typing import get_args
 
 from pydantic import BaseModel, TypeAdapter
 
-from tbdrun.scenario import births, filters, limits, noise, sensors, target
+from tbdrun.parameters import limits
+from tbdrun.scenario import births, filters, noise, sensors, target
 from tbdrun.scenario.scenario import Scenario
 
 PAGE = Path(__file__).with_name("scenario-reference.md")

@@ -15,24 +15,24 @@ if TYPE_CHECKING:
     from tbdrun.api.frames import Tracker, generate
     from tbdrun.api.recordings import fit, track
     from tbdrun.api.studies import roc, simulate, sweep
-    from tbdrun.experiment.results import Results, load_results
     from tbdrun.filters import Estimate, Filter
     from tbdrun.models.likelihood import Likelihood
     from tbdrun.models.noise import Noise
     from tbdrun.models.sensors import Sensor
-    from tbdrun.scenario.parameters import Parameters
+    from tbdrun.parameters.base import Parameters
     from tbdrun.scenario.reader import load_scenario
     from tbdrun.scenario.scenario import Scenario
+    from tbdrun.store.results import Results, load_results
 
 _HOMES = {
     "api.studies": ("simulate", "sweep", "roc"),
     "api.frames": ("generate", "Tracker"),
     "api.recordings": ("track", "fit"),
     "api.folders": ("write_report", "replay", "compare"),
-    "experiment.results": ("Results", "load_results"),
+    "store.results": ("Results", "load_results"),
     "scenario.reader": ("load_scenario",),
     "scenario.scenario": ("Scenario",),
-    "scenario.parameters": ("Parameters",),
+    "parameters.base": ("Parameters",),
     "filters": ("Filter", "Estimate"),
     "models.sensors": ("Sensor",),
     "models.noise": ("Noise",),

@@ -2,7 +2,7 @@
 
 __version__ = "0.1.0"
 
-# The layout of a result folder. Raise it together with a migration in experiment/manifest.py.
+# The layout of a result folder. Raise it together with a migration in store/manifest.py.
 FORMAT_VERSION = 1
 
 # Raise this when the same scenario and seed give other rows, so that old and new trials are never mixed.

@@ -11,8 +11,8 @@ from typer.testing import CliRunner
 
 import tbdrun
 from tbdrun.cli import app
-from tbdrun.experiment.trial import Batch, Trials
-from tbdrun.experiment.world import Kind
+from tbdrun.simulation.trial import Batch, Trials
+from tbdrun.simulation.world import Kind
 
 ROOT = Path(__file__).parents[1]
 SAR = tbdrun.load_scenario("sar").to_dict()["sensor"]

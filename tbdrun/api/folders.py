@@ -8,12 +8,12 @@ from typing import Any
 import pandas as pd
 
 from tbdrun.errors import InputError
-from tbdrun.experiment.folder import locked
-from tbdrun.experiment.manifest import Manifest
-from tbdrun.experiment.results import Results, load_results, summarise
-from tbdrun.experiment.store import Store
 from tbdrun.files import output_file
 from tbdrun.metrics.regression import Tolerances, compare_summaries
+from tbdrun.store.folder import locked
+from tbdrun.store.manifest import Manifest
+from tbdrun.store.results import Results, load_results, summarise
+from tbdrun.store.store import Store
 
 Folder = str | os.PathLike[str]
 
@@ -53,8 +53,8 @@ def replay(
 
     `snr_db` and `vary` choose the point of a sweep, and `frames` those to draw.
     """
-    from tbdrun.experiment.replay import replay_trial
     from tbdrun.report.replay import draw_animation, draw_sheet
+    from tbdrun.studies.replay import replay_trial
 
     path = Path(out or Path(folder) / f"replay-{trial}.png")
     if path.suffix.lower() not in (".png", ".gif"):

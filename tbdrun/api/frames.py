@@ -11,13 +11,13 @@ from numpy.typing import ArrayLike
 from tbdrun.api.settings import with_options
 from tbdrun.arrays import STATE_NAMES, Array
 from tbdrun.errors import InputError
-from tbdrun.experiment.memory import workers_that_fit
-from tbdrun.experiment.plan import make_points
-from tbdrun.experiment.trial import blame
-from tbdrun.experiment.world import Kind, World, stream
 from tbdrun.files import output_file
 from tbdrun.filters import Estimate, build_filter
 from tbdrun.scenario.reader import Source, load_scenario
+from tbdrun.simulation.trial import blame
+from tbdrun.simulation.world import Kind, World, stream
+from tbdrun.studies.plan import make_points
+from tbdrun.workers.memory import workers_that_fit
 
 
 def generate(

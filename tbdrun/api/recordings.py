@@ -14,18 +14,18 @@ from pydantic import ValidationError
 from tbdrun.api.settings import with_options
 from tbdrun.arrays import Array
 from tbdrun.errors import InputError
-from tbdrun.experiment.recorded import fit_sensor, read_for
-from tbdrun.experiment.track_folder import default_track_folder, track_folder, track_identity, write_table
-from tbdrun.experiment.tracking import Tracking
 from tbdrun.files import output_file
-from tbdrun.recordings.cleaning import Wanted, clean
-from tbdrun.recordings.fitting import TAIL_CHANCES, fit_laws
-from tbdrun.recordings.reading import read_recording
+from tbdrun.parameters.base import problems_of
+from tbdrun.recordings.cleaning.pipeline import Wanted, clean
+from tbdrun.recordings.formats.reading import read_recording
+from tbdrun.recordings.noise.fitting import TAIL_CHANCES, fit_laws
 from tbdrun.report.recording_plots import CleaningViews, draw_cleaning, draw_tails, draw_track
 from tbdrun.report.terminal import say
-from tbdrun.scenario.parameters import problems_of
 from tbdrun.scenario.reader import Source, load_scenario
 from tbdrun.scenario.recording import RecordingSpec
+from tbdrun.simulation.recorded import fit_sensor, read_for
+from tbdrun.studies.track_folder import default_track_folder, track_folder, track_identity, write_table
+from tbdrun.studies.tracking import Tracking
 
 PathLike = str | os.PathLike[str]
 

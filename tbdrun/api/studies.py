@@ -10,14 +10,14 @@ from typing import Any, TypedDict, Unpack
 
 from tbdrun.api.settings import with_options
 from tbdrun.errors import InputError
-from tbdrun.experiment.plan import Plan, make_points
-from tbdrun.experiment.progress import Progress
-from tbdrun.experiment.results import Results
-from tbdrun.experiment.study import run_study
 from tbdrun.report.page import write_page
 from tbdrun.report.terminal import TerminalProgress
 from tbdrun.scenario.ranges import parse_numbers
 from tbdrun.scenario.reader import Source, load_scenario
+from tbdrun.store.results import Results
+from tbdrun.studies.plan import Plan, make_points
+from tbdrun.studies.progress import Progress
+from tbdrun.studies.study import run_study
 
 Snrs = float | Sequence[float] | str | None
 

@@ -8,8 +8,8 @@ from typing import Annotated, Any
 import typer
 
 from tbdrun.errors import InputError, RunError
+from tbdrun.parameters.spelling import parse_number
 from tbdrun.scenario.bundled import bundled
-from tbdrun.scenario.spelling import parse_number
 
 
 def real(text: Any, whole: bool = False) -> float:

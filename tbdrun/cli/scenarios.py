@@ -9,8 +9,8 @@ import typer
 from tbdrun.cli.common import add_command
 from tbdrun.errors import InputError
 from tbdrun.files import output_file
+from tbdrun.parameters.spelling import suggestion
 from tbdrun.scenario.bundled import bundled, find_bundled
-from tbdrun.scenario.spelling import suggestion
 
 
 def register(app: typer.Typer) -> None:

@@ -73,8 +73,8 @@ def study(
         parse_numbers(pd, "--pd"),
     )
 
-    from tbdrun.experiment.stopping import Stopped
     from tbdrun.report.terminal import print_results, say
+    from tbdrun.workers.stopping import Stopped
 
     run = getattr(tbdrun, str(context.info_name))
     try:

@@ -5,10 +5,10 @@ from pathlib import Path
 
 from jinja2 import Environment, StrictUndefined
 
-from tbdrun.experiment.results import Results
 from tbdrun.files import write_text
 from tbdrun.report.plots import draw_plots
 from tbdrun.report.tables import study_tables
+from tbdrun.store.results import Results
 
 _CAPTIONS = {
     "pd_by_snr": "Pd against SNR",

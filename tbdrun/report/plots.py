@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.ticker import MaxNLocator
 
-from tbdrun.experiment.results import Results
 from tbdrun.report.style import COLOURS, log_axis, picture, shorten
+from tbdrun.store.results import Results
 
 _MOST_PANELS, _MOST_POINTS = 12, 2000
 _DASHES = ("-", "--", ":", "-.")

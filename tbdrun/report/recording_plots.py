@@ -9,10 +9,10 @@ import numpy as np
 from matplotlib.colors import FuncNorm
 
 from tbdrun.arrays import Array
-from tbdrun.experiment.tracking import Tracking, Tracks
-from tbdrun.recordings.fitting import Fits
-from tbdrun.recordings.robust import patch_sums
+from tbdrun.recordings.cleaning.robust import patch_sums
+from tbdrun.recordings.noise.fitting import Fits
 from tbdrun.report.style import COLOURS, log_axis, picture, shorten
+from tbdrun.studies.tracking import Tracking, Tracks
 
 _MOST_PIXELS = 1000  # on a side of a panel
 _GREYS = mpl.colormaps["gray_r"].with_extremes(bad="#f6e8c3")

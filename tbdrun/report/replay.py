@@ -10,9 +10,9 @@ from matplotlib.lines import Line2D
 from PIL import Image
 
 from tbdrun.arrays import SCORE, STATE, VX, Array, X, Y
-from tbdrun.experiment.replay import FilterReplay, Replay
 from tbdrun.files import atomic
 from tbdrun.report.style import COLOURS, picture, shorten, styled
+from tbdrun.studies.replay import FilterReplay, Replay
 
 _TRUTH: Any = {
     "marker": "o",

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from tbdrun.experiment.results import Results
+from tbdrun.store.results import Results
 
 NOTHING = "-"
 

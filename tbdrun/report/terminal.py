@@ -9,9 +9,9 @@ from rich.measure import Measurement
 from rich.table import Table
 from rich.text import Text
 
-from tbdrun.experiment.progress import Progress
-from tbdrun.experiment.results import Results
 from tbdrun.report.tables import TextTable, study_tables
+from tbdrun.store.results import Results
+from tbdrun.studies.progress import Progress
 
 _MOST_DIFFERENCES = 30
 _LOG_EVERY = 10.0  # seconds between lines when standard error is not a terminal

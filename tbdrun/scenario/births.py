@@ -4,8 +4,8 @@ from typing import Annotated, Literal
 
 from pydantic import Field, SerializeAsAny
 
-from tbdrun.scenario.component import ComponentSpec, Family
-from tbdrun.scenario.limits import CellCount, Rate
+from tbdrun.parameters.component import ComponentSpec, Family
+from tbdrun.parameters.limits import CellCount, Rate
 
 
 class BirthSpec(ComponentSpec):

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from tbdrun.errors import InputError
-from tbdrun.scenario.spelling import normal_word, suggestion
+from tbdrun.parameters.spelling import normal_word, suggestion
 
 _PACKAGE = Path(__file__).parents[1]
 

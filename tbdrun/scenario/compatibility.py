@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterator
 
 from pydantic import ValidationError
 
+from tbdrun.parameters.base import Location, Problem, problems_of
 from tbdrun.scenario import filters as kinds
 from tbdrun.scenario.births import GaussianMixtureSpec
 from tbdrun.scenario.noise import LAWS, GaussianSpec
-from tbdrun.scenario.parameters import Location, Problem, problems_of
 from tbdrun.scenario.scenario import SECTIONS, Belief, Scenario
 from tbdrun.scenario.sensors import ImageSpec, LatticeSpec
 from tbdrun.scenario.target import Assume, RandomWalkSpec

@@ -12,9 +12,9 @@ from typing import Any
 import yaml
 
 from tbdrun.errors import InputError
-from tbdrun.scenario import limits
-from tbdrun.scenario.parameters import Location
-from tbdrun.scenario.spelling import normal_word
+from tbdrun.parameters import limits
+from tbdrun.parameters.base import Location
+from tbdrun.parameters.spelling import normal_word
 
 _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 _EMPTY = ("", "~", "null")

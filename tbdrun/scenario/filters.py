@@ -5,10 +5,10 @@ from typing import Annotated, ClassVar, Literal, Self
 
 from pydantic import Field, SerializeAsAny, model_validator
 
+from tbdrun.parameters.base import Parameters, failure
+from tbdrun.parameters.component import ComponentSpec, Family
+from tbdrun.parameters.limits import CellCount, ParticleCount, Probability, Rate
 from tbdrun.scenario.births import AnyBirth, MatchedSpec, MixedSpec
-from tbdrun.scenario.component import ComponentSpec, Family
-from tbdrun.scenario.limits import CellCount, ParticleCount, Probability, Rate
-from tbdrun.scenario.parameters import Parameters, failure
 from tbdrun.scenario.sensors import ImageSpec, LatticeSpec, SensorSpec
 from tbdrun.scenario.target import Assume
 

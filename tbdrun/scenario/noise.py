@@ -5,9 +5,9 @@ from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import Field, SerializeAsAny
 
-from tbdrun.scenario.component import ComponentSpec, Family
-from tbdrun.scenario.limits import Positive, Power
-from tbdrun.scenario.parameters import FilePath
+from tbdrun.parameters.base import FilePath
+from tbdrun.parameters.component import ComponentSpec, Family
+from tbdrun.parameters.limits import Positive, Power
 
 
 class NoiseSpec(ComponentSpec):

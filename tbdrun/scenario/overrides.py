@@ -4,12 +4,12 @@ from collections.abc import Iterable
 from typing import Any
 
 from tbdrun.errors import InputError
-from tbdrun.scenario.component import Family
+from tbdrun.parameters.base import Parameters
+from tbdrun.parameters.component import Family
+from tbdrun.parameters.spelling import normal_word, suggestion
 from tbdrun.scenario.document import parse
 from tbdrun.scenario.filters import Threshold
 from tbdrun.scenario.noise import RecordedSpec
-from tbdrun.scenario.parameters import Parameters
-from tbdrun.scenario.spelling import normal_word, suggestion
 from tbdrun.scenario.target import TargetSpec
 
 _PLAIN_SECTIONS: dict[str, type[Parameters]] = {"threshold": Threshold, "target": TargetSpec}  # with no `type`

@@ -7,9 +7,9 @@ from decimal import Decimal
 from typing import Any
 
 from tbdrun.errors import InputError
-from tbdrun.scenario import limits
+from tbdrun.parameters import limits
+from tbdrun.parameters.spelling import parse_number
 from tbdrun.scenario.overrides import parse_value, split_assignment
-from tbdrun.scenario.spelling import parse_number
 
 _FORMS = "a number, a list such as 3,6,10, or a range start:stop:step such as 3:15:1"
 

@@ -10,17 +10,17 @@ from pydantic import ValidationError
 
 from tbdrun.errors import InputError
 from tbdrun.files import read_text
-from tbdrun.scenario import limits, plugins
+from tbdrun.parameters import limits, plugins
+from tbdrun.parameters.base import Location, Problem, problems_of
+from tbdrun.parameters.spelling import normal_word, suggestion
 from tbdrun.scenario.bundled import locate
 from tbdrun.scenario.compatibility import conflicts
 from tbdrun.scenario.document import Document, line_key, parse
 from tbdrun.scenario.filters import FILTERS
 from tbdrun.scenario.noise import NOISES
 from tbdrun.scenario.overrides import assign
-from tbdrun.scenario.parameters import Location, Problem, problems_of
 from tbdrun.scenario.scenario import Scenario
 from tbdrun.scenario.sensors import SENSORS
-from tbdrun.scenario.spelling import normal_word, suggestion
 from tbdrun.scenario.target import Assume, TargetSpec
 
 Source = str | os.PathLike[str] | Mapping[str, Any] | Scenario

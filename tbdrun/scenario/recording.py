@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, NonNegativeInt, field_validator
 
-from tbdrun.scenario.parameters import Ascending, FilePath, Parameters
+from tbdrun.parameters.base import Ascending, FilePath, Parameters
 
 Axis = Literal["frame", "row", "column", "cell", "colour"]
 Step = Literal[

@@ -5,12 +5,12 @@ from typing import Annotated, Any
 
 from pydantic import Field, StringConstraints
 
-from tbdrun.scenario import limits
-from tbdrun.scenario.component import ComponentSpec, Family
+from tbdrun.parameters import limits
+from tbdrun.parameters.base import FilePath, Parameters
+from tbdrun.parameters.component import ComponentSpec, Family
+from tbdrun.parameters.limits import Decibels, Positive
 from tbdrun.scenario.filters import AnyFilter
-from tbdrun.scenario.limits import Decibels, Positive
 from tbdrun.scenario.noise import LAWS, AnyNoise, NoiseSpec, RecordedSpec
-from tbdrun.scenario.parameters import FilePath, Parameters
 from tbdrun.scenario.recording import RecordingSpec
 from tbdrun.scenario.sensors import SENSORS, AnySensor, LatticeSpec, SensorSpec
 from tbdrun.scenario.target import MOTIONS, Assume, MotionSpec, TargetSpec

@@ -5,10 +5,10 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import Field, SerializeAsAny, field_validator, model_validator
 
-from tbdrun.scenario import limits
-from tbdrun.scenario.component import ComponentSpec, Family
-from tbdrun.scenario.limits import CellCount, NonNegative, Positive, Real
-from tbdrun.scenario.parameters import failure
+from tbdrun.parameters import limits
+from tbdrun.parameters.base import failure
+from tbdrun.parameters.component import ComponentSpec, Family
+from tbdrun.parameters.limits import CellCount, NonNegative, Positive, Real
 
 Blur = Annotated[float, Field(ge=0.01, le=1000)]
 

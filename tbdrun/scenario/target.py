@@ -4,10 +4,10 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, SerializeAsAny, model_validator
 
-from tbdrun.scenario.component import ComponentSpec, Family
-from tbdrun.scenario.limits import Decibels, NonNegative, Probability, RealOrRange
+from tbdrun.parameters.base import Ascending, Parameters, failure
+from tbdrun.parameters.component import ComponentSpec, Family
+from tbdrun.parameters.limits import Decibels, NonNegative, Probability, RealOrRange
 from tbdrun.scenario.noise import LAWS
-from tbdrun.scenario.parameters import Ascending, Parameters, failure
 from tbdrun.scenario.sensors import SENSORS
 
 Fluctuation = Literal["steady", "swerling1", "swerling3"]

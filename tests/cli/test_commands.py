@@ -101,7 +101,7 @@ def test_generated_frames_stepped_live_give_the_trials_rows(no_pictures):
 
 @pytest.mark.parametrize("name", ["classic", "lattice", "range-doppler"])
 def test_replay_reruns_the_stored_trial(tmp_path, name, no_pictures):
-    from tbdrun.experiment.replay import replay_trial
+    from tbdrun.studies.replay import replay_trial
 
     stored = tbdrun.sweep(name, [5, 9], trials=2, overrides={"frames": 8}, out="out", jobs=1).trials()
     replayed = replay_trial(tmp_path / "out", 1, 9, {}, [], False, 2)
@@ -134,7 +134,7 @@ def test_compare_catches_losses_in_the_right_direction(tmp_path, no_pictures, mo
     cli("compare", "old", "worse", "--min-pd", 0.5, "--min-rmse", 5, "--min-false-alarms", 5)
 
     # The same CPU time on a machine that is ten times faster.
-    monkeypatch.setattr("tbdrun.experiment.store.Store.workload_seconds", lambda _: 1e-6)
+    monkeypatch.setattr("tbdrun.store.store.Store.workload_seconds", lambda _: 1e-6)
     tbdrun.write_report("rerun")
     cli("compare", "old", "rerun")
     cli("compare", "old", "rerun", "--cpu", 0.25, code=1)

@@ -6,11 +6,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import tbdrun
-from tbdrun.experiment.trial import Trials
-from tbdrun.experiment.world import Kind
 from tbdrun.filters import build_filter
 from tbdrun.filters.cfar import threshold_factor
 from tbdrun.filters.kernels import detection, viterbi
+from tbdrun.simulation.trial import Trials
+from tbdrun.simulation.world import Kind
 from tests.support import assert_mean, run, small
 
 steps = st.tuples(st.integers(-2, 1), st.integers(0, 2)).map(lambda pair: (pair[0], pair[0] + pair[1]))

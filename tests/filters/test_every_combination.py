@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import tbdrun
-from tbdrun.experiment.trial import Trials
-from tbdrun.experiment.world import Kind
+from tbdrun.simulation.trial import Trials
+from tbdrun.simulation.world import Kind
 from tests.support import NOISES, SENSORS, run, small
 
 

@@ -4,8 +4,8 @@ from scipy.special import expit, logsumexp
 
 import tbdrun
 from benchmarks.peers.dense import transition_matrix
-from tbdrun.experiment.trial import Trials
-from tbdrun.experiment.world import Kind
+from tbdrun.simulation.trial import Trials
+from tbdrun.simulation.world import Kind
 from tests.models import exact
 from tests.support import NOISES, assert_mean, run, small
 

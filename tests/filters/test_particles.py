@@ -4,10 +4,10 @@ from scipy.special import expit, logsumexp
 
 import tbdrun
 from benchmarks.peers import plain
-from tbdrun.experiment.trial import Trials
-from tbdrun.experiment.world import Kind
 from tbdrun.filters import build_filter
 from tbdrun.numerics.random import Random
+from tbdrun.simulation.trial import Trials
+from tbdrun.simulation.world import Kind
 from tests.support import assert_mean, run, small
 
 

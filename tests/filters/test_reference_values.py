@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import tbdrun
-from tbdrun.experiment.world import Kind
+from tbdrun.simulation.world import Kind
 from tests.support import assert_mean, run
 
 

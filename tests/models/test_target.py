@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from tbdrun.experiment.world import Kind, World
 from tbdrun.numerics.random import Random
+from tbdrun.simulation.world import Kind, World
 from tests.support import assert_mean, small
 
 

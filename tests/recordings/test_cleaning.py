@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from tbdrun.errors import InputError
-from tbdrun.recordings.cleaning import STEPS, Wanted, clean
-from tbdrun.recordings.robust import over_time
+from tbdrun.recordings.cleaning.pipeline import STEPS, Wanted, clean
+from tbdrun.recordings.cleaning.robust import over_time
 from tbdrun.scenario.reader import load_scenario
 from tbdrun.scenario.recording import RecordingSpec, Step
 

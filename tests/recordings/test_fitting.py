@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from tbdrun.recordings.fitting import fit_laws
+from tbdrun.recordings.noise.fitting import fit_laws
 
 SHAPE = (2000, 96)
 

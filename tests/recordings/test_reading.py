@@ -13,7 +13,7 @@ from numpy.testing import assert_array_equal
 from PIL import Image
 
 from tbdrun.errors import InputError
-from tbdrun.recordings.reading import read_recording
+from tbdrun.recordings.formats.reading import read_recording
 from tbdrun.scenario.recording import RecordingSpec
 
 h5py = pytest.importorskip("h5py")

@@ -12,8 +12,8 @@ from typer.testing import CliRunner
 
 import tbdrun
 from tbdrun.cli import app
-from tbdrun.experiment.backgrounds import load_background
 from tbdrun.numerics.random import Random
+from tbdrun.simulation.backgrounds import load_background
 
 SCENARIO = {
     "name": "cost $1$ [red]",

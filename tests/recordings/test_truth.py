@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from tbdrun.errors import InputError
-from tbdrun.recordings.truth import read_truth
+from tbdrun.recordings.formats.truth import read_truth
 
 PLAIN = "frame,x,y\n0,1.5,2.25\n2,3.125,-4\n"
 SEMICOLONS = PLAIN.replace(",", ";").replace(".", ",")

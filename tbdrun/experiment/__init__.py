@@ -1,1 +1,0 @@
-"""Trials, seeds, workers and the result store."""

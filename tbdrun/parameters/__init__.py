@@ -1,0 +1,1 @@
+"""Declaring parameters, and reading them as people type them. Nothing here imports NumPy."""

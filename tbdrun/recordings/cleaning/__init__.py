@@ -1,0 +1,1 @@
+"""The steps that turn recorded frames into a target in plain noise."""

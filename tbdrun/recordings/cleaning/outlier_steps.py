@@ -1,0 +1,57 @@
+"""Cleaning steps against what shows in one frame only: cosmic rays, trails, glints, interference."""
+
+import numpy as np
+from scipy import ndimage
+
+from tbdrun.arrays import Array
+from tbdrun.recordings.cleaning.robust import deviation, grow, long_regions, patch_sums
+from tbdrun.recordings.cleaning.stack import Stack
+
+_SPIKE_SIGMA = 4.5
+_BLOB_SIGMA = 5.0
+_EDGE_SIGMA = 2.0  # a blob or a trail ends where it falls below this
+_FLASH_RATIO = 2.5
+_TRAIL_BLURS = 20
+
+
+def spikes(stack: Stack) -> None:
+    """Mask cells that stand further above their neighbours than anything seen through the optics can."""
+    ring = np.ones((3,) * (stack.frames.ndim - 1), np.float32)
+    ring[(1,) * ring.ndim] = 0
+    ring /= ring.sum()
+    squared_distance = np.square(np.indices(ring.shape) - 1).sum(axis=0)
+    spot_share = float((ring * np.exp(-squared_distance / (2 * stack.blur**2))).sum())
+    for frame in stack.frames:
+        size = np.abs(frame)
+        around = np.sign(frame) * ndimage.correlate(np.nan_to_num(frame), ring, mode="mirror")
+        frame[(size > _SPIKE_SIGMA * deviation(frame)) & (around < 0.4 * spot_share * size)] = np.nan
+
+
+def transients(stack: Stack) -> None:
+    """Mask long trails, and bright blobs that have nothing near them in the frame before, or in the one after."""
+    sums = np.stack([_significance(frame, stack.blur) for frame in stack.frames])
+    reach = 2 * round(1 + 2 * stack.blur) + 1
+    for number, (frame, now) in enumerate(zip(stack.frames, sums, strict=True)):
+        nearby = np.full(now.shape, np.inf)
+        for other in [other for other in (number - 1, number + 1) if 0 <= other < len(sums)]:
+            highest = ndimage.maximum_filter(np.nan_to_num(sums[other]), reach)
+            nearby = np.where(np.isnan(sums[other]), nearby, np.minimum(nearby, highest))
+        blobs, count = ndimage.label(now > _EDGE_SIGMA)
+        flashes = np.zeros(count + 1, bool)
+        flashes[blobs[(now > _BLOB_SIGMA) & (now > _FLASH_RATIO * nearby)]] = True
+        trails = long_regions(now > _EDGE_SIGMA, _TRAIL_BLURS * max(stack.blur, 1))
+        # A target that touches a trail or a flash is masked with it, for that frame.
+        frame[grow(flashes[blobs] | trails)] = np.nan
+
+
+def clip(stack: Stack) -> None:
+    """Bound the evidence of any one cell. Complex values keep their phase."""
+    limit = stack.spec.clip_sigma * stack.typical_noise()
+    for frame in stack.frames:
+        large = np.abs(frame) > limit
+        frame[large] *= limit / np.abs(frame[large])
+
+
+def _significance(frame: Array, blur: float) -> Array:
+    sums = np.where(np.isnan(frame), np.nan, patch_sums(frame, blur))
+    return sums / deviation(sums)

@@ -1,0 +1,77 @@
+"""Which axis of a stored array is which."""
+
+from pathlib import Path
+
+from tbdrun.errors import InputError
+from tbdrun.recordings.formats.stored import Stored, shape_text
+
+Cells = tuple[int, ...]
+
+CELL_AXES = {1: ("cell",), 2: ("row", "column")}
+
+
+def name_axes(source: Path, stored: Stored, given: tuple[str, ...] | None, cells: Cells | None) -> list[str | None]:
+    """A name for each stored axis, or None for one of length 1 that is dropped. `cells` is the sensor's."""
+    kept = [axis for axis, length in enumerate(stored.shape) if length > 1]
+    if given is None:
+        # One frame alone, or a frame of one row, keeps its short axis when the sensor needs it.
+        if cells and len(kept) < len(stored.shape) == len(cells) + 1 + stored.has_colour:
+            kept = list(range(len(stored.shape)))
+        names = _infer(source, stored, tuple(stored.shape[axis] for axis in kept), cells)
+    else:
+        names = (*given, "colour") if stored.has_colour and "colour" not in given else given
+        if len(names) == len(stored.shape):
+            kept = list(range(len(names)))
+        if len(names) != len(kept):
+            raise InputError(
+                f"{source}: the array is {shape_text(stored.shape)}, but the axes name {len(given)}: "
+                f"{','.join(given)}. Name each axis that is longer than 1."
+            )
+        if cells and len(set(names) - {"frame", "colour"}) != len(cells):
+            raise _wrong_axis_count(source, stored.shape, cells)
+    by_axis = dict(zip(kept, names, strict=True))
+    return [by_axis.get(axis) for axis in range(len(stored.shape))]
+
+
+def _infer(source: Path, stored: Stored, shape: Cells, cells: Cells | None) -> tuple[str, ...]:
+    has_colour = stored.has_colour or (len(shape) == 4 and shape[-1] in (3, 4))
+    colour = ("colour",) if has_colour else ()
+    shape = shape[:-1] if has_colour else shape
+    if len(shape) - 1 not in ((len(cells),) if cells else CELL_AXES):
+        raise _wrong_axis_count(source, stored.shape, cells)
+    cell_axes = CELL_AXES[len(shape) - 1]
+    first, last = ("frame", *cell_axes, *colour), (*cell_axes, "frame", *colour)
+    fits_first, fits_last = shape[1:] == cells, shape[:-1] == cells
+
+    readings = [first, last]
+    if not fits_first and shape[:0:-1] == cells:
+        readings = [first, ("frame", "column", "row", *colour)]
+    elif stored.frame_axis == "first":
+        return first
+    elif stored.frame_axis == "unknown":
+        if fits_first != fits_last:
+            return first if fits_first else last
+    elif fits_first or not (fits_last or (len(shape) == 3 and shape[0] == shape[1] != shape[2])):
+        return first
+
+    lines = ""
+    for names in readings:
+        length = dict(zip(names, shape, strict=False))
+        frame = shape_text([length[name] for name in cell_axes])
+        lines += f"\n  --axes {','.join(names)}  for {length['frame']} frames of {frame}"
+    sensor = f", and sensor.cells is {shape_text(cells)}" if cells else ""
+    raise InputError(
+        f"{source}: the order of the axes is ambiguous: the array is {shape_text(shape)}{sensor}. "
+        f"Choose with the option or recording.axes:{lines}"
+    )
+
+
+def _wrong_axis_count(source: Path, shape: Cells, cells: Cells | None) -> InputError:
+    if cells is None:
+        need = "frames need the axes frame x cell, or frame x row x column"
+    else:
+        need = f"a sensor of {shape_text(cells)} cells needs frame x {' x '.join(CELL_AXES[len(cells)])}"
+    return InputError(
+        f"{source}: the array is {shape_text(shape)}, but {need}. "
+        "Choose another variable, or a scenario whose sensor has as many axes as a frame."
+    )

@@ -1,0 +1,57 @@
+"""MATLAB's .mat, with struct arrays and cell arrays of one frame an element."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+
+from tbdrun.arrays import Array
+from tbdrun.errors import InputError
+from tbdrun.recordings.formats.hdf5_files import open_hdf5
+from tbdrun.recordings.formats.stored import Index, Stored, check_memory, is_numeric, shape_text
+
+_HDF5_VERSION = 2
+_HDF5_SIGNATURE = b"\x89HDF"
+
+
+def open_mat(path: Path, resources: ExitStack) -> list[Stored]:
+    file = resources.enter_context(path.open("rb"))
+    if file.read(4) == _HDF5_SIGNATURE or scipy.io.matlab.matfile_version(file)[0] == _HDF5_VERSION:
+        return open_hdf5(path, resources)
+    dense = [(name, shape) for name, shape, kind in scipy.io.whosmat(file) if kind != "sparse"]
+    for _, shape in dense:
+        check_memory(path, shape, item_bytes=1)
+    variables = scipy.io.loadmat(file, variable_names=[name for name, _ in dense])
+    return [array for name, _ in dense if name[:2] != "__" for array in _arrays(path, name, variables[name])]
+
+
+def _arrays(path: Path, name: str, value: Any) -> Iterator[Stored]:
+    if not isinstance(value, np.ndarray):
+        return
+    if value.dtype.names:
+        for field in value.dtype.names:
+            yield from _arrays(path, f"{name}.{field}", value[field])
+    elif is_numeric(value.dtype):
+        yield Stored.of(name, value, frame_axis="unknown")
+    elif value.dtype.hasobject and value.size == 1:
+        yield from _arrays(path, name, value.item())
+    elif value.dtype.hasobject and value.size > 1:
+        items = list(value.ravel(order="F"))
+        if all(isinstance(item, np.ndarray) and item.dtype.kind in "biufc" for item in items):
+            yield _one_frame_an_element(path, name, items)
+
+
+def _one_frame_an_element(path: Path, name: str, items: list[Array]) -> Stored:
+    def read(index: Index) -> Array:
+        for number in range(len(items))[index[0]]:
+            if items[number].shape != items[0].shape:
+                raise InputError(
+                    f"{path}: frames of {name} differ in size: frame 0 is {shape_text(items[0].shape)} and "
+                    f"frame {number} is {shape_text(items[number].shape)}. Leave it out with --frames."
+                )
+        return np.stack([item[index[1:]] for item in items[index[0]]])
+
+    return Stored(name, (len(items), *items[0].shape), read, "first")

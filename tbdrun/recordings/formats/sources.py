@@ -1,0 +1,117 @@
+"""From what the user typed, a file, a folder or a glob, to one stored array."""
+
+import glob
+import re
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from tbdrun.arrays import Array
+from tbdrun.errors import InputError
+from tbdrun.recordings.formats.csv_files import open_csv
+from tbdrun.recordings.formats.hdf5_files import open_hdf5
+from tbdrun.recordings.formats.image_files import open_fits, open_picture, open_tiff
+from tbdrun.recordings.formats.matlab_files import open_mat
+from tbdrun.recordings.formats.numpy_files import open_npy, open_npz
+from tbdrun.recordings.formats.stored import Index, Stored, choose, explaining_damage, shape_text
+
+Opener = Callable[[Path, ExitStack], list[Stored]]
+
+_IMAGES: dict[tuple[str, ...], Opener] = {
+    (".fits", ".fit", ".fts", ".fz", ".fits.gz", ".fit.gz"): open_fits,
+    (".tif", ".tiff"): open_tiff,
+    (".png",): open_picture,
+    (".bmp",): open_picture,
+    (".jpg", ".jpeg"): open_picture,
+    (".pgm",): open_picture,
+}
+_FORMATS: dict[tuple[str, ...], Opener] = {
+    (".npy",): open_npy,
+    (".npz",): open_npz,
+    (".mat",): open_mat,
+    (".h5", ".hdf5", ".hdf", ".he5"): open_hdf5,
+    (".csv", ".tsv", ".txt"): open_csv,
+    **_IMAGES,
+}
+
+
+@contextmanager
+def open_source(source: Path, variable: str | None, long_axes: Sequence[int], notes: list[str]) -> Iterator[Stored]:
+    """The array of frames, readable inside the block. What was chosen on the way is added to `notes`."""
+    if source.is_file():
+        with _open_file(source) as arrays:
+            stored = choose(source, arrays, variable, long_axes)
+            if len(arrays) > 1:
+                notes.append(f"The frames are the array '{stored.name}', {shape_text(stored.shape)}.")
+            yield stored
+    else:
+        yield _sequence(source, _frame_files(source, notes), variable)
+
+
+@contextmanager
+def _open_file(path: Path) -> Iterator[list[Stored]]:
+    endings = _endings(path)
+    if endings is None:
+        known = ", ".join(endings[0] for endings in _FORMATS)
+        raise InputError(f"{path}: is not of a known format. Use one of {known}, or a folder of frames.")
+    with explaining_damage(path), ExitStack() as resources:
+        yield _FORMATS[endings](path, resources)
+
+
+def _endings(path: Path) -> tuple[str, ...] | None:
+    return next((endings for endings in _FORMATS if path.name.lower().endswith(endings)), None)
+
+
+def _frame_files(source: Path, notes: list[str]) -> list[Path]:
+    """The files of the commonest image format, in natural order: 2 comes before 10."""
+    with explaining_damage(source):
+        found = list(source.iterdir() if source.is_dir() else map(Path, glob.glob(str(source))))  # noqa: PTH207
+    if not found and not source.is_dir():
+        raise InputError(f"{source}: no such file or folder.")
+    files = sorted((path for path in found if path.is_file() and path.name[0] != "."), key=_natural_key)
+    formats = Counter(endings for path in files if (endings := _endings(path)) in _IMAGES).most_common()
+    if not formats:
+        others = ", ".join(path.name for path in files if _endings(path))
+        remedy = f" To read a file, name it: {others:.200}." if others else ""
+        raise InputError(f"{source}: holds no FITS, TIFF, PNG or BMP frames.{remedy}")
+    if len(formats) > 1 and 2 * formats[1][1] > formats[0][1]:
+        kinds = " and ".join(f"{count} {endings[0]}" for endings, count in formats if endings)
+        example = source / f"*{next(path.suffix for path in files if _endings(path) == formats[0][0])}"
+        raise InputError(f"{source}: holds {kinds} files. Choose with a glob in quotes, such as '{example}'.")
+    frames = [path for path in files if _endings(path) == formats[0][0]]
+    passed_over = f"; {len(files) - len(frames)} other passed over" if len(files) > len(frames) else ""
+    notes.append(f"{len(frames)} files, from {frames[0].name} to {frames[-1].name}{passed_over}.")
+    patterns = [re.sub(r"\d+", "0", path.name.lower()) for path in frames]
+    usual, count = Counter(patterns).most_common(1)[0]
+    if len(frames) / 2 < count < len(frames):
+        odd = ", ".join(path.name for path, pattern in zip(frames, patterns, strict=True) if pattern != usual)
+        notes.append(f"Also taken as frames, though named unlike the rest: {odd:.200}. A glob leaves them out.")
+    return frames
+
+
+def _natural_key(path: Path) -> tuple[list[int | str], str]:
+    parts = re.split(r"(\d+)", str(path).lower())
+    return [int(part) if number % 2 else part for number, part in enumerate(parts)], path.name
+
+
+def _sequence(source: Path, files: list[Path], variable: str | None) -> Stored:
+    with _open_file(files[0]) as arrays:
+        first = choose(files[0], arrays, variable, long_axes=(2,))
+
+    def read(index: Index) -> Array:
+        frames = []
+        for path in files[index[0]]:
+            with _open_file(path) as arrays:
+                stored = choose(path, arrays, variable, long_axes=(2,))
+                if stored.shape != first.shape:
+                    raise InputError(
+                        f"{source}: frames differ in size: {files[0].name} is {shape_text(first.shape)} and "
+                        f"{path.name} is {shape_text(stored.shape)}. Move it away, or choose with a glob."
+                    )
+                frames.append(stored.read(index[1:]).copy())
+        return np.stack(frames)
+
+    return Stored(first.name, (len(files), *first.shape), read, "first", first.has_colour)

@@ -1,0 +1,80 @@
+"""Delimited text as people and spreadsheets save it."""
+
+import csv
+import io
+import math
+import re
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+
+from tbdrun.errors import InputError
+from tbdrun.files import read_text
+from tbdrun.parameters.spelling import parse_number
+
+_DELIMITERS = ("\t", ";", "|", ",", " ")  # a comma may also be a decimal mark, so it yields to the others
+_MISSING = frozenset({"", "nan", "na", "n/a", "#n/a", "null", "none", "-"})
+_SURELY_DECIMAL_COMMA = re.compile(r"[+-]?(\d*,(\d{1,2}|\d{4,})|(0|\d{4,}),\d+)([eE][+-]?\d+)?")
+_GROUPED_WITH_DECIMAL_COMMA = re.compile(r"[+-]?\d{1,3}([.\s]\d{3})+,\d+")
+_SAMPLE_LINES = 50
+
+
+@dataclass(frozen=True)
+class Table:
+    """The rows that are not empty, each with its line number."""
+
+    path: Path
+    rows: list[tuple[int, list[str]]]
+    decimal_comma: bool
+
+    def number(self, line: int, text: str) -> float:
+        """The value of a field, NaN where it is missing."""
+        if "," in text and _GROUPED_WITH_DECIMAL_COMMA.fullmatch(text):
+            return float(re.sub(r"[.\s]", "", text).replace(",", "."))
+        if self.decimal_comma and re.fullmatch(r"[+-]?[1-9]\d{0,2}\.\d{3}", text):
+            raise InputError(f"{self.path}, line {line}: {text} is ambiguous among decimal commas; drop the point.")
+        try:
+            return float(text.replace(",", ".") if self.decimal_comma else text)
+        except ValueError:
+            if text.lower() in _MISSING:
+                return math.nan
+        try:
+            value = parse_number(text.removeprefix("'"))
+        except ValueError as error:
+            raise InputError(f"{self.path}, line {line}: {error}.") from None
+        if value is None:
+            raise InputError(f"{self.path}, line {line}: {text!r:.60} is not a number.")
+        return float(value)
+
+
+def read_table(path: Path, limit_bytes: int) -> Table:
+    text = read_text(path, limit_bytes)
+    if declared := re.match(r'"?sep=(.)"?(?=\n)', text, re.IGNORECASE):
+        text, delimiter = text[declared.end() :], declared[1]
+    else:
+        delimiter = _delimiter(text)
+    if delimiter == " ":
+        text = re.sub(r"(?m)^ +| +$", "", text)
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    try:
+        rows = [(reader.line_num, [field.strip() for field in row]) for row in reader]
+    except csv.Error as error:
+        raise InputError(f"{path}, line {reader.line_num}: {error}.") from None
+    rows = [(line, fields) for line, fields in rows if any(fields)]
+    if not rows:
+        raise InputError(f"{path}: is empty.")
+    with_comma = (field for _, fields in rows for field in fields if "," in field)
+    return Table(path, rows, any(map(_SURELY_DECIMAL_COMMA.fullmatch, with_comma)))
+
+
+def is_comment(fields: list[str]) -> bool:
+    """A row that starts with a spreadsheet's error, such as #DIV/0!, is data."""
+    return fields[0].startswith(("#", "%")) and not re.fullmatch(r"#(N/A|[A-Z/0]+[!?])", fields[0])
+
+
+def _delimiter(text: str) -> str:
+    """The first delimiter that most of the last lines hold outside quotes; titles come at the top."""
+    lines = [re.sub(r'"[^"]*"', "q", line).strip(" ") for line in text.rsplit("\n", _SAMPLE_LINES)[-_SAMPLE_LINES:]]
+    lines = [line for line in lines if line.strip()]
+    counts = Counter(delimiter for line in lines for delimiter in _DELIMITERS if delimiter in line)
+    return next((delimiter for delimiter in _DELIMITERS if 2 * counts[delimiter] > len(lines)), ",")

@@ -1,0 +1,156 @@
+"""Fit the noise laws to frames, and measure how well each matches the tail."""
+
+import bisect
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import optimize, special
+
+from tbdrun.arrays import Array
+from tbdrun.errors import InputError
+from tbdrun.recordings.cleaning.laws import exceedance
+from tbdrun.recordings.cleaning.robust import median
+
+TAIL_CHANCES = (1e-2, 1e-3, 1e-4)
+
+_FEWEST_VALUES = 200
+_MOST_VALUES = 4_000_000
+_FEWEST_IN_TAIL = 10
+_SHAPES = {"k": (0.05, 100.0), "weibull": (0.1, 2.0)}
+_LONGEST_TEXTURE = 16
+
+
+@dataclass(frozen=True)
+class Fit:
+    """One law. Levels are values of a real frame, and magnitudes of a complex one."""
+
+    section: dict[str, Any]  # the keys of a `noise` section
+    exceedance: Callable[[Array], Array]
+    parameters: int
+    usable: bool = True  # whether a filter can apply this law to such frames
+
+
+@dataclass(frozen=True)
+class Fits:
+    fits: list[Fit]  # the best first
+    levels: Array  # sorted
+    notes: tuple[str, ...]
+
+    @property
+    def best(self) -> Fit:
+        return next(fit for fit in self.fits if fit.usable)
+
+    def misfit(self, fit: Fit) -> float:
+        """The Kullback-Leibler divergence of the law from the binned data, in nats a cell."""
+        return _divergence(fit.exceedance, *_bins(self.levels))
+
+    def tail_share(self, fit: Fit, chance: float) -> float | None:
+        """The share of cells above the threshold that the law sets for `chance`; None with too few cells."""
+        if chance * self.levels.size < _FEWEST_IN_TAIL:
+            return None
+        below = bisect.bisect(self.levels, False, key=lambda level: bool(fit.exceedance(level) < chance))
+        return 1 - below / self.levels.size
+
+
+def fit_laws(frames: Array) -> Fits:
+    """Fit every law that such frames could follow, by maximum likelihood on bins that reach into the tail."""
+    frames = frames[:: 1 + frames.size // _MOST_VALUES]
+    is_complex = np.iscomplexobj(frames)
+    levels = np.sort((np.abs(frames) if is_complex else frames)[~np.isnan(frames)].astype(np.float64))
+    if levels.size < _FEWEST_VALUES or levels[0] == levels[-1]:
+        raise InputError(f"A fit needs at least {_FEWEST_VALUES} cells that are not masked, and that vary.")
+    bins = _bins(levels)
+    notes = []
+    if is_complex:
+        fits = [_fit_envelope(law, levels, bins) for law in ("complex_gaussian", "k", "weibull")]
+        for fit in fits[1:]:
+            fit.section["texture_cells"] = _texture_cells(frames)
+        power = fits[0].section["power"]
+        notes.append(
+            "Laws of complex frames take the target's phase as 0. Where it is unknown, as in most recordings, "
+            f"use noise: {{type: rayleigh, power: {power:.4g}}}."
+        )
+    else:
+        fits = [_fit_gaussian(frames, levels)]
+        if levels[0] >= 0:
+            fits += [_fit_envelope(law, levels, bins) for law in ("rayleigh", "exponential")]
+            fits += [_fit_envelope(law, levels, bins, usable=False) for law in _SHAPES]
+    # Schwarz's criterion: a law earns its extra parameter only by a clearly better fit.
+    penalty = math.log(levels.size) / (2 * levels.size)
+    fits.sort(key=lambda fit: _divergence(fit.exceedance, *bins) + penalty * fit.parameters)
+    result = Fits(fits, levels, ())
+    if not fits[0].usable:
+        notes.append(f"{fits[0].section['type']} fits the envelope best, but filters need complex frames for it.")
+    if result.best.section["type"] == "gaussian" and abs(levels.mean()) > 0.2 * levels.std():
+        notes.append(f"The mean is {levels.mean():.4g}, and the law's is 0: clean with `level` or `static`.")
+    return Fits(fits, levels, tuple(notes))
+
+
+def _bins(levels: Array) -> tuple[Array, Array]:
+    """Edges, which lie between distinct values so that quantised data bin fairly, and each bin's share."""
+    tail = np.geomspace(0.05, min(0.05, _FEWEST_IN_TAIL / levels.size), 12)
+    places = (np.r_[tail, np.linspace(0.1, 0.9, 17), 1 - tail] * levels.size).astype(int)
+    above = np.unique(np.searchsorted(levels, levels[places], side="right").clip(max=levels.size - 1))
+    above = np.unique(np.searchsorted(levels, levels[above]).clip(min=1))
+    return (levels[above - 1] + levels[above]) / 2, np.diff(np.r_[0, above, levels.size]) / levels.size
+
+
+def _divergence(law: Callable[[Array], Array], edges: Array, shares: Array) -> float:
+    expected = np.maximum(-np.diff(np.r_[1, law(edges), 0]), 1e-300)
+    return float(special.rel_entr(shares, expected).sum())
+
+
+def _fit_gaussian(frames: Array, levels: Array) -> Fit:
+    mean, sigma = float(levels.mean()), float(levels.std())
+    section: dict[str, Any] = {"type": "gaussian", "sigma": sigma}
+    centred = (frames - mean) / sigma
+    lines = [np.moveaxis(centred, axis, -1) for axis in range(1, frames.ndim)]
+    products = np.concatenate([(line[..., 1:] * line[..., :-1]).ravel() for line in lines])
+    products = products[~np.isnan(products)]
+    if products.size and abs(products.mean()) > max(0.05, 4 / math.sqrt(products.size)):
+        section["correlation"] = float(np.clip(products.mean(), -0.99, 0.99))
+    return Fit(section, lambda level: special.ndtr((mean - level) / sigma), parameters=2)
+
+
+def _fit_envelope(law: str, levels: Array, bins: tuple[Array, Array], usable: bool = True) -> Fit:
+    exponent = 1 if law == "exponential" else 2
+    typical = math.log(median(levels[levels > 0]) ** exponent)
+
+    def chance(logs: Array, level: Array) -> Array:
+        return exceedance(law, math.exp(logs[-1]), level**exponent / math.exp(logs[0]))
+
+    start, bounds = [typical + 0.4], [(typical - 30, typical + 30)]
+    if law in _SHAPES:
+        start.append(0.3)
+        bounds.append((math.log(_SHAPES[law][0]), math.log(_SHAPES[law][1])))
+    logs = optimize.minimize(
+        lambda logs: _divergence(partial(chance, logs), *bins),
+        start,
+        method="Nelder-Mead",
+        bounds=bounds,
+        options={"fatol": 1e-10, "initial_simplex": start + 0.3 * np.eye(len(start) + 1, len(start))},
+    ).x
+    section = {"type": law, **dict(zip(("power", "shape"), np.exp(logs).tolist(), strict=False))}
+    return Fit(section, partial(chance, logs), len(logs), usable)
+
+
+def _texture_cells(frames: Array) -> int:
+    """The longest groups along the last axis whose first and last cells share their texture."""
+    with np.errstate(divide="ignore"):
+        logs = 2 * np.log(np.abs(frames))
+    logs[~np.isfinite(logs)] = np.nan
+    logs -= np.nanmean(logs)
+    texture_variance = np.nanvar(logs) - math.pi**2 / 6  # the rest is the speckle's
+    longest = 1
+    for cells in range(2, min(_LONGEST_TEXTURE, frames.shape[-1]) + 1):
+        last = logs[..., cells - 1 :: cells]
+        products = logs[..., ::cells][..., : last.shape[-1]] * last
+        products = products[~np.isnan(products)]
+        chance = 4 * np.nanvar(logs) / math.sqrt(max(products.size, 1))
+        if products.size and products.mean() > max(0.8 * texture_variance, chance):
+            longest = cells
+    return longest

@@ -1,0 +1,1 @@
+"""One trial: its truth, its frames, and each filter on them."""

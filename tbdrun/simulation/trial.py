@@ -1,0 +1,148 @@
+"""Running trials: simulate the frames, and show them to each filter."""
+
+import sysconfig
+import time
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from tbdrun.arrays import STATE, Array
+from tbdrun.errors import RunError
+from tbdrun.filters import Filter, build_filter
+from tbdrun.models.target import Truth
+from tbdrun.numerics.random import Random
+from tbdrun.scenario.scenario import Scenario
+from tbdrun.simulation.world import Background, Kind, World, stream
+
+_WARM_UP_FRAMES = 3
+
+
+class Batch(NamedTuple):
+    point: int
+    kind: Kind
+    start: int
+    stop: int
+    filters: tuple[str, ...] | None = None  # their labels; by default all
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A batch's results, trials first. After a `failure` it holds the trials before the one that failed."""
+
+    batch: Batch
+    present: Array  # (trials, frames)
+    truth: Array  # (trials, 5, frames)
+    estimates: Array  # (trials, filters, 8, frames)
+    cell_errors: Array  # (trials, filters, frames)
+    cpu_seconds: Array  # (trials, filters, frames)
+    seconds: float
+    workload_seconds: float
+    failure: str | None
+
+
+class Trials:
+    """The world and the filters of one point, built once and used for many trials."""
+
+    def __init__(self, scenario: Scenario, background: Background | None = None) -> None:
+        self.scenario = scenario
+        with blame("Building the sensor and the noise"):
+            self.world = World(scenario, background)
+        self.filters: dict[str, Filter] = {}
+        for label in scenario.filters:
+            with blame(f"Building filter '{label}'"):
+                self.filters[label] = build_filter(scenario, label)
+
+    def warm_up(self) -> None:
+        """Compile or load the kernels now, so that no filter's CPU time includes that."""
+        with suppress(Exception):  # a real trial will meet the same fault, and name it
+            truth = self.world.target.draw(self.scenario.frames, Random("warm-up"))
+            shown = np.argsort(~truth.present, kind="stable")[: None if self.world.background else _WARM_UP_FRAMES]
+            frames = self.world.frames(Truth(truth.present[shown], truth.states[:, shown]), Random(), Random())
+            for tracker in self.filters.values():
+                tracker.restart(Random("warm-up"))
+                tracker.run(frames[:_WARM_UP_FRAMES].reshape(-1, *self.world.model.sensor.frame_shape).copy())
+
+    def run(self, batch: Batch) -> Outcome:
+        began, frames = time.perf_counter(), self.scenario.frames
+        labels = batch.filters or tuple(self.filters)
+        count, failure = batch.stop - batch.start, None
+        present, truth = np.empty((count, frames), bool), np.empty((count, 5, frames))
+        estimates, cpu = np.empty((count, len(labels), 8, frames)), np.empty((count, len(labels), frames))
+        done = 0
+        try:
+            for trial in range(batch.start, batch.stop):
+                drawn, data = self.simulate(batch.kind, trial)
+                present[done], truth[done] = drawn.present, drawn.states
+                for index, label in enumerate(labels):
+                    with self.watching(label, batch.kind, trial) as tracker:
+                        # A user's filter gets a copy, so that it cannot change what the others see.
+                        own = data.copy() if self.scenario.filters[label].plugin else data
+                        estimates[done, index], cpu[done, index] = tracker.run(own)
+                done += 1
+        except RunError as error:
+            failure = str(error)
+        truth, estimates = truth[:done], estimates[:done]
+        errors = self._cell_errors(truth, estimates)
+        truth[:, self.world.model.missing_rows] = np.nan
+        finished, seconds = batch._replace(stop=batch.start + done), time.perf_counter() - began
+        return Outcome(
+            finished, present[:done], truth, estimates, errors, cpu[:done], seconds, time_workload(), failure
+        )
+
+    def simulate(self, kind: Kind, trial: int) -> tuple[Truth, Array]:
+        with blame(f"Simulating {self._describe(kind, trial)}"):
+            return self.world.simulate(kind, trial)
+
+    @contextmanager
+    def watching(self, label: str, kind: Kind, trial: int) -> Iterator[Filter]:
+        """A filter, started on its stream for this trial. A fault in the block names both."""
+        with blame(f"Filter '{label}' in {self._describe(kind, trial)}"):
+            self.filters[label].restart(stream(self.scenario, kind, trial, "filter", label))
+            yield self.filters[label]
+
+    def _describe(self, kind: Kind, trial: int) -> str:
+        which = "" if kind is Kind.TARGET else f"noise-only ({kind.value}) "
+        return f"{which}trial {trial} (seed {self.scenario.seed}, {self.scenario.snr_db:g} dB)"
+
+    def _cell_errors(self, truth: Array, estimates: Array) -> Array:
+        """The distance in the image from each estimate to the truth."""
+
+        def to_cells(states: Array) -> Array:
+            rows = np.moveaxis(states, -2, 0)
+            flat = rows.reshape(5, -1).copy()
+            flat[1:] = np.nan_to_num(flat[1:])  # components that the sensor or the filter does not have
+            return self.world.model.sensor.to_cells(flat).reshape(2, *rows.shape[1:])
+
+        return np.asarray(np.hypot(*(to_cells(estimates[:, :, STATE]) - to_cells(truth[:, None]))))
+
+
+@contextmanager
+def blame(doing: str) -> Iterator[None]:
+    """Turn an exception, which is most likely in a user's own class, into a message that says where it was."""
+    try:
+        yield
+    except Exception as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        libraries = (str(Path(__file__).parents[1]), *map(sysconfig.get_path, ("stdlib", "purelib")))
+        own = [frame for frame in frames if not frame.filename.startswith(libraries)]
+        place = (own or frames)[-1]
+        file = "" if place.filename.startswith("<") else f"{place.filename}, "  # code sent to a worker has none
+        where = f"{file}line {place.lineno}, in {place.name}"
+        raise RunError(f"{doing} raised {type(error).__name__}: {error} ({where}).") from error
+
+
+def time_workload() -> float:
+    """CPU seconds of a fixed piece of NumPy work: the yardstick that lets CPU times cross between machines."""
+    values, times = np.linspace(0, 1, 20_000, dtype=np.float32), []
+    order = np.arange(values.size) * 7919 % values.size
+    for _ in range(3):
+        began = time.process_time()
+        for _ in range(8):
+            np.exp(values.take(order) * values).cumsum()
+        times.append(time.process_time() - began)
+    return min(times)

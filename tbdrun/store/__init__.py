@@ -1,0 +1,1 @@
+"""The result folder: its manifest, its trials and its tables."""

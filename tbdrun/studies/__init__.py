@@ -1,0 +1,1 @@
+"""Planning and running a study, a replay, or the filters on a recording."""

@@ -1,0 +1,167 @@
+"""What a study has to run: its points, and how many trials of each kind."""
+
+import hashlib
+import json
+import math
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+from tbdrun.errors import InputError
+from tbdrun.metrics.thresholds import FEWEST_ALARMS, USUAL_ALARMS, trials_for
+from tbdrun.parameters import limits, plugins
+from tbdrun.parameters.spelling import normal_word
+from tbdrun.scenario.overrides import expand
+from tbdrun.scenario.reader import load_scenario
+from tbdrun.scenario.scenario import Scenario
+from tbdrun.simulation.world import Background
+
+_FEWEST_NOISE_TRIALS = 100  # by default
+
+
+@dataclass(frozen=True)
+class Point:
+    """One SNR and one value of each varied key."""
+
+    scenario: Scenario
+    varied: dict[str, Any] = field(default_factory=dict)
+    background: Background | None = None
+
+    @property
+    def rates(self) -> dict[str, float]:
+        """The false-alarm rate of each filter whose threshold is set from noise-only trials."""
+        return {label: spec.target_pfa for label, spec in self.scenario.filters.items() if spec.target_pfa}
+
+
+@dataclass(frozen=True)
+class Plan:
+    scenario: Scenario
+    points: list[Point]
+    noise_trials: int | None = None
+    precision: float | None = None
+    pd_levels: Sequence[float] = (0.5, 0.9)
+
+    def __post_init__(self) -> None:
+        if self.noise_trials is not None and not 0 <= self.noise_trials <= limits.TRIALS:
+            raise InputError(f"--noise-trials: should be from 0 to {limits.TRIALS:,}, not {self.noise_trials}.")
+        if self.precision is not None and not 0 < self.precision < 0.5:
+            raise InputError(f"--precision: should be between 0 and 0.5, not {self.precision}.")
+        if not all(0 < level < 1 for level in self.pd_levels):
+            raise InputError("--pd: each level should be between 0 and 1.")
+        for point in self.points:
+            if point.rates:
+                pfa, frames = min(point.rates.values()), point.scenario.frames
+                fewest, usual = (trials_for(pfa, frames, alarms) for alarms in (FEWEST_ALARMS, USUAL_ALARMS))
+                if not fewest <= self.noise_trials_at(point) <= limits.TRIALS:
+                    raise InputError(
+                        f"A pfa of {pfa:g} needs at least {fewest} noise-only trials of {frames} frames, and "
+                        f"{usual} are advised. Raise --noise-trials (the limit is {limits.TRIALS:,}), leave it "
+                        "out, or ask for a higher pfa."
+                    )
+
+    def noise_trials_at(self, point: Point) -> int:
+        """This many measure pfa, and as many others set the thresholds."""
+        if self.noise_trials is not None or not point.rates:
+            return self.noise_trials or 0
+        return max(trials_for(min(point.rates.values()), point.scenario.frames, USUAL_ALARMS), _FEWEST_NOISE_TRIALS)
+
+    @property
+    def varied_keys(self) -> list[str]:
+        return list(self.points[0].varied)
+
+    @property
+    def identity(self) -> str:
+        """A hash of all that decides a trial's rows, but not of which trials, SNRs or varied values are asked for.
+
+        Defaults are left out, so that a key added by a later release does not change it.
+        """
+        scenario = self.scenario.model_dump(
+            mode="json", exclude_defaults=True, exclude={"trials", "snr_db", "python_path"}
+        )
+        sources = [plugins.source_file(plugin) for plugin in self.scenario.plugins().values()]
+        code = sorted(hashlib.sha256(file.read_bytes()).hexdigest() for file in sources if file)
+        background = self.points[0].background
+        unvaried = not any(key.startswith(("recording", "noise")) for key in self.varied_keys)
+        data = background.digest if background and unvaried else None
+        content = [scenario, list(self.scenario.filters), sorted(self.varied_keys), code, data]
+        return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+
+    @property
+    def default_folder(self) -> Path:
+        name = re.sub(r"[^\w.-]+", "-", self.scenario.name).strip("-.")[:50] or "scenario"
+        return Path("results") / f"{name}-{self.identity[:8]}"
+
+
+def make_points(
+    scenario: Scenario, snrs: Sequence[float] | None = None, vary: Mapping[str, Sequence[Any]] | None = None
+) -> list[Point]:
+    """Every combination, each checked as a scenario of its own."""
+    varied = _varied(scenario, vary or {})
+    if "snr_db" in varied:
+        if snrs is not None:
+            raise InputError("--vary snr_db: the SNRs are given twice; keep --snr.")
+        snrs = [load_scenario(scenario, {"snr_db": value}).snr_db for value in varied.pop("snr_db")]
+    snrs = [scenario.snr_db] if snrs is None else list(dict.fromkeys(map(float, snrs)))
+    count = len(snrs) * math.prod(map(len, varied.values()))
+    if not 0 < count <= limits.SWEEP_POINTS:
+        raise InputError(f"The sweep has {count:,} points; it should have from 1 to {limits.SWEEP_POINTS:,}.")
+    for snr in snrs:
+        if not limits.LOWEST_SNR_DB <= snr <= limits.HIGHEST_SNR_DB:
+            raise InputError(
+                f"--snr: should be from {limits.LOWEST_SNR_DB} to {limits.HIGHEST_SNR_DB} dB, not {snr:g}."
+            )
+
+    if "assume.max_speed" in varied:  # the target's limit defaults to it, and must not vary with the belief
+        scenario = load_scenario(scenario, {"target.max_speed": scenario.truth().max_speed})
+    points: dict[str, Point] = {}
+    backgrounds: dict[str, Background] = {}
+    for values in product(*varied.values()):
+        settings = dict(zip(varied, values, strict=True))
+        variant = load_scenario(scenario, settings) if settings else scenario
+        data = variant.to_dict()
+        if list(variant.filters) != list(scenario.filters):
+            raise InputError("--vary: may change a filter's keys, but not which filters there are.")
+        settings = {key: _as_read(data, key, value) for key, value in settings.items()}
+        variant, background = _with_cells(variant, backgrounds)
+        for snr in snrs:
+            point = Point(variant.model_copy(update={"snr_db": snr}), settings, background)
+            points.setdefault(json.dumps([snr, settings]), point)
+    return list(points.values())
+
+
+def _varied(scenario: Scenario, vary: Mapping[str, Sequence[Any]]) -> dict[str, Sequence[Any]]:
+    varied: dict[str, Sequence[Any]] = {}
+    for key, values in vary.items():
+        name = key.strip() if "*" in key else ".".join(expand(scenario.to_dict(), key)[0])
+        if normal_word(name) in ("trials", "name", "python_path"):
+            raise InputError(f"--vary {key}: this key does not change a trial, so there is nothing to vary.")
+        if name in varied or isinstance(values, str) or not isinstance(values, Iterable):
+            raise InputError(f"--vary {key}: should be given once, with a list of values.")
+        varied[name] = [value.item() if hasattr(value, "item") else value for value in values]
+    return varied
+
+
+def _as_read(data: dict[str, Any], key: str, given: Any) -> Any:
+    """The value as the scenario understood it, so that 1e3 and 1000 are one point."""
+    value: Any = data
+    for name in expand(data, key)[0]:
+        if not isinstance(value, dict) or name not in value:
+            return given
+        value = value[name]
+    return value
+
+
+def _with_cells(scenario: Scenario, backgrounds: dict[str, Background]) -> tuple[Scenario, Background | None]:
+    if scenario.noise.type != "recorded":
+        if scenario.sensor.cells is None:
+            raise InputError("sensor.cells: is required to simulate frames; add it, as in --set sensor.cells=[64,64].")
+        return scenario, None
+    from tbdrun.simulation.backgrounds import load_background  # the readers are slow to import
+
+    key = scenario.model_dump_json(include={"noise", "recording", "frames", "sensor"})
+    if key not in backgrounds:
+        backgrounds[key] = load_background(scenario)
+    return load_scenario(scenario, {"sensor.cells": list(backgrounds[key].cells)}), backgrounds[key]

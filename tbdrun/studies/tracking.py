@@ -1,0 +1,200 @@
+"""The filters on recorded frames. Frames and places are reported as in the whole recording, before any crop."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from tbdrun.arrays import SCORE, STATE, STATE_NAMES, Array
+from tbdrun.errors import InputError, RunError
+from tbdrun.filters.base import Estimate
+from tbdrun.metrics.detection import PointMetrics
+from tbdrun.metrics.thresholds import calibrate
+from tbdrun.models.sensors import build_sensor
+from tbdrun.recordings.cleaning.pipeline import Wanted, Watch, clean
+from tbdrun.recordings.cleaning.robust import median
+from tbdrun.recordings.formats.stored import shape_text
+from tbdrun.recordings.formats.truth import read_truth
+from tbdrun.scenario.recording import RecordingSpec
+from tbdrun.scenario.scenario import Scenario
+from tbdrun.simulation.recorded import fit_sensor, read_for
+from tbdrun.simulation.trial import Batch, Trials
+from tbdrun.simulation.world import Kind
+from tbdrun.studies.plan import Plan, Point
+from tbdrun.workers.memory import workers_that_fit
+
+_SCORES = ["pd", "pd_on_target", "false_report_rate", "rmse_position", "rmse_position_all", "delay_frames"]
+
+
+@dataclass(frozen=True)
+class Tracks:
+    rows: pd.DataFrame  # one for each filter and frame
+    summary: pd.DataFrame  # one for each filter
+    cells: Array  # (filters, 2, frames): the row and the column of each estimate in the cleaned frames
+    true_cells: Array | None  # (2, frames)
+
+
+class Tracking:
+    """Making one reads, checks and cleans the input; `run` then only computes."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        source: Path | Array,
+        truth: Path | None = None,
+        noise_trials: int | None = None,
+        watch: Watch | None = None,
+    ) -> None:
+        self.recording = recording = read_for(scenario, source)
+        self.scenario = fit_sensor(scenario, recording).model_copy(update={"noise": scenario.truth().noise})
+        self.notes = list(recording.notes)
+        self.whole_sensor = build_sensor(scenario.sensor.model_copy(update={"cells": recording.whole_shape[1:]}))
+        self.frame_numbers = recording.origin[0] + np.arange(len(recording.frames))
+        self._point = Point(self.scenario)
+        self._noise_trials = Plan(self.scenario, [self._point], noise_trials).noise_trials_at(self._point)
+        self._truth = self._read_truth(truth) if truth else None
+        workers_that_fit([self.scenario.model_copy(update={"frames": len(recording.frames)})], 1, 1)
+
+        self.wanted = Wanted.of(self.scenario.truth())
+        spec = scenario.recording or RecordingSpec()
+        cleaned = clean(recording.frames, spec, self.wanted, recording.origin[0], watch)
+        self.frames = cleaned.frames
+        self._offsets = np.zeros((2, len(self.frames)))  # from the cleaned frames to the whole recording
+        self._offsets[3 - self.frames.ndim :] = (cleaned.shifts + recording.origin[1:]).T
+        self.notes += [*cleaned.notes, *self._describe(scenario.sensor.cells, cleaned.is_scaled)]
+
+    def run(self) -> Tracks:
+        trials, labels = Trials(self.scenario), list(self.scenario.filters)
+        trials.warm_up()
+        thresholds = self._thresholds(trials)
+        estimates = np.empty((len(labels), len(Estimate._fields), len(self.frames)))
+        cpu_seconds = np.empty((len(labels), len(self.frames)))
+        for index, label in enumerate(labels):
+            # The stream of trial 0, so that tracking generated frames repeats the study.
+            with trials.watching(label, Kind.TARGET, 0) as tracker:
+                own = self.frames.copy() if self.scenario.filters[label].plugin else self.frames
+                estimates[index], cpu_seconds[index] = tracker.run(own)
+        cells = np.array([trials.world.model.sensor.to_cells(_filled(rows[STATE])) for rows in estimates])
+        if self._offsets.any():
+            for rows, places in zip(estimates, cells, strict=True):
+                states = _filled(rows[STATE])
+                self.whole_sensor.place(states, places + self._offsets)
+                rows[STATE] = np.where(np.isnan(rows[STATE]), np.nan, states)
+
+        score = estimates[:, SCORE]
+        for label, missing in zip(labels, np.isnan(score).sum(axis=1), strict=True):
+            if missing:
+                self.notes.append(f"Warning: {label} gave a NaN score in {missing:,} frames, which are not declared.")
+        bayesian = np.array([[spec.bayesian] for spec in self.scenario.filters.values()])
+        columns = {
+            "frame": np.broadcast_to(self.frame_numbers, score.shape),
+            "score": score,
+            "p_exist": np.where(bayesian, expit(score), np.nan),
+            "detected": score > thresholds[:, None],
+            **{name: estimates[:, row] for row, name in enumerate(Estimate._fields) if row != SCORE},
+            "cpu_seconds": cpu_seconds,
+        }
+        true_cells = None
+        if self._truth is not None:
+            columns |= self._compare(self._truth, estimates[:, STATE])
+            true_cells = self.whole_sensor.to_cells(_filled(self._truth)) - self._offsets
+        flat = {name: values.ravel() for name, values in columns.items()}
+        table = pd.DataFrame({"filter": np.repeat(labels, len(self.frames)), **flat})
+        return Tracks(table, self._summary(columns, thresholds), cells, true_cells)
+
+    def _describe(self, given: tuple[int, ...] | None, is_scaled: bool) -> list[str]:
+        cells, missing = self.frames.shape[1:], np.count_nonzero(np.isnan(self.frames))
+        differs = f" The size comes from the recording, not from sensor.cells ({shape_text(given or ())})."
+        notes = [f"{len(self.frames):,} frames of {shape_text(cells)} cells.{differs * (given not in (None, cells))}"]
+        if missing:
+            share = missing / self.frames.size
+            notes.append(f"{missing:,} values ({share:.1%}) are NaN or masked, and carry no evidence.")
+        sample = np.abs(self.frames[:: 1 + self.frames.size // 2**20]) ** (0.5 if self.wanted.holds == "power" else 1)
+        usual = 0.6745 if self.wanted.holds == "real" else math.sqrt(math.log(2))  # the median of unit noise
+        ratio = median(sample) / (usual * self.wanted.noise_rms)
+        if not is_scaled and abs(math.log(max(ratio, 1e-30))) > 0.5:
+            notes.append(
+                f"Warning: a typical cell is {ratio:.3g} times the scenario's noise, so scores will mislead. "
+                "Clean the frames (--clean), or take the noise section from `tbdrun fit`."
+            )
+        return notes
+
+    def _read_truth(self, path: Path) -> Array:
+        """States (5, frames), NaN where not given or out of view."""
+        components = ("x", "y")[: self.whole_sensor.axes]
+        given = read_truth(path, components, self.recording.whole_shape[0])
+        states = np.full((5, len(self.frame_numbers)), np.nan)
+        for name, values in given.items():
+            states[STATE_NAMES.index(name)] = values[self.frame_numbers]
+        first = np.array((0, *self.recording.origin[1:])[-2:])[:, None]
+        size = np.array((1, *self.recording.frames.shape[1:])[-2:])[:, None]
+        places = self.whole_sensor.to_cells(_filled(states)) - first
+        listed = ~np.isnan(states[0])
+        outside = listed & ((places < -0.5) | (places > size - 0.5)).any(axis=0)
+        if listed.any() and (outside == listed).all():
+            raise InputError(
+                f"{path}: every position lies outside the image. Give x and y in {self.scenario.sensor.unit}, "
+                "in the whole recording."
+            )
+        if outside.any() or not listed.all():
+            self.notes.append(
+                f"{path}: {np.sum(~listed):,} frames have no position and {outside.sum():,} one outside the image; "
+                "they count as frames with no target."
+            )
+        states[:, outside] = np.nan
+        return states
+
+    def _thresholds(self, trials: Trials) -> Array:
+        levels = {label: spec.fixed_threshold for label, spec in self.scenario.filters.items()}
+        if rates := self._point.rates:
+            outcome = trials.run(Batch(0, Kind.CALIBRATION, 0, self._noise_trials, tuple(rates)))
+            if outcome.failure:
+                raise RunError(outcome.failure)
+            scores = outcome.estimates[:, :, SCORE]
+            found = calibrate(lambda _: [{"score": scores}], scores[:, 0].size, list(rates.values()))
+            self.notes.append(
+                f"The thresholds of {', '.join(rates)} come from {self._noise_trials:,} trials of simulated noise; "
+                "real frames may give more false alarms."
+            )
+            levels |= {label: result.threshold for label, result in zip(rates, found, strict=True)}
+        return np.array(list(levels.values()))
+
+    def _compare(self, truth: Array, estimates: Array) -> dict[str, Array]:
+        shape = estimates[:, 0].shape
+        errors = []
+        for states in map(_filled, estimates):
+            # Where the image also sees a velocity that the truth does not give, only the position is judged.
+            true_states = np.where(np.isnan(truth) & ~np.isnan(truth[0]), states, truth)
+            errors.append(np.hypot(*(self.whole_sensor.to_cells(states) - self.whole_sensor.to_cells(true_states))))
+        return {
+            "present": np.broadcast_to(~np.isnan(truth[0]), shape),
+            **{f"true_{name}": np.broadcast_to(truth[row], shape) for row, name in enumerate(STATE_NAMES)},
+            "cell_error": np.array(errors),
+        }
+
+    def _summary(self, columns: dict[str, Array], thresholds: Array) -> pd.DataFrame:
+        labels, detected = list(self.scenario.filters), columns["detected"]
+        first = self.frame_numbers[detected.argmax(axis=1)]
+        summary = pd.DataFrame(
+            {
+                "filter": labels,
+                "frames": len(self.frames),
+                "threshold": np.where(np.isfinite(thresholds), thresholds, np.nan),
+                "declared": detected.mean(axis=1),
+                "first_declared": pd.Series(first, dtype="Int64").where(np.asarray(detected.any(axis=1))),
+                "cpu_seconds": columns["cpu_seconds"].sum(axis=1),
+            }
+        )
+        if self._truth is None:
+            return summary
+        block = {name: values[None] for name, values in columns.items()}
+        metrics = PointMetrics(labels, thresholds, self.scenario.gate, lambda _: [block], lambda _: [])
+        return summary.join(metrics.summary()[_SCORES])
+
+
+def _filled(states: Array) -> Array:
+    """A copy with 0 for the components that the sensor or the filter does not have."""
+    return np.vstack([states[:1], np.nan_to_num(states[1:])])

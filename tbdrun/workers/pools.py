@@ -1,0 +1,117 @@
+"""Where batches run: in this process, in joblib's worker processes, or on a Dask cluster."""
+
+import os
+import signal
+import threading
+import time
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Generator, Iterator
+from itertools import islice
+from typing import Any
+
+from tbdrun.errors import InputError, RunError
+from tbdrun.simulation.trial import Batch, Outcome, Trials
+from tbdrun.workers.job import Setting, pack, run_batch
+
+Outcomes = Generator[Outcome, None, None]
+
+
+class WorkerDiedError(Exception):
+    """The batches in flight are lost, but running them again may work."""
+
+
+class Workers(ABC):
+    count = 1
+
+    @abstractmethod
+    def run(self, settings: dict[int, Setting], batches: Iterator[Batch]) -> Outcomes:
+        """Outcomes as they finish. Batches are drawn only as workers come free. Closing it stops the workers."""
+
+    def close(self) -> None:  # noqa: B027
+        """Let go of what was opened."""
+
+
+class InProcess(Workers):
+    def __init__(self) -> None:
+        self._ready: dict[int, Trials] = {}
+
+    def prepare(self, point: int, setting: Setting) -> Trials:
+        if point not in self._ready:
+            self._ready = {point: Trials(*setting)}
+            self._ready[point].warm_up()
+        return self._ready[point]
+
+    def run(self, settings: dict[int, Setting], batches: Iterator[Batch]) -> Outcomes:
+        for batch in batches:
+            yield self.prepare(batch.point, settings[batch.point]).run(batch)
+
+
+class Processes(Workers):
+    def __init__(self, count: int) -> None:
+        self.count = count
+
+    def run(self, settings: dict[int, Setting], batches: Iterator[Batch]) -> Outcomes:
+        import joblib
+        from joblib.externals.loky import BrokenProcessPool
+
+        key, job = pack(settings)
+        start_up = {"initializer": _follow_parent, "initargs": (os.getpid(),)}
+        with joblib.parallel_config("loky", inner_max_num_threads=1, **start_up), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="joblib")  # it reports the batches that a stop cancels
+            parallel = joblib.Parallel(self.count, return_as="generator_unordered", batch_size=1)
+            try:
+                yield from parallel(joblib.delayed(run_batch)(key, job, batch) for batch in batches)
+            except BrokenProcessPool as error:
+                raise WorkerDiedError from error
+
+
+def _follow_parent(parent: int) -> None:
+    """Leave Ctrl-C to the parent, and end with it even if it is killed."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.3)
+        os._exit(1)
+
+    if os.getppid() == parent or os.name == "posix":
+        threading.Thread(target=watch, daemon=True).start()
+
+
+class Cluster(Workers):
+    def __init__(self, address: str) -> None:
+        try:
+            from distributed import Client
+        except ImportError:
+            raise InputError("--scheduler needs the cluster extra. Run: pip install distributed") from None
+        try:
+            self.client: Any = Client(address, timeout=10, set_as_default=False)
+        except (OSError, ValueError, TypeError, RuntimeError) as error:
+            raise InputError(f"--scheduler {address}: no Dask scheduler answers there ({error}).") from None
+        self.count = max(len(self.client.nthreads()), 1)
+
+    def run(self, settings: dict[int, Setting], batches: Iterator[Batch]) -> Outcomes:
+        from distributed import KilledWorker, as_completed
+
+        key, data = pack(settings)
+        # A task and not scattered data, so that the scheduler can remake it when a worker dies.
+        job = self.client.submit(data.copy, key=f"job-{key}")
+        running: Any = as_completed(loop=self.client.loop)
+        try:
+            while True:
+                self.count = max(len(self.client.nthreads()), 1)  # workers may join as the study runs
+                for batch in islice(batches, max(2 * self.count - running.count(), 0)):
+                    running.add(self.client.submit(run_batch, key, job, batch, pure=False))
+                if running.is_empty():
+                    return
+                yield next(running).result()
+        except KilledWorker as error:
+            raise WorkerDiedError from error
+        except RunError:
+            raise
+        except Exception as error:
+            raise RunError(f"The cluster failed with {type(error).__name__}: {error}") from error
+
+    def close(self) -> None:
+        self.client.close()
