@@ -7,15 +7,21 @@ from typing import get_args
 
 from pydantic import BaseModel, TypeAdapter
 
+from tbdrun.filters.base import FILTERS, FilterSpec, Threshold
+from tbdrun.filters.births.base import BIRTHS
+from tbdrun.models.belief import Assume
+from tbdrun.models.motion.base import MOTIONS
+from tbdrun.models.sensors.base import SENSORS, SensorSpec
+from tbdrun.models.target import Start, TargetSpec
 from tbdrun.parameters import limits
-from tbdrun.scenario import births, filters, noise, sensors, target
+from tbdrun.scenario.recorded_noise import NOISES
 from tbdrun.scenario.scenario import Scenario
 
 PAGE = Path(__file__).with_name("scenario-reference.md")
 INTRODUCTION = f"""\
 # Scenario reference
 
-<!-- Generated from the declarations in tbdrun/scenario by `make docs`. -->
+<!-- Generated from the declarations in the source by `make docs`. -->
 
 [Writing scenarios](scenarios.md) explains spelling, overrides and `assume`. `tbdrun schema` prints the same
 declarations as a JSON Schema.
@@ -74,7 +80,7 @@ def section(title, spec, level, skip=("type",)):
 def family(title, kinds, shared=None):
     common = tuple(shared.model_fields) if shared else ("type",)
     head = section(title, shared, 2) if shared else f"## {title}"
-    return [head, *(section(f"`type: {name}`", spec, 3, common) for name, spec in kinds.members.items())]
+    return [head, *(section(f"`type: {name}`", spec, 3, common) for name, spec in kinds.members())]
 
 
 def nested(annotation):
@@ -89,15 +95,15 @@ def render():
     parts = [
         INTRODUCTION.strip(),
         section("Top level", Scenario, 2),
-        *family("`sensor`", sensors.SENSORS, sensors.SensorSpec),
-        *family("`noise`", noise.NOISES),
-        section("`target`", target.TargetSpec, 2),
-        section("`target.start`", target.Start, 3),
-        *family("`target.motion`", target.MOTIONS),
-        section("`assume`", target.Assume, 2),
-        *family("`filters.LABEL`", filters.FILTERS, filters.FilterSpec),
-        section("`filters.LABEL.threshold`", filters.Threshold, 2),
-        *family("`filters.LABEL.birth`", births.BIRTHS),
+        *family("`sensor`", SENSORS, SensorSpec),
+        *family("`noise`", NOISES),
+        section("`target`", TargetSpec, 2),
+        section("`target.start`", Start, 3),
+        *family("`target.motion`", MOTIONS),
+        section("`assume`", Assume, 2),
+        *family("`filters.LABEL`", FILTERS, FilterSpec),
+        section("`filters.LABEL.threshold`", Threshold, 2),
+        *family("`filters.LABEL.birth`", BIRTHS),
         section("`recording`", recording, 2),
     ]
     for name, field in recording.model_fields.items():

@@ -1,15 +1,21 @@
 """What every filter provides."""
 
+import math
 import time
 from abc import ABC, abstractmethod
 from math import nan
-from typing import Any, ClassVar, NamedTuple
+from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
+from pydantic import Field, SerializeAsAny, model_validator
 
-from tbdrun.arrays import STATE, Array
+from tbdrun.arrays import ESTIMATE_SIZE, STATE, Array
+from tbdrun.models.belief import Assume, Belief
 from tbdrun.models.model import Model
 from tbdrun.numerics.random import Random
+from tbdrun.parameters.base import Parameters, failure
+from tbdrun.parameters.component import ComponentSpec, Family, Part
+from tbdrun.parameters.limits import Rate
 
 
 class Estimate(NamedTuple):
@@ -28,7 +34,60 @@ class Estimate(NamedTuple):
     spread: float = nan
 
 
-class Filter(ABC):
+class Threshold(Parameters):
+    """A target is declared when the score passes this. Give one key."""
+
+    exclusive = (("p_exist", "score", "pfa"),)
+
+    p_exist: Rate | None = Field(None, description="Probability of existence; Bayes filters only.")
+    score: float | None = Field(None, description="The score itself.")
+    pfa: Rate | None = Field(None, description="False-alarm rate; the score is set from noise-only trials.")
+
+    @model_validator(mode="after")
+    def _check_given(self) -> Self:
+        if self.p_exist is None and self.score is None and self.pfa is None:
+            raise ValueError("should give one of p_exist, score and pfa")
+        return self
+
+
+class FilterSpec(ComponentSpec):
+    role = "filter"
+    part_traits = ("bayesian", "default_threshold", "uses_snr")
+    bayesian: ClassVar[bool]
+    default_threshold: ClassVar[float]
+    uses_snr: ClassVar[bool]
+
+    threshold: Threshold | None = Field(
+        None,
+        description="Default: a score of 0, which is `p_exist` 0.5. The peak trackers declare every frame.",
+    )
+    assume: Assume = Field(default_factory=Assume, description="Overrides the scenario's `assume`, key by key.")
+
+    @property
+    def target_pfa(self) -> float | None:
+        return self.threshold.pfa if self.threshold else None
+
+    @property
+    def fixed_threshold(self) -> float:
+        """The threshold in units of score, unless noise-only trials set it."""
+        if self.threshold and self.threshold.p_exist is not None:
+            return math.log(self.threshold.p_exist / (1 - self.threshold.p_exist))
+        if self.threshold and self.threshold.score is not None:
+            return self.threshold.score
+        return self.default_threshold
+
+    @model_validator(mode="after")
+    def _check_threshold(self) -> Self:
+        if self.threshold and self.threshold.p_exist is not None and not self.bayesian:
+            raise failure([(("threshold", "p_exist"), f"{self.type} has no p_exist; give score or pfa")])
+        return self
+
+
+FILTERS = Family(FilterSpec, "tbdrun.filters", extensible=True)
+AnyFilter = Annotated[FilterSpec, FILTERS.whole(), SerializeAsAny()]
+
+
+class Filter(Part, ABC):
     """A subclass defines `start` and `step`, and declares its parameters in a nested class `Parameters`.
 
     It finds them in `self.parameters`, the assumed world in `self.model` and its own stream in `self.random`.
@@ -37,9 +96,17 @@ class Filter(ABC):
 
     role: ClassVar[str] = "filter"
     bayesian: ClassVar[bool] = False
+    default_threshold: ClassVar[float] = 0.0  # in units of score
+    uses_snr: ClassVar[bool] = True  # whether the scores depend on the assumed SNR
+
+    @classmethod
+    def working_bytes(cls, parameters: Any, belief: Belief) -> float:
+        """A rough upper figure for its own memory, so that a run too large for the machine is refused."""
+        return 0
 
     def __init__(self, parameters: Any, model: Model) -> None:
-        self.parameters, self.model = parameters, model
+        self.parameters = parameters
+        self.model = model
         self.random = Random()
 
     @abstractmethod
@@ -64,7 +131,8 @@ class Filter(ABC):
 
     def run(self, frames: Array) -> tuple[Array, Array]:
         """Take several frames. Gives the estimates as (8, frames) and the CPU seconds of each frame."""
-        estimates, clock = np.empty((len(Estimate._fields), len(frames))), np.empty(len(frames) + 1)
+        estimates = np.empty((ESTIMATE_SIZE, len(frames)))
+        clock = np.empty(len(frames) + 1)
         clock[0] = time.process_time()
         for index, frame in enumerate(frames):
             estimate = self.step(frame)
@@ -90,7 +158,8 @@ class ScanFilter(Filter):
         """Take frames (n, rows, columns), and give the estimates as (8, n)."""
 
     def step(self, frame: Array) -> Estimate:
-        return Estimate(*self.run(frame[None])[0][:, 0])
+        estimates, _ = self.run(frame[None])
+        return Estimate(*estimates[:, 0])
 
     def run(self, frames: Array) -> tuple[Array, Array]:
         began = time.process_time()
@@ -102,4 +171,4 @@ class ScanFilter(Filter):
 
 
 def blank_estimates(frames: int) -> Array:
-    return np.full((len(Estimate._fields), frames), nan)
+    return np.full((ESTIMATE_SIZE, frames), nan)

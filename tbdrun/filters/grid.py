@@ -5,44 +5,96 @@ there is one mode. A mode moves the positions by a short band on each axis, so a
 """
 
 import math
+from collections.abc import Iterator
 from itertools import product
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+from pydantic import Field
 
-from tbdrun.arrays import Array, X, Y
+from tbdrun.arrays import COLUMN, ROW, Array, X, Y
 from tbdrun.filters.base import ScanFilter, blank_estimates
-from tbdrun.filters.cell_map import CellMap, bin_centres
-from tbdrun.filters.chances import log_odds
 from tbdrun.filters.kernels import grid as kernels
+from tbdrun.filters.shared.cell_map import CellsFilter, CellsSpec, bin_centres
+from tbdrun.filters.shared.chances import log_odds
+from tbdrun.models.belief import Belief
 from tbdrun.models.model import Model
-from tbdrun.models.motion import RandomWalk
+from tbdrun.parameters.base import Problem
+from tbdrun.parameters.limits import CellCount, Probability
 
-Band = tuple[int, Array]  # a position moves by first + k with the chance taps[k]
+
+class Band(NamedTuple):
+    """A position moves by first + k with the chance taps[k]."""
+
+    first: int
+    taps: Array
 
 
-class GridFilter(ScanFilter):
+class Axis(NamedTuple):
+    """The speeds along one axis of the frame, the band of each, and the chances of changing speed."""
+
+    speeds: Array
+    bands: list[Band]
+    mixing: Array
+
+
+class GridFilter(CellsFilter, ScanFilter):
+    """The exact recursion over a grid of states and an absent state (Bruno and Moura)."""
+
     bayesian = True
 
-    def __init__(self, parameters: Any, model: Model) -> None:
-        super().__init__(parameters, model)
-        self.map = CellMap(parameters, model)
-        self.values_per_frame = self.map.amplitudes.size * math.prod(self.map.shape)
-        (row_speeds, row_bands, row_mixing), (column_speeds, column_bands, column_mixing) = map(self._axis, (0, 1))
-        levels = self.map.amplitudes
-        level_mixing = _diffusion(levels.size, model.amplitude_q, np.ptp(model.amplitudes) / levels.size)
-        modes = np.array(list(product(range(levels.size), range(row_speeds.size), range(column_speeds.size))))
-        self.mode_values = np.array([levels[modes[:, 0]], row_speeds[modes[:, 1]], column_speeds[modes[:, 2]]])
-        self.levels = np.ascontiguousarray(modes[:, 0])
-        self.moves = (
-            *_tabulate([row_bands[index] for index in modes[:, 1]], self.map.shape[0]),
-            *_tabulate([column_bands[index] for index in modes[:, 2]], self.map.shape[1]),
+    class Parameters(CellsSpec):
+        velocities: int = Field(7, ge=1, le=101, description="Velocities on each axis, for the `image` sensor.")
+        gate: CellCount | None = Field(
+            None, description="After acquisition, search only this many cells either side of the prediction."
         )
-        self.mixing = _links(level_mixing, row_mixing, column_mixing)
-        gate = parameters.gate * self.map.factors.max() if parameters.gate else -1
-        self.settings = np.array([model.p_birth, model.p_death, gate, parameters.acquire, *self.map.factors])
-        self.pmf = np.ones((self.levels.size, *self.map.shape))
-        self._first_memory = kernels.begin(self.pmf, log_odds(model.p_initial), self.moves)
+        acquire: Probability = Field(
+            0.99, description="The gate is in use while the chance of a target inside it is above this."
+        )
+
+    @classmethod
+    def find_conflicts(cls, parameters: Parameters, belief: Belief) -> Iterator[Problem]:
+        sensor = belief.sensor
+        if not sensor.part_class.cells_are_position:
+            yield (
+                ("type",),
+                f"grid takes the lattice and image sensors, whose cells are the position, not {sensor.type}",
+            )
+        yield from super().find_conflicts(parameters, belief)
+
+    @classmethod
+    def working_bytes(cls, parameters: Parameters, belief: Belief) -> float:
+        axes = len(belief.sensor.cells or ())
+        velocities: int = parameters.velocities**axes if belief.motion.part_class.has_velocity else 1
+        return 16 * parameters.grid_points(belief.sensor) * parameters.amplitude_levels(belief) * (1 + velocities)
+
+    def __init__(self, parameters: Parameters, model: Model) -> None:
+        super().__init__(parameters, model)
+        self.values_per_frame = self.map.amplitudes.size * math.prod(self.map.shape)
+        down, across = self._axis(ROW, Y), self._axis(COLUMN, X)
+        amplitudes = self.map.amplitudes
+        level_mixing = _diffusion(amplitudes.size, model.amplitude_q, np.ptp(model.amplitudes) / amplitudes.size)
+        # For each mode: its amplitude level, and which speed it has on each axis.
+        levels, downs, acrosses = np.indices((amplitudes.size, down.speeds.size, across.speeds.size)).reshape(3, -1)
+        self.modes = kernels.Modes(
+            levels=levels,
+            amplitudes=amplitudes[levels],
+            vy=down.speeds[downs],
+            vx=across.speeds[acrosses],
+            down=_tabulate([down.bands[index] for index in downs], self.map.shape[ROW]),
+            across=_tabulate([across.bands[index] for index in acrosses], self.map.shape[COLUMN]),
+            links=_links(level_mixing, down.mixing, across.mixing),
+        )
+        self.settings = kernels.Settings(
+            p_birth=float(model.p_birth),
+            p_death=float(model.p_death),
+            gate=int(parameters.gate * self.map.factors.max()) if parameters.gate else -1,
+            acquire=float(parameters.acquire),
+            row_points=float(self.map.factors[ROW]),
+            column_points=float(self.map.factors[COLUMN]),
+        )
+        self.pmf = np.ones((levels.size, *self.map.shape))
+        self._first_memory = kernels.begin(self.pmf, log_odds(model.p_initial), self.modes)
 
     def start(self) -> None:
         self.pmf.fill(1)
@@ -50,8 +102,7 @@ class GridFilter(ScanFilter):
 
     def scan(self, frames: Array) -> Array:
         estimates = blank_estimates(len(frames))
-        ratios, grid = self.map.log_ratios(frames), (self.levels, self.moves, self.mixing, self.mode_values)
-        kernels.forward(ratios, self.pmf, self.memory, grid, self.settings, estimates)
+        kernels.forward(self.map.log_ratios(frames), self.pmf, self.memory, self.modes, self.settings, estimates)
         return estimates
 
     def density(self) -> Array:
@@ -60,21 +111,23 @@ class GridFilter(ScanFilter):
         density[top:bottom, left:right] = self.pmf[:, top:bottom, left:right].sum(axis=0)
         return np.asarray(density / density.sum())
 
-    def _axis(self, axis: int) -> tuple[Array, list[Band], Array]:
-        """The speeds along rows (0) or columns (1), the band of each, and the chances of changing speed."""
-        model, motion, row = self.model, self.model.motion, (Y, X)[axis]
+    def _axis(self, axis: int, row: int) -> Axis:
+        """The motion along an axis of the frame, which shows this row of the state."""
+        model = self.model
+        motion = model.motion
         if row in model.missing_rows:
-            return np.zeros(1), [(0, np.ones(1))], np.ones((1, 1))
-        if isinstance(motion, RandomWalk):
-            taps = np.array([motion.p_back, max(1 - motion.p_back - motion.p_forward, 0), motion.p_forward])
-            return np.zeros(1), [(int(motion.drift[motion.rows.index(row)]) - 1, taps)], np.ones((1, 1))
+            return Axis(np.zeros(1), [Band(0, np.ones(1))], np.ones((1, 1)))
+        if walk := motion.walk:
+            taps = np.array([walk.p_back, max(1 - walk.p_back - walk.p_forward, 0), walk.p_forward])
+            return Axis(np.zeros(1), [Band(int(walk.drift[walk.rows.index(row)]) - 1, taps)], np.ones((1, 1)))
         count = self.parameters.velocities if model.max_speed else 1
-        speeds, width = bin_centres(-model.max_speed, model.max_speed, count), 2 * model.max_speed / count
+        speeds = bin_centres(-model.max_speed, model.max_speed, count)
+        width = 2 * model.max_speed / count
         factor = self.map.factors[axis]
         # A speed stands for its whole bin, which blurs the step.
         variance = (motion.covariance[row, row] + (width * model.period) ** 2 / 12) * factor**2
         bands = [_band(speed * model.period * factor, variance) for speed in speeds]
-        return speeds, bands, _diffusion(count, motion.covariance[row + 1, row + 1], width)
+        return Axis(speeds, bands, _diffusion(count, motion.covariance[row + 1, row + 1], width))
 
 
 def _bell(variance: float) -> Array:
@@ -89,7 +142,7 @@ def _bell(variance: float) -> Array:
 def _band(step: float, variance: float) -> Band:
     whole, fraction = divmod(step, 1)
     blur = _bell(variance - fraction * (1 - fraction))  # splitting the step between two points has blurred it too
-    return int(whole) - blur.size // 2, np.convolve([1 - fraction, fraction], blur)
+    return Band(int(whole) - blur.size // 2, np.convolve([1 - fraction, fraction], blur))
 
 
 def _diffusion(bins: int, variance: float, width: float) -> Array:
@@ -101,24 +154,26 @@ def _diffusion(bins: int, variance: float, width: float) -> Array:
     return chances
 
 
-def _tabulate(bands: list[Band], size: int) -> tuple[Array, Array, Array]:
-    """For each mode: the first step, the taps, and the chance of leaving the axis from each position."""
-    firsts = np.array([first for first, _ in bands])
-    taps, leaving = np.zeros((len(bands), max(band.size for _, band in bands))), np.zeros((len(bands), size))
+def _tabulate(bands: list[Band], size: int) -> kernels.Moves:
+    firsts = np.array([band.first for band in bands])
+    taps = np.zeros((len(bands), max(band.taps.size for band in bands)))
+    leaving = np.zeros((len(bands), size))
     for mode, (first, band) in enumerate(bands):
         taps[mode, : band.size] = band
         for step, chance in enumerate(band, first):
             leaving[mode, : max(-step, 0)] += chance
             leaving[mode, max(size - step, 0) :] += chance
-    return firsts, taps, leaving
+    return kernels.Moves(firsts, taps, leaving)
 
 
-def _links(*factors: Array) -> tuple[Array, Array, Array]:
-    """The Kronecker product of the factors in compressed rows: where each row starts, columns and values."""
-    starts, sources, chances = [0], [], []
+def _links(*factors: Array) -> kernels.Links:
+    """The Kronecker product of the factors."""
+    starts = [0]
+    sources = []
+    chances = []
     for rows in product(*factors):
         row = np.einsum("i,j,k->ijk", *rows).ravel()
         sources += np.flatnonzero(row).tolist()
         chances += row[row > 0].tolist()
         starts.append(len(sources))
-    return np.array(starts), np.array(sources), np.array(chances)
+    return kernels.Links(np.array(starts), np.array(sources), np.array(chances))

@@ -6,22 +6,30 @@ frames long, and never moves faster than the model allows. Backtracking gives th
 
 import math
 from collections import deque
-from typing import Any
 
 import numpy as np
+from pydantic import Field
 
-from tbdrun.arrays import AMPLITUDE, VX, VY, Array, X, Y
-from tbdrun.filters.base import Estimate, Filter
-from tbdrun.filters.cell_map import CellMap
-from tbdrun.filters.kernels import viterbi as kernels
+from tbdrun.arrays import AMPLITUDE, COLUMN, HIGH, KINEMATIC_SIZE, LOW, ROW, STATE_SIZE, VX, VY, Array, X, Y
+from tbdrun.filters.base import Estimate
+from tbdrun.filters.shared.cell_map import CellsFilter, CellsSpec
+from tbdrun.models.belief import Belief
 from tbdrun.models.model import Model
-from tbdrun.models.motion import RandomWalk
+from tbdrun.numerics.jit import kernel
 
 
-class ViterbiFilter(Filter):
-    def __init__(self, parameters: Any, model: Model) -> None:
+class ViterbiFilter(CellsFilter):
+    """Dynamic programming: the score is the log likelihood ratio of the best path in a sliding window."""
+
+    class Parameters(CellsSpec):
+        depth: int = Field(6, ge=1, le=1000, description="Frames in the sliding window.")
+
+    @classmethod
+    def working_bytes(cls, parameters: Parameters, belief: Belief) -> float:
+        return 8 * parameters.grid_points(belief.sensor) * (parameters.amplitude_levels(belief) + 4 * parameters.depth)
+
+    def __init__(self, parameters: Parameters, model: Model) -> None:
         super().__init__(parameters, model)
-        self.map = CellMap(parameters, model)
         self.steps = self._allowed_steps()
         self.to_velocity = np.linalg.pinv(model.sensor.jacobian[:, [X, Y]] * model.period)
 
@@ -31,28 +39,88 @@ class ViterbiFilter(Filter):
     def step(self, frame: Array) -> Estimate:
         by_level = self.map.log_ratios(frame.reshape(1, *self.model.sensor.shape))[0]
         self.recent.append(np.logaddexp.reduce(by_level, axis=0) - math.log(len(by_level)))
-        self.merit = kernels.merits(np.array(self.recent), self.steps)
-        points = kernels.backtrack(self.merit, self.steps)
+        self.merit = merits(np.array(self.recent), self.steps)
+        points = backtrack(self.merit, self.steps)
+        row, column = points[:, -1]
         self.path = self.map.to_cells(points)
 
-        state = np.zeros((5, 1))
+        state = np.zeros((STATE_SIZE, 1))
         times = np.arange(self.path.shape[1]) - (self.path.shape[1] - 1) / 2
         slope = self.path @ times / max(times @ times, 1e-9)
         state[[VX, VY], 0] = np.clip(self.to_velocity @ slope, -self.model.max_speed, self.model.max_speed)
-        state[AMPLITUDE] = self.map.amplitudes[by_level[:, points[0, -1], points[1, -1]].argmax()]
+        state[AMPLITUDE] = self.map.amplitudes[by_level[:, row, column].argmax()]
         self.model.sensor.place(state, self.path[:, -1:])
-        return Estimate(self.merit[-1, points[0, -1], points[1, -1]], *state[:, 0])
+        return Estimate(self.merit[-1, row, column], *state[:, 0])
 
     def density(self) -> Array:
         return np.asarray(np.exp(self.merit[-1] - self.merit[-1].max()))
 
     def _allowed_steps(self) -> Array:
         """The lowest and the highest step on the grid in one frame, for rows and for columns."""
-        motion, slope = self.model.motion, self.model.sensor.jacobian
-        if isinstance(motion, RandomWalk):
-            drift = slope[:, motion.rows] @ motion.drift
-            return np.array(np.rint(drift[:, None] + [-(motion.p_back > 0), motion.p_forward > 0]), np.int64)
-        reach = np.abs(slope @ (motion.transition - np.eye(4))).sum(axis=1) * self.model.max_speed
+        motion = self.model.motion
+        slope = self.model.sensor.jacobian
+        if walk := motion.walk:
+            drift = slope[:, walk.rows] @ walk.drift
+            return np.array(np.rint(drift[:, None] + [-(walk.p_back > 0), walk.p_forward > 0]), np.int64)
+        reach = np.abs(slope @ (motion.transition - np.eye(KINEMATIC_SIZE))).sum(axis=1) * self.model.max_speed
         reach = np.hypot(reach, 2 * np.sqrt(np.diag(slope @ motion.covariance @ slope.T)))
         points = np.minimum(np.ceil(reach * self.map.factors - 0.1), self.map.shape)
         return np.outer(points, [-1, 1]).astype(np.int64)
+
+
+@kernel
+def merits(log_ratios: Array, steps: Array) -> Array:
+    """For each frame and point, the best sum along a path that ends there. A path may begin in any frame."""
+    frames, rows, columns = log_ratios.shape
+    merit = np.empty_like(log_ratios)
+    line = np.empty(columns)
+    for frame in range(frames):
+        for row in range(rows):
+            best = merit[frame, row]
+            best[:] = 0
+            if frame:
+                # The best predecessor in a box is the best along one axis and then along the other.
+                line[:] = 0
+                for source in range(max(row - steps[ROW, HIGH], 0), min(row - steps[ROW, LOW] + 1, rows)):
+                    earlier = merit[frame - 1, source]
+                    for i in range(columns):
+                        line[i] = earlier[i] if earlier[i] > line[i] else line[i]
+                for step in range(max(steps[COLUMN, LOW], 1 - columns), min(steps[COLUMN, HIGH] + 1, columns)):
+                    earlier = line[max(-step, 0) :]
+                    later = best[max(step, 0) :]
+                    for i in range(columns - abs(step)):
+                        later[i] = earlier[i] if earlier[i] > later[i] else later[i]
+            ratios = log_ratios[frame, row]
+            for i in range(columns):
+                best[i] += ratios[i]
+    return merit
+
+
+@kernel
+def backtrack(merit: Array, steps: Array) -> Array:
+    """The rows and columns (2, length) of the best path that ends in the last frame."""
+    frames, rows, columns = merit.shape
+    path = np.empty((2, frames), np.int64)
+    top = 0
+    bottom = rows
+    left = 0
+    right = columns
+    floor = -np.inf
+    first = frames
+    while first > 0:
+        best = floor
+        for row in range(top, bottom):
+            for column in range(left, right):
+                if merit[first - 1, row, column] > best:
+                    best = merit[first - 1, row, column]
+                    path[ROW, first - 1] = row
+                    path[COLUMN, first - 1] = column
+        if best == floor:
+            break
+        first = first - 1
+        floor = 0.0
+        top = max(path[ROW, first] - steps[ROW, HIGH], 0)
+        bottom = min(path[ROW, first] - steps[ROW, LOW] + 1, rows)
+        left = max(path[COLUMN, first] - steps[COLUMN, HIGH], 0)
+        right = min(path[COLUMN, first] - steps[COLUMN, LOW] + 1, columns)
+    return path[:, first:]

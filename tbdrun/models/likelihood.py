@@ -9,8 +9,7 @@ from tbdrun.models.kernels.geometry import rule_out_beyond
 from tbdrun.models.kernels.ratios import window_ratios
 from tbdrun.models.noise import Noise
 from tbdrun.models.sensors import Sensor
-from tbdrun.models.window import Window
-from tbdrun.scenario.filters import Window as WindowSpec
+from tbdrun.models.window import Window, WindowSpec
 
 # Where responses are written out, particles go through in chunks of this many values, which fit the cache.
 _CHUNK_VALUES = 2**17
@@ -38,7 +37,8 @@ class Likelihood:
         A target outside the frame gets -1e30.
         """
         arrays = np.broadcast_arrays(*cells, amplitudes)
-        return self.evaluate(*(np.array(values, np.float32).ravel() for values in arrays))[0].reshape(arrays[0].shape)
+        ratios, _ = self.evaluate(*(np.array(values, np.float32).ravel() for values in arrays))
+        return ratios.reshape(np.broadcast(*arrays).shape)
 
     def evaluate(self, rows: Array, columns: Array, amplitudes: Array) -> tuple[Array, int]:
         """`log_ratio` for contiguous float32 arrays of one length, and the number outside the frame."""
@@ -46,9 +46,11 @@ class Likelihood:
             parts = [slice(start, start + self._chunk) for start in range(0, rows.size, self._chunk)]
             ratios, outside = zip(*(self.evaluate(rows[p], columns[p], amplitudes[p]) for p in parts), strict=True)
             return np.concatenate(ratios), sum(outside)
-        out, law, sensor = np.empty(rows.size, np.float32), self.noise.kernel_law, self.window.sensor
+        out = np.empty(rows.size, np.float32)
+        law = self.noise.kernel_law
+        sensor = self.window.sensor
         windows = self.window.around(rows, columns, amplitudes)
         if law:
-            return out, window_ratios(law[0], law[1], self._evidence, windows, out)
+            return out, window_ratios(law.formula, law.log_factor, self._evidence, windows, out)
         out[:] = self.noise.weigh(self._evidence, self.window.patch(windows))
         return out, rule_out_beyond(rows, columns, sensor.low, sensor.high, out)

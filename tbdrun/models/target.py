@@ -1,15 +1,68 @@
 """The true target: when it exists, where it is, and its signal in the frames."""
 
 from dataclasses import dataclass
+from typing import Annotated, Self
 
 import numpy as np
+from pydantic import Field, model_validator
 
-from tbdrun.arrays import AMPLITUDE, Array
+from tbdrun.arrays import AMPLITUDE, HIGH, KINEMATIC, LOW, STATE_SIZE, VX, VY, Array, X, Y
+from tbdrun.models.belief import Fluctuation
 from tbdrun.models.model import Model
+from tbdrun.models.motion.base import AnyMotion
 from tbdrun.numerics.random import Random
-from tbdrun.scenario.target import TargetSpec
+from tbdrun.parameters.base import Ascending, Parameters, failure
+from tbdrun.parameters.limits import NonNegative, Probability, RealOrRange
+
+FrameNumber = Annotated[int, Field(ge=0)]
 
 _STRETCH = 128  # frames of a path drawn at a time, while it is not known when the target will leave
+
+
+class Start(Parameters):
+    """The state in the target's first frame. A [low, high] is drawn uniformly in each trial."""
+
+    x: RealOrRange = Field(description="Position, in the sensor's units.")
+    vx: RealOrRange | None = Field(None, description="Velocity, units/s. Default 0.")
+    y: RealOrRange | None = Field(None, description="Position on the second axis, where there is one.")
+    vy: RealOrRange | None = Field(None, description="Velocity on the second axis. Default 0.")
+
+    @property
+    def top_speed(self) -> float:
+        speeds = [v if isinstance(v, tuple) else (v or 0.0,) for v in (self.vx, self.vy)]
+        return max(abs(speed) for axis in speeds for speed in axis)
+
+
+class TargetSpec(Parameters):
+    """The true target. It is scheduled by `present`, or comes and goes by `p_birth` and `p_death`.
+
+    A target outside the image counts as absent.
+    """
+
+    exclusive = (("present", "p_birth"), ("present", "p_death"))
+
+    present: Annotated[tuple[FrameNumber, FrameNumber] | None, Ascending] = Field(
+        None, description="First and last frame with the target, counted from 0. Default: every frame."
+    )
+    p_birth: Probability | None = Field(None, description="Chance that an absent target appears in a frame.")
+    p_death: Probability | None = Field(None, description="Chance that it vanishes in a frame. Default 0.")
+    start: Start | None = Field(None, description="Default: uniform over the image and over ±`max_speed`.")
+    max_speed: NonNegative | None = Field(
+        None, description="Speed limit on each axis without `start`, units/s. Default: `assume.max_speed`."
+    )
+    motion: AnyMotion | None = Field(
+        None, description="Default: `random_walk` on a lattice, and `constant_velocity` elsewhere."
+    )
+    amplitude_q: NonNegative = Field(0.0, description="Variance of the amplitude's step in one frame.")
+    fluctuation: Fluctuation = Field(
+        "steady", description="Target power, drawn anew for each cell and frame in the Swerling cases."
+    )
+
+    @model_validator(mode="after")
+    def _check_existence(self) -> Self:
+        if self.p_death is not None and self.p_birth is None:
+            raise failure([(("p_death",), "needs p_birth beside it")])
+        return self
 
 
 @dataclass(frozen=True)
@@ -21,12 +74,13 @@ class Truth:
 
     @classmethod
     def empty(cls, frames: int) -> "Truth":
-        return cls(np.zeros(frames, bool), np.full((5, frames), np.nan))
+        return cls(np.zeros(frames, bool), np.full((STATE_SIZE, frames), np.nan))
 
 
 class Target:
     def __init__(self, spec: TargetSpec, model: Model) -> None:
-        self.spec, self.model = spec, model
+        self.spec = spec
+        self.model = model
 
     def draw(self, frames: int, random: Random) -> Truth:
         truth = Truth.empty(frames)
@@ -38,7 +92,8 @@ class Target:
 
     def signal(self, truth: Truth, frames: slice, random: Random) -> Array:
         """The target's amplitude in every cell of some frames, as float32 (frames, rows, columns)."""
-        sensor, present = self.model.sensor, truth.present[frames]
+        sensor = self.model.sensor
+        present = truth.present[frames]
         signal = np.zeros((present.size, *sensor.shape), np.float32)
         if present.any():
             states = truth.states[:, frames][:, present]
@@ -54,7 +109,8 @@ class Target:
         truth.states[:, frames[in_view]] = path[:, in_view]
 
     def _coming_and_going(self, truth: Truth, generator: np.random.Generator) -> None:
-        total, p_death = truth.present.size, self.model.p_death
+        total = truth.present.size
+        p_death = self.model.p_death
         absent_in = -1
         while (frame := absent_in + int(generator.geometric(self.model.p_birth))) < total:
             end = min(total, frame + int(generator.geometric(p_death))) if p_death else total
@@ -68,31 +124,33 @@ class Target:
                     end = frame + length
                 truth.present[frame : frame + length] = True
                 truth.states[:, frame : frame + length] = path[:, :length]
-                frame, state = frame + length, path[:, length]
+                frame = frame + length
+                state = path[:, length]
             absent_in = end
 
     def _newborn(self, generator: np.random.Generator) -> Array:
-        model, start = self.model, self.spec.start
-        state = np.zeros((5, 1))
+        model = self.model
+        start = self.spec.start
+        state = np.zeros((STATE_SIZE, 1))
         state[AMPLITUDE] = model.amplitude
         if start is None:
             for row in model.velocity_rows:
                 state[row] = generator.uniform(-model.max_speed, model.max_speed)
-            cells = model.birth_low + (model.birth_high - model.birth_low) * generator.random(2)
+            cells = model.birth_low + (model.birth_high - model.birth_low) * generator.random(model.frame.axes)
             model.sensor.place(state, cells[:, None])
             return state[:, 0]
-        for row, value in enumerate((start.x, start.vx, start.y, start.vy)):
+        for row, value in {X: start.x, VX: start.vx, Y: start.y, VY: start.vy}.items():
             if isinstance(value, tuple) and model.sensor.whole_cells:
-                state[row] = generator.integers(round(value[0]), round(value[1]), endpoint=True)
+                state[row] = generator.integers(round(value[LOW]), round(value[HIGH]), endpoint=True)
             else:
                 state[row] = generator.uniform(*value) if isinstance(value, tuple) else value or 0.0
         if model.sensor.whole_cells:
-            state[:4] = np.rint(state[:4])
+            state[KINEMATIC] = np.rint(state[KINEMATIC])
         return state[:, 0]
 
     def _path(self, start: Array, frames: int, generator: np.random.Generator) -> Array:
-        path = np.empty((5, frames))
-        path[:4] = self.model.motion.path(start[:4], frames, generator)
+        path = np.empty((STATE_SIZE, frames))
+        path[KINEMATIC] = self.model.motion.path(start[KINEMATIC], frames, generator)
         path[AMPLITUDE] = start[AMPLITUDE]
         if self.model.amplitude_q:
             steps = generator.normal(0, self.model.amplitude_q**0.5, frames - 1)

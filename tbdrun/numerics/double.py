@@ -16,7 +16,8 @@ def exp64(x: Any) -> Any:
     # Adding 1.5 * 2**52 rounds to a whole number and leaves it in the low bits; AVX2 cannot convert to int64.
     shifted = clipped * 1.4426950408889634 + 6755399441055744.0
     r = clipped - (shifted - 6755399441055744.0) * 0.6931471805599453
-    c, square = _TAYLOR, r * r
+    c = _TAYLOR
+    square = r * r
     even = c[0] + square * (c[2] + square * (c[4] + square * (c[6] + square * c[8])))
     odd = c[1] + square * (c[3] + square * (c[5] + square * (c[7] + square * c[9])))
     power = np.int64((np.float64(shifted).view(np.int64) + 1023) << 52).view(np.float64)

@@ -62,7 +62,8 @@ def write_state(lanes: Array, state: Any) -> None:
 def next_words(state: Any) -> Any:
     a, b, c, d = state
     mixed = a + d
-    c, d = c ^ a, d ^ b
+    c = c ^ a
+    d = d ^ b
     return (a ^ d, b ^ c, c ^ (b << 9), (d << 11) | (d >> 21)), ((mixed << 7) | (mixed >> 25)) + a
 
 

@@ -20,7 +20,9 @@ _I32 = ir.IntType(32)
 
 class Vector(types.Type):  # type: ignore[misc]
     def __init__(self, dtype: Any, element: Any, suffix: str) -> None:
-        self.dtype, self.ir, self.suffix = dtype, ir.VectorType(element, WIDTH), f"v{WIDTH}{suffix}"
+        self.dtype = dtype
+        self.ir = ir.VectorType(element, WIDTH)
+        self.suffix = f"v{WIDTH}{suffix}"
         super().__init__(name=f"Vector({dtype})")
 
 

@@ -113,7 +113,8 @@ def put(_: Any, array: Any, index: Any, value: Any) -> Any:
 def _lane_pointers(context: Any, builder: Any, signature: Any, arguments: Any, shift: Any, reach: int) -> list[Any]:
     """For the arguments values, indices and at: the address of values[indices[at + lane] + shift] for each lane."""
     values, indices = (context.make_array(signature.args[i])(context, builder, arguments[i]) for i in (0, 1))
-    base, pointers = builder.gep(values.data, [shift]), []
+    base = builder.gep(values.data, [shift])
+    pointers = []
     for lane in range(WIDTH):
         place = builder.add(arguments[2], shift.type(lane))
         if context.enable_boundscheck:
@@ -147,7 +148,8 @@ def gather_fours(_: Any, values: Any, indices: Any, at: Any, shift: Any) -> Any:
 
     One load fetches a lane's four neighbours, and shuffles transpose them.
     """
-    result, four = types.UniTuple(_vector_for(values), 4), ir.VectorType(ir.FloatType(), 4).as_pointer()
+    result = types.UniTuple(_vector_for(values), 4)
+    four = ir.VectorType(ir.FloatType(), 4).as_pointer()
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         pointers = _lane_pointers(context, builder, signature, arguments, arguments[3], 3)

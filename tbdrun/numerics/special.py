@@ -37,10 +37,8 @@ def total(x: Any) -> Any:
 @inline
 def _degree_7(x: Any, c: Any) -> Any:
     square = x * x
-    even, odd = (
-        c[0] + square * (c[2] + square * (c[4] + square * c[6])),
-        c[1] + square * (c[3] + square * (c[5] + square * c[7])),
-    )
+    even = c[0] + square * (c[2] + square * (c[4] + square * c[6]))
+    odd = c[1] + square * (c[3] + square * (c[5] + square * c[7]))
     return even + x * odd
 
 
@@ -50,7 +48,8 @@ def exp(x: Any) -> Any:
     clipped = at_least(x, -70)
     k = rint(clipped * 1.4426950409)
     r = clipped - k * 0.693359375 + k * 2.12194440e-4  # ln 2 in two parts
-    square, c = r * r, _EXP
+    square = r * r
+    c = _EXP
     series = c[0] + c[1] * r + square * (c[2] + c[3] * r + square * (c[4] + c[5] * r))
     return where(x > -69, from_bits(bits_of(series) + (to_int(k) << 23)), 0)
 
@@ -73,7 +72,8 @@ def log(x: Any) -> Any:
 @inline
 def central_sinc(f: Any) -> Any:
     """sin(pi f) / (pi f) for f from -1/2 to 1/2."""
-    square, c = f * f, _SINC
+    square = f * f
+    c = _SINC
     fourth = square * square
     return c[0] + c[1] * square + fourth * (c[2] + c[3] * square + c[4] * fourth)
 

@@ -113,7 +113,8 @@ def respell(value: Any, annotation: Any) -> Any:
 @cache
 def _leaves(annotation: Any) -> frozenset[Any]:
     """Every plain type, container and literal word that an annotation is made of."""
-    origin, arguments = get_origin(annotation), get_args(annotation)
+    origin = get_origin(annotation)
+    arguments = get_args(annotation)
     if origin is Literal:
         return frozenset(arguments)
     if origin is Annotated:

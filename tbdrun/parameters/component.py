@@ -1,13 +1,23 @@
-"""Sections chosen by their `type`: a built-in name, or `module:Class` for the user's own."""
+"""Parts, and the sections that choose one by its `type`: a built-in name, or `module:Class` for the user's own.
 
-from collections.abc import Mapping
-from functools import cache, reduce
+Either kind of part is one class with a nested `Parameters`. A built-in one is found in the file that is named after
+its type, which is imported when a scenario first names it.
+"""
+
+import inspect
+import pkgutil
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cache, cached_property, reduce
+from importlib import import_module
 from operator import or_
-from typing import Annotated, Any, ClassVar, cast, get_args
+from typing import Annotated, Any, ClassVar, Literal, cast
 
 from pydantic import (
     BeforeValidator,
     Field,
+    GetCoreSchemaHandler,
+    GetJsonSchemaHandler,
     PlainValidator,
     TypeAdapter,
     ValidationError,
@@ -20,11 +30,26 @@ from tbdrun.parameters.base import Parameters, Problem, failure, problems_of, re
 from tbdrun.parameters.spelling import normal_word, suggestion
 
 
-class ComponentSpec(Parameters):
-    """The parameters of a sensor, noise law, motion, birth proposal or filter."""
+class Part:
+    """A sensor, noise law, motion, birth proposal or filter. Its docstring's first paragraph goes in the reference."""
 
     role: ClassVar[str]
-    plugin: ClassVar[Any] = None  # the user's class, where `type` names one
+
+    @classmethod
+    def find_conflicts(cls, parameters: Any, belief: Any) -> Iterator[Problem]:
+        """Why this part has no meaning beside the others in `belief`. Each reason comes with its key in the section."""
+        yield from ()
+
+
+class ComponentSpec(Parameters):
+    """The section of a part: the keys that all parts of its role share, and those of its own `Parameters`."""
+
+    role: ClassVar[str]
+    part_traits: ClassVar[tuple[str, ...]] = ()  # the attributes of the part that can be read on its section
+    part_class: ClassVar[Any]
+    plugin: ClassVar[Any] = None  # the same class, where it is the user's
+    inner_section_key: ClassVar[str | None] = None  # where a change to this type puts the section that it replaces
+    _recipe: ClassVar[tuple[Any, ...]]  # the arguments that made this class
 
     type: str
 
@@ -32,26 +57,50 @@ class ComponentSpec(Parameters):
         """What `changes` would lose of this section without naming it."""
         return {}
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A section's class is made on demand, so pickle cannot find it by name."""
+        return _blank_section, self._recipe, self.__getstate__()
+
 
 class Family:
-    """The types that can fill one role."""
+    """The types that can fill one role: a module each in `package`, beside its `base` and its subpackages."""
 
-    all: ClassVar[list["Family"]] = []
-
-    def __init__(self, base: type[ComponentSpec], *members: type[ComponentSpec], extensible: bool = False):
+    def __init__(
+        self,
+        base: type[ComponentSpec],
+        package: str,
+        *,
+        extensible: bool = False,
+        others: Mapping[str, type[Part]] | None = None,
+    ) -> None:
+        """`others` are built-in parts that lie outside the package. An `extensible` family takes users' classes."""
         self.base = base
-        self.members: dict[str, type[ComponentSpec]] = {
-            get_args(member.model_fields["type"].annotation)[0]: member for member in members
-        }
+        self.package = package
         self.extensible = extensible
-        self.all.append(self)
+        self._others = others or {}
 
-    def whole(self) -> PlainValidator:
+    @cached_property
+    def names(self) -> list[str]:
+        modules = pkgutil.iter_modules(import_module(self.package).__path__)
+        found = [module.name for module in modules if not module.ispkg and module.name.isidentifier()]
+        return [*(name for name in found if name != "base" and not name.startswith("_")), *self._others]
+
+    def member(self, name: str) -> type[ComponentSpec]:
+        """The section of a built-in type."""
+        part: Any = self._others.get(name) or _part_in(f"{self.package}.{name}", self.base.role)
+        return _section_class(part, self.base, name)
+
+    def members(self) -> Iterator[tuple[str, type[ComponentSpec]]]:
+        """Every built-in type. This imports them all, so it is for the schema, the manual and the wording of errors."""
+        return ((name, self.member(name)) for name in self.names)
+
+    def default(self, name: str) -> Any:
+        """The section that gives this type and nothing else."""
+        return self.member(name)(type=name)
+
+    def whole(self) -> "_Whole":
         """The validator of a complete section."""
-        shapes: list[Any] = list(self.members.values())
-        if self.extensible:
-            shapes.append(_PluginShape)
-        return PlainValidator(self.validate, json_schema_input_type=reduce(or_, shapes))
+        return _Whole(self)
 
     def partial(self) -> BeforeValidator:
         """The validator of a section that holds only what differs from another."""
@@ -76,31 +125,67 @@ class Family:
 
     def _member(self, kind: Any, context: Any) -> type[ComponentSpec]:
         if kind is None:
-            raise failure([(("type",), f"is required; choose from {', '.join(self.members)}")])
+            raise failure([(("type",), f"is required; choose from {', '.join(self.names)}")])
         if self.extensible and ":" in str(kind):
             try:
                 plugin = plugins.load(str(kind).strip(), self.base.role, (context or {}).get("python_path", ()))
             except ValueError as error:
                 raise failure([(("type",), str(error))]) from None
-            return _plugin_spec(plugin, self.base)
-        if normal_word(kind) not in self.members:
-            remedy = suggestion(normal_word(kind), self.members)
+            return _section_class(plugin, self.base, None)
+        if normal_word(kind) not in self.names:
+            remedy = suggestion(normal_word(kind), self.names)
             raise failure([(("type",), f"there is no {self.base.role} {kind!r:.60}; {remedy}")])
-        return self.members[normal_word(kind)]
+        return self.member(normal_word(kind))
 
     def _validate_partial(self, data: Any, info: ValidationInfo) -> dict[str, Any]:
         data = _as_section(data)
         kind = _type_of(data)
-        members = list(self.members.values()) if kind is None else [self._member(kind, info.context)]
-        fields = {name: field for member in members for name, field in member.model_fields.items()}
-        known, problems = sort_keys(data, fields)
-        if kind is None and self.extensible and plugins.loaded:
+        if kind is not None:
+            member = self._member(kind, info.context)
+            note_in_use(info, [member])
+            known, problems = _read_keys(data, [member])
+        elif self.extensible and plugins.loaded:
             return {normal_word(key): value for key, value in data.items()}  # the keys may be a plug-in's
-        for name, value in known.items():
-            problems += _coerce(known, name, value, [m for m in members if name in m.model_fields])
+        else:
+            in_use = [member for member in (info.context or {}).get("in_use", ()) if issubclass(member, self.base)]
+            known, problems = _read_keys(data, in_use)
+            if problems:  # a key of another type is refused later, when the type that it changes is known
+                known, problems = _read_keys(data, [member for _, member in self.members()])
         if problems:
             raise failure(problems)
         return known
+
+
+def note_in_use(info: ValidationInfo, members: Iterable[type[ComponentSpec]]) -> None:
+    """Say which types a later section with no `type` may change, so that reading it need not import the others."""
+    if info.context is not None:
+        info.context.setdefault("in_use", []).extend(members)
+
+
+@dataclass(frozen=True)
+class _Whole:
+    """Validates a section by its `type`, and lists all the types only when a JSON Schema is asked for."""
+
+    family: Family
+
+    def __get_pydantic_core_schema__(self, source: Any, handler: GetCoreSchemaHandler) -> Any:
+        return PlainValidator(self.family.validate).__get_pydantic_core_schema__(source, handler)
+
+    def __get_pydantic_json_schema__(self, schema: Any, handler: GetJsonSchemaHandler) -> Any:
+        if handler.mode == "serialization":
+            return handler(schema)
+        shapes: list[Any] = [member for _, member in self.family.members()]
+        if self.family.extensible:
+            shapes.append(_PluginShape)
+        return handler(TypeAdapter(reduce(or_, shapes)).core_schema)
+
+
+def _read_keys(data: Mapping[str, Any], members: list[type[ComponentSpec]]) -> tuple[dict[str, Any], list[Problem]]:
+    """The entries that some of the members declare, each in its declared type, and what is wrong with the rest."""
+    known, problems = sort_keys(data, [name for member in members for name in member.model_fields])
+    for name, value in known.items():
+        problems += _coerce(known, name, value, [member for member in members if name in member.model_fields])
+    return known, problems
 
 
 def _coerce(section: dict[str, Any], name: str, value: Any, members: list[type[ComponentSpec]]) -> list[Problem]:
@@ -132,15 +217,34 @@ def _type_of(data: Mapping[str, Any]) -> Any:
 
 
 @cache
-def _plugin_spec(plugin: Any, base: type[ComponentSpec]) -> type[ComponentSpec]:
-    own = getattr(plugin, "Parameters", None)
-    bases: Any = (own, base) if own else base
-    spec = cast(Any, create_model(plugin.__name__, __base__=bases))
-    spec.plugin = plugin
-    for trait in ("bayesian", "frame_kind"):
-        if hasattr(base, trait):
-            setattr(spec, trait, getattr(plugin, trait))
+def _part_in(module_name: str, role: str) -> type[Part]:
+    classes = [value for value in vars(import_module(module_name)).values() if inspect.isclass(value)]
+    parts = [kind for kind in classes if kind.__module__ == module_name and issubclass(kind, Part)]
+    if len(parts) != 1:
+        raise TypeError(f"{module_name} should define one {role}, not {len(parts)}; shared code goes in a subpackage.")
+    return parts[0]
+
+
+@cache
+def _section_class(part: Any, base: type[ComponentSpec], name: str | None) -> type[ComponentSpec]:
+    """`name` is the type of a built-in part, and None for a user's."""
+    own = getattr(part, "Parameters", None)
+    bases: Any = (own, base) if own and own is not base else base
+    fields: dict[str, Any] = {"type": (cast(Any, Literal)[name], ...)} if name else {}
+    summary = inspect.cleandoc(part.__doc__ or "").partition("\n\n")[0]
+    spec = cast(Any, create_model(part.__name__, __base__=bases, __doc__=summary, **fields))
+    spec.part_class = part
+    spec.plugin = None if name else part
+    spec._recipe = (part, base, name)
+    for trait in base.part_traits:
+        values = (vars(kind)[trait] for kind in part.__mro__ if trait in vars(kind))
+        # A method or property of a user's that happens to have this name is no trait.
+        setattr(spec, trait, next(value for value in values if not hasattr(value, "__get__")))
     return cast(type[ComponentSpec], spec)
+
+
+def _blank_section(part: Any, base: type[ComponentSpec], name: str | None) -> ComponentSpec:
+    return object.__new__(_section_class(part, base, name))
 
 
 class _PluginShape(Parameters, extra="allow", title="Your own class"):

@@ -14,7 +14,8 @@ FRAMES = 10**7
 TRIALS = 10**9
 PARTICLES = 10**8
 SWEEP_POINTS = 10_000
-LOWEST_SNR_DB, HIGHEST_SNR_DB = -100, 100
+LOWEST_SNR_DB = -100
+HIGHEST_SNR_DB = 100
 
 # The bounds on sizes keep squares and products inside float32.
 Real = Annotated[float, Field(ge=-1e12, le=1e12)]

@@ -1,1 +1,1 @@
-"""Read a scenario strictly, validate it and apply overrides. Nothing here imports NumPy."""
+"""Read a scenario strictly, apply overrides, and check that the parts it names go together."""

@@ -48,7 +48,8 @@ def parse(text: str, source: str) -> Document:
     text = re.sub("[\u00a0\u202f\u3000]", " ", text).replace("\u200b", "")
     if "\t" not in text:
         return _parse(text, source)
-    readings, errors = [], []
+    readings = []
+    errors = []
     for width in (2, 4, 8):
         try:
             readings.append(_parse(text.expandtabs(width), source))
@@ -84,7 +85,8 @@ def _parse(text: str, source: str) -> Document:
 
 class _Builder:
     def __init__(self, events: Iterator[Any], source: str) -> None:
-        self.events, self.source = events, source
+        self.events = events
+        self.source = source
         self.result = Document()
         self.anchors: dict[str, Any] = {}
         self.values = 0
@@ -129,7 +131,8 @@ class _Builder:
         for event in self.children():
             if not isinstance(event, yaml.ScalarEvent):
                 raise self.error(event, "a key should be a plain word")
-            key, line = event.value.strip(), event.start_mark.line + 1 if event.start_mark else 1
+            key = event.value.strip()
+            line = event.start_mark.line + 1 if event.start_mark else 1
             value = self.node(next(self.events), (*where, key))
             if key == "<<":
                 for section in reversed(value) if isinstance(value, list) else [value]:
@@ -142,7 +145,8 @@ class _Builder:
             if key in own:
                 text = f"is given twice, first on line {lines[key]}; keep one"
                 self.result.duplicates.append((line, (*where, key), text))
-            own[key], lines[key] = value, line
+            own[key] = value
+            lines[key] = line
             self.result.lines[line_key((*where, key))] = line
         return merged | own
 

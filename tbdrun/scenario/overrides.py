@@ -1,17 +1,21 @@
 """`--set` and `--vary`: changes to a scenario by dotted key."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any
 
 from tbdrun.errors import InputError
+from tbdrun.filters.base import FILTERS, Threshold
+from tbdrun.filters.births.base import BIRTHS
+from tbdrun.models.motion.base import MOTIONS
+from tbdrun.models.sensors.base import SENSORS
+from tbdrun.models.target import TargetSpec
 from tbdrun.parameters.base import Parameters
-from tbdrun.parameters.component import Family
+from tbdrun.parameters.component import ComponentSpec
 from tbdrun.parameters.spelling import normal_word, suggestion
 from tbdrun.scenario.document import parse
-from tbdrun.scenario.filters import Threshold
-from tbdrun.scenario.noise import RecordedSpec
-from tbdrun.scenario.target import TargetSpec
+from tbdrun.scenario.recorded_noise import NOISES
 
+_FAMILIES = (SENSORS, NOISES, MOTIONS, BIRTHS, FILTERS)
 _PLAIN_SECTIONS: dict[str, type[Parameters]] = {"threshold": Threshold, "target": TargetSpec}  # with no `type`
 
 
@@ -35,13 +39,18 @@ def split_assignment(text: str, option: str, example: str) -> tuple[str, str]:
 def parse_value(text: str, source: str) -> Any:
     document = parse(text, source)
     if document.duplicates:
-        raise InputError(f"{source}: {document.duplicates[0][1][-1]} is given twice; keep one.")
+        _, where, _ = document.duplicates[0]
+        raise InputError(f"{source}: {where[-1]} is given twice; keep one.")
     return document.data
 
 
-def assign(data: dict[str, Any], key: str, value: Any) -> list[tuple[str, ...]]:
-    """Set a dotted key in place, and return the places that changed. None removes the key."""
-    places = expand(data, key)
+def assign(data: dict[str, Any], key: str, value: Any, unused: Collection[str] = ()) -> list[tuple[str, ...]]:
+    """Set a dotted key in place, and return the places that changed. None removes the key.
+
+    The filters labelled in `unused` are left alone, so that their types need not be imported.
+    """
+    left_alone = [("filters", label) for label in unused]
+    places = [path for path in expand(data, key) if path[:2] not in left_alone]
     for path in places:
         section = data
         for depth, name in enumerate(path[:-1]):
@@ -92,22 +101,38 @@ def _spelling_in(section: dict[str, Any], name: str) -> str:
 def _put(section: dict[str, Any], name: str, value: Any, spec: type[Parameters] | None) -> None:
     """Set one key, and drop the keys that it leaves with no meaning."""
     word = normal_word(name)
-    old = spec or _spec_of(section.get(_spelling_in(section, "type")))
-    stale = {key for group in (old.exclusive if old else ()) if word in group for key in group} - {word}
-    new = _spec_of(value) if word == "type" else None
-    if new is RecordedSpec and old is not RecordedSpec and _spelling_in(section, "law") not in section:
-        law = {key: section.pop(key) for key in list(section) if normal_word(key) != "path"}
-        section |= {"law": law} if law else {}  # the filters go on assuming it
-    elif old and new:
-        stale |= set(old.model_fields) - set(new.model_fields)
     if value is None:
         section.pop(name, None)
         return
-    for key in [key for key in section if normal_word(key) in stale]:
-        del section[key]
+    if word == "type":
+        _leave_type(section, value)
+    elif spec := spec or _spec_of(_type_in(section)):
+        _drop(section, {key for group in spec.exclusive if word in group for key in group} - {word})
     section[name] = value
 
 
-def _spec_of(kind: Any) -> type[Parameters] | None:
+def _leave_type(section: dict[str, Any], kind: Any) -> None:
+    """Make way for the type `kind`: the keys of the old type go, or move to a section within the new one."""
+    new = _spec_of(kind)
+    if new is None or normal_word(kind) == normal_word(_type_in(section)):
+        return
+    foreign = set(map(normal_word, section)) - set(new.model_fields)
+    if new.inner_section_key and _spelling_in(section, new.inner_section_key) not in section:
+        inner = {key: section.pop(key) for key in list(section) if normal_word(key) in {"type", *foreign}}
+        section |= {new.inner_section_key: inner} if inner else {}
+    elif foreign and (old := _spec_of(_type_in(section))):
+        _drop(section, foreign & set(old.model_fields))  # a key of neither type stays, to be refused
+
+
+def _drop(section: dict[str, Any], words: set[str]) -> None:
+    for key in [key for key in section if normal_word(key) in words]:
+        del section[key]
+
+
+def _type_in(section: dict[str, Any]) -> Any:
+    return section.get(_spelling_in(section, "type"))
+
+
+def _spec_of(kind: Any) -> type[ComponentSpec] | None:
     word = normal_word(kind)
-    return next((family.members[word] for family in Family.all if word in family.members), None)
+    return next((family.member(word) for family in _FAMILIES if word in family.names), None)

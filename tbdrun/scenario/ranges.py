@@ -66,7 +66,8 @@ def parse_vary(texts: Iterable[str]) -> dict[str, list[Any]]:
 def _items(text: str) -> list[str]:
     """Split at semicolons or, without any, at commas; neither counts inside brackets."""
     separator = ";" if ";" in text else ","
-    items, depth = [""], 0
+    items = [""]
+    depth = 0
     for character in text.strip().removesuffix(separator):
         depth += (character in "[{") - (character in "]}")
         if character == separator and depth == 0:
@@ -84,25 +85,26 @@ def _expand(text: str, option: str) -> list[float]:
     parts = [part.strip() for part in text.split(":")]
     if len(parts) > 3:
         raise InputError(f"{option} {text}: should be {_FORMS}.")
+    first, second, third, *_ = [*parts, "1"]  # as typed
     # Decimals, so that 0:1:0.1 holds 0.3 and ends on 1.
-    start, stop, step = (Decimal(repr(number(part, option, _FORMS))) for part in [*parts, "1"][:3])
+    start, stop, step = (Decimal(repr(number(part, option, _FORMS))) for part in (first, second, third))
     steps = (stop - start) / step if step else Decimal(-1)
     reads_as_matlab = len(parts) == 3 and stop != 0 and (step - start) / stop >= 1
     if steps < 1 and (steps != 0 or reads_as_matlab):
         fault = "is empty" if steps < 0 or not step else "has a step that passes its stop"
         if reads_as_matlab:
-            remedy = f"MATLAB's {text} is {parts[0]}:{parts[2]}:{parts[1]} here"
+            remedy = f"MATLAB's {text} is {first}:{third}:{second} here"
         elif start == stop:
-            remedy = f"for one value write {parts[0]}"
+            remedy = f"for one value write {first}"
         elif step and steps < 0:
             remedy = f"write {min(start, stop)}:{max(start, stop)}:{abs(step)}"
         else:
-            remedy = f"for the two ends write {parts[0]},{parts[1]}"
+            remedy = f"for the two ends write {first},{second}"
         raise InputError(f"{option} {text}: the range {fault}. A range is start:stop:step; {remedy}.")
     if not _is_whole(steps) and reads_as_matlab and _is_whole((step - start) / stop):
         raise InputError(
             f"{option} {text}: the range misses its stop. A range is start:stop:step; "
-            f"MATLAB's {text} is {parts[0]}:{parts[2]}:{parts[1]} here."
+            f"MATLAB's {text} is {first}:{third}:{second} here."
         )
     if steps >= limits.SWEEP_POINTS:
         raise InputError(f"{option} {text}: has {steps + 1:.6g} values; the limit is {limits.SWEEP_POINTS:,}.")

@@ -4,24 +4,25 @@ import copy
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from pydantic import ValidationError
 
 from tbdrun.errors import InputError
 from tbdrun.files import read_text
+from tbdrun.filters.base import FILTERS
+from tbdrun.models.belief import Assume
+from tbdrun.models.sensors.base import SENSORS
+from tbdrun.models.target import TargetSpec
 from tbdrun.parameters import limits, plugins
-from tbdrun.parameters.base import Location, Problem, problems_of
+from tbdrun.parameters.base import Location, Parameters, Problem, problems_of
 from tbdrun.parameters.spelling import normal_word, suggestion
 from tbdrun.scenario.bundled import locate
 from tbdrun.scenario.compatibility import conflicts
 from tbdrun.scenario.document import Document, line_key, parse
-from tbdrun.scenario.filters import FILTERS
-from tbdrun.scenario.noise import NOISES
 from tbdrun.scenario.overrides import assign
+from tbdrun.scenario.recorded_noise import NOISES
 from tbdrun.scenario.scenario import Scenario
-from tbdrun.scenario.sensors import SENSORS
-from tbdrun.scenario.target import Assume, TargetSpec
 
 Source = str | os.PathLike[str] | Mapping[str, Any] | Scenario
 _MOST_SHOWN = 50
@@ -36,23 +37,27 @@ def load_scenario(
     dotted keys to values, and `filters` keeps only those labels. One InputError lists every fault.
     """
     if isinstance(source, Scenario | Mapping):
-        name, folder = "scenario", Path.cwd()
+        name = "scenario"
+        folder = Path.cwd()
         document = Document(source.to_dict() if isinstance(source, Scenario) else copy.deepcopy(dict(source)))
     else:
         path = locate(os.fspath(source))
-        name, folder = str(path), path.resolve().parent
+        name = str(path)
+        folder = path.resolve().parent
         document = parse(read_text(path, limits.FILE_BYTES), name)
         if not isinstance(document.data, dict):
             raise InputError(f"{name}: should hold `key: value` lines; `tbdrun init` lists examples.")
         if "name" not in map(normal_word, document.data):
             document.data["name"] = path.stem
+    labels = [filters] if isinstance(filters, str) and filters else filters or ()
+    unused = _other_labels(document.data, labels) if labels else []
     changed = {
         line_key(place): key
         for key, value in (overrides or {}).items()
-        for place in assign(document.data, key, copy.deepcopy(value))
+        for place in assign(document.data, key, copy.deepcopy(value), unused)
     }
-    if filters:
-        _keep(document.data, [filters] if isinstance(filters, str) else filters)
+    if labels:
+        _keep(document.data, labels)
     return _check(document, name, folder, changed, set(_paths_in(overrides)))
 
 
@@ -63,6 +68,13 @@ def _paths_in(value: Any) -> Iterator[Path]:
     elif isinstance(value, Mapping | list | tuple):
         for item in value.values() if isinstance(value, Mapping) else value:
             yield from _paths_in(item)
+
+
+def _other_labels(data: dict[str, Any], labels: Sequence[str]) -> list[str]:
+    """The filters that `labels` cannot mean, however they are spelt."""
+    wanted = set(map(normal_word, labels))
+    sections = [value for key, value in data.items() if normal_word(key) == "filters" and isinstance(value, dict)]
+    return [label for filters in sections for label in filters if normal_word(label) not in wanted]
 
 
 def _keep(data: dict[str, Any], labels: Sequence[str]) -> None:
@@ -105,35 +117,48 @@ def _with_hint(where: Location, text: str) -> str:
     if where == ("snr_db",) and text.startswith("should be a number"):
         return f"{text}; for several SNRs use `tbdrun sweep --snr`"
     if len(where) == 1 and text.startswith("unknown key"):
-        homes: dict[str, Any] = {"assume": [Assume], "target": [TargetSpec], "filters.LABEL": FILTERS.members.values()}
-        homes |= {"sensor": SENSORS.members.values(), "noise": NOISES.members.values()}
-        for home, specs in homes.items():
-            if any(normal_word(where[0]) in spec.model_fields for spec in specs):
-                return f"unknown key here; did you mean {home}.{where[0]}?"
+        (key,) = where
+        for home, spec in _homes():
+            if normal_word(key) in spec.model_fields:
+                return f"unknown key here; did you mean {home}.{key}?"
     return text
+
+
+def _homes() -> Iterator[tuple[str, type[Parameters]]]:
+    """Every section, with its place in a file. Parts are imported only as far as the search goes."""
+    yield "assume", Assume
+    yield "target", TargetSpec
+    for home, family in {"filters.LABEL": FILTERS, "sensor": SENSORS, "noise": NOISES}.items():
+        yield from ((home, spec) for _, spec in family.members())
 
 
 def _with_plugin_folders(scenario: Scenario, folders: list[Path]) -> Scenario:
     """Note where the user's modules were found, so that a stored copy of the scenario finds them too."""
     used = list(scenario.python_path)
     for name, plugin in scenario.plugins().items():
-        file, top = plugins.source_file(plugin), name.partition(":")[0].split(".")[0]
+        file = plugins.source_file(plugin)
+        top = name.partition(":")[0].split(".")[0]
         homes = [f.resolve() for f in folders if (f / top).is_dir() or (f / f"{top}.py").is_file()]
         used += [home for home in homes if file and file.is_relative_to(home)][:1]
     return scenario.model_copy(update={"python_path": tuple(dict.fromkeys(used))})
 
 
+class _Message(NamedTuple):
+    line: int
+    text: str
+
+
 def _report(document: Document, name: str, problems: list[Problem], changed: dict[tuple[str, ...], str]) -> str:
-    def message(line: int | None, where: Location, text: str) -> tuple[int, str]:
+    def message(line: int | None, where: Location, text: str) -> _Message:
         key = line_key(where)
         setting = next((changed[place] for place in changed if place[: len(key)] == key[: len(place)]), None)
         origin = f"{name}, with {setting} changed" if setting and key else f"{name}:{line}" if line else name
         stop = "" if text.endswith(("?", ".")) else "."
-        return line or 0, f"{origin}: {'.'.join(map(str, where)):.200}: {text}{stop}"
+        return _Message(line or 0, f"{origin}: {'.'.join(map(str, where)):.200}: {text}{stop}")
 
     found = [message(*duplicate) for duplicate in document.duplicates]
     found += [message(document.line_of(where), where, text) for where, text in problems]
-    lines = [text for _, text in sorted(found, key=lambda entry: entry[0])]
+    lines = [entry.text for entry in sorted(found, key=lambda entry: entry.line)]
     if len(lines) > _MOST_SHOWN:
         lines[_MOST_SHOWN:] = [f"... and {len(lines) - _MOST_SHOWN:,} more."]
     return lines[0] if len(lines) == 1 else "\n".join([f"{len(found)} faults in the scenario:", *lines])

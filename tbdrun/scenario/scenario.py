@@ -1,39 +1,24 @@
 """A whole scenario, and what each of its filters believes."""
 
-from dataclasses import dataclass
 from typing import Annotated, Any
 
-from pydantic import Field, StringConstraints
+from pydantic import Field, StringConstraints, ValidationInfo, field_validator
 
+from tbdrun.filters.base import AnyFilter
+from tbdrun.models.belief import SECTIONS, Assume
+from tbdrun.models.belief import Belief as Belief
+from tbdrun.models.motion.base import MOTIONS, MotionSpec
+from tbdrun.models.sensors.base import AnySensor, SensorSpec
+from tbdrun.models.target import TargetSpec
 from tbdrun.parameters import limits
 from tbdrun.parameters.base import FilePath, Parameters
-from tbdrun.parameters.component import ComponentSpec, Family
+from tbdrun.parameters.component import ComponentSpec, note_in_use
 from tbdrun.parameters.limits import Decibels, Positive
-from tbdrun.scenario.filters import AnyFilter
-from tbdrun.scenario.noise import LAWS, AnyNoise, NoiseSpec, RecordedSpec
+from tbdrun.scenario.recorded_noise import AnyNoise
 from tbdrun.scenario.recording import RecordingSpec
-from tbdrun.scenario.sensors import SENSORS, AnySensor, LatticeSpec, SensorSpec
-from tbdrun.scenario.target import MOTIONS, Assume, MotionSpec, TargetSpec
 
 Label = Annotated[str, StringConstraints(min_length=1, max_length=200)]
 _SCHEDULED_CHANCE = 0.1  # Gao and Li's chance of birth and of death
-
-
-@dataclass(frozen=True)
-class Belief:
-    """A complete account of the world: the true one, or the one that a filter assumes."""
-
-    sensor: SensorSpec
-    noise: NoiseSpec
-    motion: MotionSpec
-    period: float
-    snr_db: float | tuple[float, float]
-    p_birth: float
-    p_death: float
-    p_initial: float
-    max_speed: float
-    amplitude_q: float
-    fluctuation: str
 
 
 class Scenario(Parameters):
@@ -57,6 +42,16 @@ class Scenario(Parameters):
         description="Where to find `module:Class` types, besides the scenario's folder and the current one.",
     )
 
+    @field_validator("assume", "filters", mode="before")
+    @classmethod
+    def _note_true_parts(cls, value: Any, info: ValidationInfo) -> Any:
+        """An `assume` section with no `type` changes one of these."""
+        if {"sensor", "noise", "target"} <= info.data.keys():
+            sensor = info.data["sensor"]
+            sections = [sensor, info.data["noise"].assumed_law, _motion(info.data["target"], sensor)]
+            note_in_use(info, map(type, sections))
+        return value
+
     def to_dict(self) -> dict[str, Any]:
         """Plain data that `load_scenario` turns back into this scenario."""
         return _without_empty(self.model_dump(mode="json", exclude_none=True))
@@ -64,14 +59,12 @@ class Scenario(Parameters):
     def truth(self) -> Belief:
         """The world as it is simulated."""
         target = self.target
-        default_motion = "random_walk" if isinstance(self.sensor, LatticeSpec) else "constant_velocity"
-        motion: Any = target.motion or MOTIONS.validate(default_motion, None)
         scheduled = target.p_birth is None
         starting_speed = 1.25 * target.start.top_speed if target.start else 0
         return Belief(
             sensor=self.sensor,
-            noise=self.noise.law if isinstance(self.noise, RecordedSpec) else self.noise,
-            motion=motion,
+            noise=self.noise.assumed_law,
+            motion=_motion(target, self.sensor),
             period=self.period,
             snr_db=self.snr_db,
             p_birth=_first(target.p_birth, _SCHEDULED_CHANCE),
@@ -101,7 +94,8 @@ class Scenario(Parameters):
         return {spec.type: spec.plugin for spec in specs if spec.plugin}
 
 
-SECTIONS: dict[str, Family] = {"sensor": SENSORS, "noise": LAWS, "motion": MOTIONS}
+def _motion(target: TargetSpec, sensor: SensorSpec) -> MotionSpec:
+    return target.motion or MOTIONS.default(sensor.part_class.default_motion)
 
 
 def _first(*values: float | None) -> float:

@@ -2,7 +2,6 @@
 
 from tbdrun.recordings.cleaning.pipeline import Wanted
 from tbdrun.recordings.noise.injection import RecordedBackground
-from tbdrun.scenario.noise import RecordedSpec
 from tbdrun.scenario.recording import RecordingSpec
 from tbdrun.scenario.scenario import Scenario
 from tbdrun.simulation.recorded import fit_sensor, read_for
@@ -11,7 +10,8 @@ from tbdrun.simulation.world import Background
 
 def load_background(scenario: Scenario) -> Background:
     """Read the recording that `scenario.noise` names."""
-    assert isinstance(scenario.noise, RecordedSpec)
-    recording = read_for(scenario, scenario.noise.path)
+    path = scenario.noise.recording_path
+    assert path is not None
+    recording = read_for(scenario, path)
     wanted = Wanted.of(fit_sensor(scenario, recording).truth())
     return RecordedBackground(recording, scenario.recording or RecordingSpec(), wanted, scenario.frames)

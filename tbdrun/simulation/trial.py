@@ -6,12 +6,13 @@ import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import reduce
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from tbdrun.arrays import STATE, Array
+from tbdrun.arrays import ESTIMATE_SIZE, STATE, STATE_SIZE, Array, zero_filled
 from tbdrun.errors import RunError
 from tbdrun.filters import Filter, build_filter
 from tbdrun.models.target import Truth
@@ -36,8 +37,8 @@ class Outcome:
 
     batch: Batch
     present: Array  # (trials, frames)
-    truth: Array  # (trials, 5, frames)
-    estimates: Array  # (trials, filters, 8, frames)
+    truth: Array  # (trials, STATE_SIZE, frames)
+    estimates: Array  # (trials, filters, ESTIMATE_SIZE, frames)
     cell_errors: Array  # (trials, filters, frames)
     cpu_seconds: Array  # (trials, filters, frames)
     seconds: float
@@ -68,16 +69,21 @@ class Trials:
                 tracker.run(frames[:_WARM_UP_FRAMES].reshape(-1, *self.world.model.sensor.frame_shape).copy())
 
     def run(self, batch: Batch) -> Outcome:
-        began, frames = time.perf_counter(), self.scenario.frames
+        began = time.perf_counter()
+        frames = self.scenario.frames
         labels = batch.filters or tuple(self.filters)
-        count, failure = batch.stop - batch.start, None
-        present, truth = np.empty((count, frames), bool), np.empty((count, 5, frames))
-        estimates, cpu = np.empty((count, len(labels), 8, frames)), np.empty((count, len(labels), frames))
+        count = batch.stop - batch.start
+        failure = None
+        present = np.empty((count, frames), bool)
+        truth = np.empty((count, STATE_SIZE, frames))
+        estimates = np.empty((count, len(labels), ESTIMATE_SIZE, frames))
+        cpu = np.empty((count, len(labels), frames))
         done = 0
         try:
             for trial in range(batch.start, batch.stop):
                 drawn, data = self.simulate(batch.kind, trial)
-                present[done], truth[done] = drawn.present, drawn.states
+                present[done] = drawn.present
+                truth[done] = drawn.states
                 for index, label in enumerate(labels):
                     with self.watching(label, batch.kind, trial) as tracker:
                         # A user's filter gets a copy, so that it cannot change what the others see.
@@ -86,10 +92,12 @@ class Trials:
                 done += 1
         except RunError as error:
             failure = str(error)
-        truth, estimates = truth[:done], estimates[:done]
+        truth = truth[:done]
+        estimates = estimates[:done]
         errors = self._cell_errors(truth, estimates)
         truth[:, self.world.model.missing_rows] = np.nan
-        finished, seconds = batch._replace(stop=batch.start + done), time.perf_counter() - began
+        finished = batch._replace(stop=batch.start + done)
+        seconds = time.perf_counter() - began
         return Outcome(
             finished, present[:done], truth, estimates, errors, cpu[:done], seconds, time_workload(), failure
         )
@@ -111,14 +119,14 @@ class Trials:
 
     def _cell_errors(self, truth: Array, estimates: Array) -> Array:
         """The distance in the image from each estimate to the truth."""
+        model = self.world.model
 
         def to_cells(states: Array) -> Array:
             rows = np.moveaxis(states, -2, 0)
-            flat = rows.reshape(5, -1).copy()
-            flat[1:] = np.nan_to_num(flat[1:])  # components that the sensor or the filter does not have
-            return self.world.model.sensor.to_cells(flat).reshape(2, *rows.shape[1:])
+            cells = model.sensor.to_cells(zero_filled(rows.reshape(STATE_SIZE, -1)))
+            return cells.reshape(model.frame.axes, *rows.shape[1:])
 
-        return np.asarray(np.hypot(*(to_cells(estimates[:, :, STATE]) - to_cells(truth[:, None]))))
+        return np.asarray(reduce(np.hypot, to_cells(estimates[:, :, STATE]) - to_cells(truth[:, None])))
 
 
 @contextmanager
@@ -138,7 +146,8 @@ def blame(doing: str) -> Iterator[None]:
 
 def time_workload() -> float:
     """CPU seconds of a fixed piece of NumPy work: the yardstick that lets CPU times cross between machines."""
-    values, times = np.linspace(0, 1, 20_000, dtype=np.float32), []
+    values = np.linspace(0, 1, 20_000, dtype=np.float32)
+    times = []
     order = np.arange(values.size) * 7919 % values.size
     for _ in range(3):
         began = time.process_time()

@@ -43,7 +43,8 @@ class Background(Protocol):
 
 class World:
     def __init__(self, scenario: Scenario, background: Background | None = None) -> None:
-        self.scenario, self.background = scenario, background
+        self.scenario = scenario
+        self.background = background
         self.model = Model(scenario.truth())
         self.target = Target(scenario.target, self.model)
 
@@ -59,7 +60,8 @@ class World:
     def frames(self, truth: Truth, fluctuation: Random, noise: Random) -> Array:
         if self.background:
             return self.background.frames(self.target.signal(truth, slice(None), fluctuation), noise)
-        total, shape = truth.present.size, self.model.sensor.shape
+        total = truth.present.size
+        shape = self.model.sensor.shape
         dtype = np.complex64 if self.model.noise.frame_kind == "complex" else np.float32
         chunk = max(1, _CELLS_AT_ONCE // math.prod(shape))
 

@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import tbdrun
-from tbdrun.filters import build_filter
-from tbdrun.filters.cfar import threshold_factor
-from tbdrun.filters.kernels import detection, viterbi
+from tbdrun.filters import build_filter, viterbi
+from tbdrun.filters.kernels import detection
+from tbdrun.filters.shared.cfar import threshold_factor
 from tbdrun.simulation.trial import Trials
 from tbdrun.simulation.world import Kind
 from tests.support import assert_mean, run, small

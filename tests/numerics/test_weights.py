@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import logsumexp, softmax
 
-from tbdrun.filters.cloud import Cloud, Group
+from tbdrun.filters.shared.cloud import Cloud, Group
 from tbdrun.numerics.random import Random
 
 

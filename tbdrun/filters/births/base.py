@@ -1,28 +1,41 @@
-"""What every birth proposal provides, and the prior itself as the simplest."""
+"""What every birth proposal provides."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
+from pydantic import Field, SerializeAsAny
 
 from tbdrun.arrays import Array
 from tbdrun.filters.kernels import proposals
 from tbdrun.models.model import Model
 from tbdrun.numerics.random import Random
+from tbdrun.parameters.component import ComponentSpec, Family, Part
+from tbdrun.parameters.limits import CellCount
 
 
-class Births(ABC):
+class BirthSpec(ComponentSpec):
+    role = "birth proposal"
+
+
+class BrightCellsSpec(BirthSpec):
+    cells: CellCount = Field(100, description="How many of the brightest cells to use.")
+
+
+BIRTHS = Family(BirthSpec, "tbdrun.filters.births")
+AnyBirth = Annotated[BirthSpec, BIRTHS.whole(), SerializeAsAny()]
+
+
+class Births(Part, ABC):
+    role: ClassVar[str] = "birth proposal"
+
     def __init__(self, parameters: Any, model: Model) -> None:
-        self.parameters, self.model = parameters, model
+        self.parameters = parameters
+        self.model = model
 
     @abstractmethod
     def propose(self, frame: Array, count: int, random: Random) -> tuple[Array, Array | None]:
-        """States (5, count), and log(prior / proposal) for each unless it is 0."""
-
-
-class UniformBirths(Births):
-    def propose(self, frame: Array, count: int, random: Random) -> tuple[Array, None]:
-        return self.model.draw_states(count, random), None
+        """States (state rows, count), and log(prior / proposal) for each unless it is 0."""
 
 
 class GuidedBirths(Births):
@@ -40,7 +53,7 @@ class GuidedBirths(Births):
         self.prior = (areas[self.candidates] / areas.sum()).astype(np.float32)
 
     def view(self, frame: Array) -> Array:
-        return self.model.noise.linear_view(self.model.centred(frame))[0]
+        return self.model.noise.linear_view(self.model.centred(frame)).frames
 
     def brightest(self, view: Array) -> Array:
         """Positions in `candidates` of the brightest cells of a `view` of the frame."""
@@ -49,7 +62,7 @@ class GuidedBirths(Births):
 
     def draw(self, chosen: Any, chances: Array, count: int, random: Random) -> tuple[Array, Array]:
         """Share the births among the `chosen` candidates by their `chances`, uniformly within each cell."""
-        cells = random.uniform(2, count)
+        cells = random.uniform(self.model.frame.axes, count)
         log_weights = proposals.scatter(
             self.candidates[chosen],
             chances,

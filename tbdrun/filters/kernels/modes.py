@@ -14,12 +14,11 @@ def add_to_histogram(rows: Array, columns: Array, weights: Array, scale: float, 
     if scale < 1e-12:
         return
     flat = histogram.ravel()
-    bottom, right, stride = (
-        f32(histogram.shape[0] - 1),
-        f32(histogram.shape[1] - 1),
-        np.int32(histogram.shape[1]),
-    )
-    indices, values = np.empty(weights.size, np.uint32), np.empty(weights.size, np.float32)
+    bottom = f32(histogram.shape[0] - 1)
+    right = f32(histogram.shape[1] - 1)
+    stride = np.int32(histogram.shape[1])
+    indices = np.empty(weights.size, np.uint32)
+    values = np.empty(weights.size, np.float32)
     for i in range(weights.size):
         row, column = rows[i] if rows[i] > ZERO else ZERO, columns[i] if columns[i] > ZERO else ZERO
         row, column = row if row < bottom else bottom, column if column < right else right
@@ -39,17 +38,23 @@ def add_to_histogram(rows: Array, columns: Array, weights: Array, scale: float, 
 def densest_cell(histogram: Array, smooth: bool) -> tuple[int, int]:
     """The fullest cell. With `smooth`, a mode that straddles cells counts whole."""
     rows, columns = histogram.shape
-    line, best, place = np.zeros(columns + 2, np.float32), f32(-1), (0, 0)
+    line = np.zeros(columns + 2, np.float32)
+    best = f32(-1)
+    place = (0, 0)
     side = f32(0.75 if smooth else 0)
     for row in range(rows):
-        above, here, below = histogram[max(row - 1, 0)], histogram[row], histogram[min(row + 1, rows - 1)]
-        up, down = side * f32(row > 0), side * f32(row < rows - 1)
+        above = histogram[max(row - 1, 0)]
+        here = histogram[row]
+        below = histogram[min(row + 1, rows - 1)]
+        up = side * f32(row > 0)
+        down = side * f32(row < rows - 1)
         for column in range(columns):
             line[column + 1] = here[column] + up * above[column] + down * below[column]
         for column in range(columns):
             value = line[column + 1] + side * (line[column] + line[column + 2])
             if value > best:
-                best, place = value, (row, column)
+                best = value
+                place = (row, column)
     return place
 
 
@@ -58,7 +63,8 @@ def keep_near(
     rows: Array, columns: Array, weights: Array, row: int, column: int, row_reach: float, column_reach: float
 ) -> tuple[Array, float]:
     """The weights of the particles near a cell, with 0 for the others, and their sum."""
-    kept, total = np.empty_like(weights), 0.0
+    kept = np.empty_like(weights)
+    total = 0.0
     for i in range(weights.size):
         near = (abs(rows[i] - f32(row)) <= f32(row_reach)) & (abs(columns[i] - f32(column)) <= f32(column_reach))
         kept[i] = weights[i] if near else ZERO

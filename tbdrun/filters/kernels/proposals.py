@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tbdrun.arrays import Array
+from tbdrun.arrays import COLUMN, ROW, Array
 from tbdrun.numerics.jit import kernel
 from tbdrun.numerics.simd import WIDTH
 from tbdrun.numerics.simd_memory import load, store
@@ -22,7 +22,8 @@ def _at_least(values: Array, cut: float, count: int) -> Array:
     ties = count
     for i in range(values.size):
         ties -= values[i] > cut
-    chosen, found = np.empty(count, np.int64), 0
+    chosen = np.empty(count, np.int64)
+    found = 0
     for i in range(values.size):
         if values[i] >= cut and (values[i] > cut or ties > 0):
             ties -= values[i] == cut
@@ -42,19 +43,23 @@ def scatter(
     cells: Array,
 ) -> Array:
     """Deal the uniforms in `cells` systematically to the cells at `indices`, and give log(prior / chance)."""
-    count, total = cells.shape[1], 0.0
+    count = cells.shape[1]
+    total = 0.0
     for k in range(chances.size):
         total += chances[k]
     log_weights = np.empty(count, np.float32)
-    rows, columns = cells[0], cells[1]
-    start, cumulative = 0, 0.0
+    rows, columns = cells[ROW], cells[COLUMN]
+    start = 0
+    cumulative = 0.0
     for k in range(indices.size):
         cumulative += chances[k]
         end = count if k == indices.size - 1 else min(int(np.ceil(cumulative * (count / total) - offset)), count)
         if end > start:
             row, column = divmod(indices[k], column_edges.size - 1)
-            top, height = f32(row_edges[row]), f32(row_edges[row + 1] - row_edges[row])
-            left, width = f32(column_edges[column]), f32(column_edges[column + 1] - column_edges[column])
+            top = f32(row_edges[row])
+            height = f32(row_edges[row + 1] - row_edges[row])
+            left = f32(column_edges[column])
+            width = f32(column_edges[column + 1] - column_edges[column])
             ratio = f32(prior[k] * total / chances[k])
             for i in range(np.uint64(start), np.uint64(end)):
                 rows[i] = top + height * rows[i]

@@ -8,6 +8,8 @@ import numpy as np
 from tbdrun.arrays import Array
 from tbdrun.numerics.jit import inline, kernel
 
+NEAR, FAR, BAND = range(3)  # the columns of `pairs`
+
 
 @kernel
 def correlated(whitened: Array, bands: Array, pairs: Array, corners: Array, steps: Array, response: Array) -> Array:
@@ -18,12 +20,13 @@ def correlated(whitened: Array, bands: Array, pairs: Array, corners: Array, step
     """
     total = np.zeros(corners.size)
     for cell in range(steps.size):
-        plane, signal = whitened[steps[cell] :], response[cell]
+        plane = whitened[steps[cell] :]
+        signal = response[cell]
         for i in range(corners.size):
             total[i] += plane[corners[i]] * signal[i]
     for pair in range(pairs.shape[0]):
-        band = bands[pairs[pair, 2], steps[pairs[pair, 0]] :]
-        first, second = response[pairs[pair, 0]], response[pairs[pair, 1]]
+        band = bands[pairs[pair, BAND], steps[pairs[pair, NEAR]] :]
+        first, second = response[pairs[pair, NEAR]], response[pairs[pair, FAR]]
         for i in range(corners.size):
             total[i] -= band[corners[i]] * first[i] * second[i]
     return total
@@ -68,7 +71,9 @@ def spherical(
     """
     total = np.zeros(corners.size)
     for i in range(corners.size):
-        open_group, change, ratio = -1, 0.0, 0.0
+        open_group = -1
+        change = 0.0
+        ratio = 0.0
         for cell in range(steps.size + 1):
             index = corners[i] + steps[min(cell, steps.size - 1)]
             group = groups[index] if cell < steps.size else -2

@@ -13,7 +13,8 @@ def detect(signal: Array, deviation: float, envelope: bool, out: Array, lanes: A
     random = read_state(lanes)
     for i in range(0, signal.size, WIDTH):
         random, first, second = next_normals(random)
-        real, imaginary = load(signal, i, 0) + deviation * first, deviation * second
+        real = load(signal, i, 0) + deviation * first
+        imaginary = deviation * second
         power = real * real + imaginary * imaginary
         store(out, i, sqrt(power) if envelope else power)
     write_state(lanes, random)

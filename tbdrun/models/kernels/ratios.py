@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.extending import overload
 
-from tbdrun.arrays import Array
+from tbdrun.arrays import COLUMN, ROW, Array
 from tbdrun.models.kernels.geometry import RULED_OUT, within
-from tbdrun.models.kernels.windows import BLOCK, CELLS, dimensions, lay_out, make_scratch
+from tbdrun.models.kernels.windows import BLOCK, CELLS, Windows, dimensions, lay_out, make_scratch
 from tbdrun.numerics.jit import kernel
 from tbdrun.numerics.simd import WIDTH, full, magnitude, where
 from tbdrun.numerics.simd_memory import gather_fours, get, load, put, store
@@ -77,16 +77,19 @@ def _choose(law: Any, z: Any, h: Any, terms: Any, product: Any) -> Any:
 
 
 @kernel
-def window_ratios(law: Any, log_factor: float, plane: Array, windows: Any, out: Array) -> int:
+def window_ratios(law: Any, log_factor: float, plane: Array, windows: Windows, out: Array) -> int:
     """Fill `out`, rule out the particles beyond the frame, and give their number.
 
     `log_factor` multiplies the log of the product of the factors, and is 0 for a law without any.
     The loops are short and take turns, because one long loop runs out of registers.
     """
-    corners, down, across, _, _ = scratch = make_scratch(windows[3])
-    rows, columns, stride, table_stride = dimensions(windows[3])
-    values, sums = np.empty(4 * BLOCK, np.float32), np.empty(2 * BLOCK, np.float32)
-    low, high, outside = (-0.5, -0.5), (windows[3][0, CELLS] - 0.5, windows[3][1, CELLS] - 0.5), full(0.0)
+    scratch = make_scratch(windows.geometry)
+    rows, columns, stride, table_stride = dimensions(windows.geometry)
+    values = np.empty(4 * BLOCK, np.float32)
+    sums = np.empty(2 * BLOCK, np.float32)
+    low = (-0.5, -0.5)
+    high = (windows.geometry[ROW, CELLS] - 0.5, windows.geometry[COLUMN, CELLS] - 0.5)
+    outside = full(0.0)
     for start in range(0, out.size, BLOCK):
         count = lay_out(windows, start, law.scale, scratch)
         for i in range(0, count, WIDTH):
@@ -95,12 +98,12 @@ def window_ratios(law: Any, log_factor: float, plane: Array, windows: Any, out: 
         for row in range(rows):
             for column in range(0, columns, 4):
                 for i in range(0, count, WIDTH):
-                    z = gather_fours(plane, corners, i, row * stride + column)
+                    z = gather_fours(plane, scratch.corners, i, row * stride + column)
                     for k in range(4):
                         put(values, k * BLOCK + i, z[k])
                 for k in range(min(4, columns - column)):
                     for i in range(0, count, WIDTH):
-                        h = get(down, (row, i)) * get(across, (row * table_stride + column + k, i))
+                        h = get(scratch.down, (row, i)) * get(scratch.across, (row * table_stride + column + k, i))
                         terms, product = _add_cell(
                             law, get(values, k * BLOCK + i), h, get(sums, i), get(sums, BLOCK + i)
                         )
@@ -113,7 +116,7 @@ def window_ratios(law: Any, log_factor: float, plane: Array, windows: Any, out: 
                         put(sums, BLOCK + i, product)
         for i in range(0, count, WIDTH):
             ratio = get(sums, i) + log_factor * log(get(sums, BLOCK + i)) if log_factor else get(sums, i)
-            inside = within(load(windows[0], start + i, 0), load(windows[1], start + i, 0), low, high)
+            inside = within(load(windows.rows, start + i, 0), load(windows.columns, start + i, 0), low, high)
             store(out, start + i, where(inside, ratio, RULED_OUT))
             outside += where(inside, 0, 1)
     return min(int(total(outside)), out.size)
@@ -128,7 +131,8 @@ def gaussian_map(frames: Array, template: Array, anchor_row: int, anchor_column:
         for row in range(rows):
             for i in range(max(anchor_row - row, 0), min(template.shape[0], rows + anchor_row - row)):
                 for j in range(template.shape[1]):
-                    shift, h = j - anchor_column, template[i, j]
+                    shift = j - anchor_column
+                    h = template[i, j]
                     values = frames[frame, row + i - anchor_row, max(shift, 0) :]
                     sums = total[frame, row, max(-shift, 0) :]
                     for k in range(columns - abs(shift)):

@@ -5,11 +5,11 @@ such that the response in window row r and column c is down[r] * across[r * tabl
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from tbdrun.arrays import Array
+from tbdrun.arrays import COLUMN, ROW, Array
 from tbdrun.numerics.jit import inline, kernel, subroutine
 from tbdrun.numerics.simd import WIDTH, floor, full, magnitude, to_int, where
 from tbdrun.numerics.simd_memory import get, load, put, store
@@ -21,21 +21,56 @@ TABLE, SINC, GAUSSIAN = range(3)  # where the taps come from
 CELLS, SIZE, FOLLOWS, MARGIN, STRIDE, PROFILE, PROFILE_WIDTH = range(7)
 
 
+class Windows(NamedTuple):
+    """The windows of some particles. `table` holds the response where the profile is TABLE."""
+
+    rows: Array
+    columns: Array
+    amplitudes: Array
+    geometry: Array
+    table: Array
+
+
+class Scratch(NamedTuple):
+    """What `lay_out` fills for one block. The offsets run from each particle to the first cell of its window."""
+
+    corners: Array
+    down: Array
+    across: Array
+    row_offsets: Array
+    column_offsets: Array
+
+
+class Dimensions(NamedTuple):
+    """A window's size, and the step from row to row in the padded frame and in `Scratch.across`."""
+
+    rows: int
+    columns: int
+    stride: int
+    table_stride: int
+
+
 @subroutine
 def _taps(offsets: Array, count: int, profile: int, width: float, follows: bool, out: Array) -> None:
     """The profile at each cell of the window, whose first is `offsets` from the particle."""
-    size, curve = out.shape[0], -0.5 / width**2
+    size = out.shape[0]
+    curve = -0.5 / width**2
     if profile == SINC and follows and size % 2 and size < 10 and 0.3 < width <= 1:
         # The middle cell is within half a cell, and the others' sines follow from its own by adding angles.
         half = size // 2
-        step_sine, step_cosine = math.pi * width * sinc(full(width)), math.pi * (0.5 - width) * sinc(full(0.5 - width))
+        step_sine = math.pi * width * sinc(full(width))
+        step_cosine = math.pi * (0.5 - width) * sinc(full(0.5 - width))
         for i in range(0, count, WIDTH):
             turn = (get(offsets, i) + half) * width
-            middle, rest = central_sinc(turn), 0.5 - magnitude(turn)
+            middle = central_sinc(turn)
+            rest = 0.5 - magnitude(turn)
             put(out, (half, i), middle)
-            sine, cosine = turn * middle, rest * central_sinc(rest)  # both over pi
-            after, last_after = sine * step_cosine + cosine * step_sine, sine
-            before, last_before = sine * step_cosine - cosine * step_sine, sine
+            sine = turn * middle  # this and the cosine are over pi
+            cosine = rest * central_sinc(rest)
+            after = sine * step_cosine + cosine * step_sine
+            last_after = sine
+            before = sine * step_cosine - cosine * step_sine
+            last_before = sine
             for k in range(1, half + 1):
                 put(out, (half + k, i), after / (turn + k * width))
                 put(out, (half - k, i), before / (turn - k * width))
@@ -57,10 +92,12 @@ def _taps(offsets: Array, count: int, profile: int, width: float, follows: bool,
         narrowing = math.exp(2 * curve)
         for i in range(0, count, WIDTH):
             distance = get(offsets, i)
-            tap, factor = exp(distance * distance * curve), exp((distance + 0.5) * (2 * curve))
+            tap = exp(distance * distance * curve)
+            factor = exp((distance + 0.5) * (2 * curve))
             for cell in range(size):
                 put(out, (cell, i), tap)
-                tap, factor = tap * factor, factor * narrowing
+                tap = tap * factor
+                factor = factor * narrowing
 
 
 @inline
@@ -72,15 +109,16 @@ def _place(positions: Any, geometry: Array, axis: int) -> Any:
 
 
 @subroutine
-def lay_out(windows: Any, start: int, scale: float, scratch: Any) -> int:
+def lay_out(windows: Windows, start: int, scale: float, scratch: Scratch) -> int:
     """Fill the scratch arrays for the block that begins at `start`, and give its length."""
     rows, columns, amplitudes, geometry, table = windows
     corners, down, across, row_offsets, column_offsets = scratch
-    count, profile = min(BLOCK, rows.size - start), int(geometry[0, PROFILE])
+    count = min(BLOCK, rows.size - start)
+    profile = int(geometry[ROW, PROFILE])
     for i in range(0, count, WIDTH):
-        row_steps, offsets = _place(load(rows, start + i, 0), geometry, 0)
+        row_steps, offsets = _place(load(rows, start + i, 0), geometry, ROW)
         put(row_offsets, i, offsets)
-        column_steps, offsets = _place(load(columns, start + i, 0), geometry, 1)
+        column_steps, offsets = _place(load(columns, start + i, 0), geometry, COLUMN)
         put(column_offsets, i, offsets)
         put(corners, i, row_steps + column_steps)
     if profile == TABLE:
@@ -90,8 +128,8 @@ def lay_out(windows: Any, start: int, scale: float, scratch: Any) -> int:
                     across, (cell, i), load(table, (cell, start + i), 0) if table.shape[1] > 1 else full(table[cell, 0])
                 )
     else:
-        _taps(row_offsets, count, profile, geometry[0, PROFILE_WIDTH], geometry[0, FOLLOWS] > 0, down)
-        _taps(column_offsets, count, profile, geometry[1, PROFILE_WIDTH], geometry[1, FOLLOWS] > 0, across)
+        _taps(row_offsets, count, profile, geometry[ROW, PROFILE_WIDTH], geometry[ROW, FOLLOWS] > 0, down)
+        _taps(column_offsets, count, profile, geometry[COLUMN, PROFILE_WIDTH], geometry[COLUMN, FOLLOWS] > 0, across)
     for i in range(0, count, WIDTH):
         gain = load(amplitudes, start + i, 0) * scale
         for cell in range(down.shape[0]):
@@ -100,31 +138,33 @@ def lay_out(windows: Any, start: int, scale: float, scratch: Any) -> int:
 
 
 @inline
-def dimensions(geometry: Array) -> tuple[int, int, int, int]:
-    """The window's rows and columns, and the step from row to row in the padded frame and in `across`."""
-    columns = int(geometry[1, SIZE])
-    return int(geometry[0, SIZE]), columns, int(geometry[0, STRIDE]), columns if geometry[0, PROFILE] == TABLE else 0
+def dimensions(geometry: Array) -> Dimensions:
+    columns = int(geometry[COLUMN, SIZE])
+    table_stride = columns if geometry[ROW, PROFILE] == TABLE else 0
+    return Dimensions(int(geometry[ROW, SIZE]), columns, int(geometry[ROW, STRIDE]), table_stride)
 
 
 @kernel
-def make_scratch(geometry: Array) -> Any:
-    rows, columns, _, table_stride = dimensions(geometry)
-    down, across = (
-        np.empty((rows, BLOCK), np.float32),
-        np.empty(((rows - 1) * table_stride + columns, BLOCK), np.float32),
+def make_scratch(geometry: Array) -> Scratch:
+    size = dimensions(geometry)
+    return Scratch(
+        corners=np.empty(BLOCK, np.uint32),
+        down=np.empty((size.rows, BLOCK), np.float32),
+        across=np.empty(((size.rows - 1) * size.table_stride + size.columns, BLOCK), np.float32),
+        row_offsets=np.empty(BLOCK, np.float32),
+        column_offsets=np.empty(BLOCK, np.float32),
     )
-    return np.empty(BLOCK, np.uint32), down, across, np.empty(BLOCK, np.float32), np.empty(BLOCK, np.float32)
 
 
 @kernel
-def patches(windows: Any, corners: Array, response: Array) -> None:
+def patches(windows: Windows, corners: Array, response: Array) -> None:
     """Write out every particle's corner, and its response with a row for each cell of the window."""
-    rows, columns, _, table_stride = dimensions(windows[3])
-    scratch = make_scratch(windows[3])
+    size = dimensions(windows.geometry)
+    scratch = make_scratch(windows.geometry)
     for start in range(0, corners.size, BLOCK):
         for i in range(0, lay_out(windows, start, 1.0, scratch), WIDTH):
-            store(corners, start + i, get(scratch[0], i))
-            for row in range(rows):
-                for column in range(columns):
-                    value = get(scratch[1], (row, i)) * get(scratch[2], (row * table_stride + column, i))
-                    store(response, (row * columns + column, start + i), value)
+            store(corners, start + i, get(scratch.corners, i))
+            for row in range(size.rows):
+                for column in range(size.columns):
+                    value = get(scratch.down, (row, i)) * get(scratch.across, (row * size.table_stride + column, i))
+                    store(response, (row * size.columns + column, start + i), value)

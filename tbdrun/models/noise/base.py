@@ -1,16 +1,56 @@
 """What every noise law provides. In a frame, NaN marks a cell that carries no evidence."""
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, NamedTuple
 
 import numpy as np
+from pydantic import Field, SerializeAsAny
 
-from tbdrun.arrays import Array
+from tbdrun.arrays import COLUMN, ROW, Array
 from tbdrun.models.window import Layout, Patch, Template
 from tbdrun.numerics.random import Random
+from tbdrun.parameters.component import ComponentSpec, Family, Part
+from tbdrun.parameters.limits import Power
 
 
-class Noise(ABC):
+class NoiseSpec(ComponentSpec):
+    role = "noise law"
+    part_traits = ("frame_kind",)
+    frame_kind: ClassVar[str]
+
+    @property
+    def assumed_law(self) -> "NoiseSpec":
+        """The law that the frames are taken to follow."""
+        return self
+
+    @property
+    def recording_path(self) -> Path | None:
+        """Where the frames come from, if they are not drawn from the law."""
+        return None
+
+
+class PowerSpec(NoiseSpec):
+    power: Power = Field(1.0, description="Mean noise power in a cell.")
+
+
+LAWS = Family(NoiseSpec, "tbdrun.models.noise", extensible=True)
+AnyLaw = Annotated[NoiseSpec, LAWS.whole(), SerializeAsAny()]
+
+
+class KernelLaw(NamedTuple):
+    """The first two arguments of `window_ratios`."""
+
+    formula: Any
+    log_factor: float
+
+
+class LinearView(NamedTuple):
+    frames: Array
+    variance: float
+
+
+class Noise(Part, ABC):
     """Draws frames and gives the likelihood ratio of a cell.
 
     A subclass defines `draw` and `log_ratio`, and `power` unless it is 1 or a parameter of that name. The other
@@ -19,11 +59,18 @@ class Noise(ABC):
 
     role: ClassVar[str] = "noise law"
     frame_kind: ClassVar[str] = "real"  # what a cell holds: real, complex, envelope or power
+    takes_fluctuation: ClassVar[bool] = False  # whether it has a ratio for a Swerling target
+    ratio_is_matched_filter: ClassVar[bool] = False  # whether `ratio_map` is that filter, whitened where need be
 
-    kernel_law: tuple[Any, float] | None = None  # for `window_ratios`, which then takes the place of `weigh`
+    kernel_law: KernelLaw | None = None  # for `window_ratios`, which then takes the place of `weigh`
 
     def __init__(self, parameters: Any) -> None:
         self.parameters = parameters
+
+    @classmethod
+    def for_frames(cls, parameters: Any, shape: tuple[int, ...], fluctuation: str) -> "Noise":
+        """The law for frames of this shape, with a target that fluctuates in this way."""
+        return cls(parameters)
 
     @property
     def power(self) -> float:
@@ -71,15 +118,15 @@ class Noise(ABC):
             total[targets] += self._known_ratio(values[cells], np.array(signal))
         return total
 
-    def linear_view(self, frames: Array) -> tuple[Array, float]:
+    def linear_view(self, frames: Array) -> LinearView:
         """The frames as roughly signal plus Gaussian noise, and its variance. Proposals are built on this."""
         if self.frame_kind == "real":
-            return frames, self.power
+            return LinearView(frames, self.power)
         if self.frame_kind == "complex":
-            return frames.real, self.power / 2
+            return LinearView(frames.real, self.power / 2)
         envelope = np.sqrt(np.maximum(frames, 0)) if self.frame_kind == "power" else frames
         # With a faint target the mean envelope is above the signal by about half the noise amplitude.
-        return envelope - 0.5 * self.power**0.5, self.power / 2
+        return LinearView(envelope - 0.5 * self.power**0.5, self.power / 2)
 
     def cell_power(self, frames: Array) -> Array:
         return frames if self.frame_kind == "power" else np.asarray(np.abs(frames) ** 2)
@@ -97,9 +144,9 @@ class CoupledNoise(Noise):
 
     def ratio_map(self, frames: Array, template: Template) -> Array:
         size = template.values.shape
-        layout = Layout(frames.shape[-2:], size, (size[0] - 1, size[1] - 1))
+        layout = Layout(frames.shape[-2:], size, (size[ROW] - 1, size[COLUMN] - 1))
         inside = np.flatnonzero(layout.pad(np.broadcast_to(True, frames.shape), False, bool))
-        corners = (inside - template.anchor[0] * layout.padded[1] - template.anchor[1]).astype(np.uint32)
+        corners = (inside - template.anchor[ROW] * layout.padded[COLUMN] - template.anchor[COLUMN]).astype(np.uint32)
         response = np.broadcast_to(template.values.reshape(-1, 1), (layout.steps.size, corners.size))
         return self.weigh(self.prepare(frames, layout), Patch(corners, layout.steps, response)).reshape(frames.shape)
 

@@ -1,20 +1,66 @@
-"""White Gaussian noise, real or complex."""
+"""Real Gaussian noise."""
 
-from typing import Any
+import math
+from collections.abc import Iterator, Mapping
+from typing import Annotated, Any
 
 import numpy as np
+from pydantic import Field
 
 from tbdrun.arrays import Array
-from tbdrun.models.kernels import ratios
-from tbdrun.models.noise.base import Noise, complex_normal
-from tbdrun.models.window import Template
+from tbdrun.models.belief import Belief
+from tbdrun.models.noise.base import Noise, NoiseSpec
+from tbdrun.models.noise.shared.white import WhiteNoise
 from tbdrun.numerics.random import Random
+from tbdrun.parameters.base import Problem
+from tbdrun.parameters.limits import Positive
 
 
-class GaussianNoise(Noise):
-    def __init__(self, parameters: Any) -> None:
-        super().__init__(parameters)
-        self.kernel_law = ratios.Gaussian(1 / self.deviation), 0.0
+class GaussianNoise(WhiteNoise):
+    """Real Gaussian noise, white or correlated between cells."""
+
+    ratio_is_matched_filter = True
+
+    class Parameters(NoiseSpec):
+        exclusive = (("covariance", "correlation"), ("covariance", "sigma"))
+
+        sigma: Positive | None = Field(None, description="Standard deviation in a cell. Default 1.")
+        correlation: Annotated[float, Field(ge=-0.999, le=0.999)] | None = Field(
+            None,
+            description="Correlation of neighbouring cells. Along each axis it falls as this to the distance.",
+        )
+        covariance: tuple[tuple[float, ...], ...] | None = Field(
+            None,
+            description="The whole covariance matrix, over cells in row order. "
+            "The mean of its diagonal is the noise power in the SNR.",
+        )
+
+        def implied(self, changes: Mapping[str, Any]) -> dict[str, Any]:
+            """Doing without the covariance keeps the noise power."""
+            dropped = {"correlation", "covariance"} & changes.keys() and not changes.get("covariance")
+            if not (self.covariance and dropped):
+                return {}
+            diagonal = [abs(row[index]) for index, row in enumerate(self.covariance) if index < len(row)]
+            return {"sigma": (sum(diagonal) / len(self.covariance)) ** 0.5}
+
+    @classmethod
+    def find_conflicts(cls, parameters: Parameters, belief: Belief) -> Iterator[Problem]:
+        matrix = parameters.covariance
+        if matrix is None or not belief.sensor.cells:
+            return
+        cells = math.prod(belief.sensor.cells)
+        if len(matrix) != cells or any(len(row) != cells for row in matrix):
+            yield ("covariance",), f"should be {cells} rows of {cells}, one for each cell"
+        elif not np.allclose(matrix, np.transpose(matrix), rtol=1e-9, atol=0) or np.linalg.eigvalsh(matrix).min() <= 0:
+            yield ("covariance",), "should be symmetric and positive definite"
+
+    @classmethod
+    def for_frames(cls, parameters: Parameters, shape: tuple[int, ...], fluctuation: str) -> Noise:
+        if not (parameters.correlation or parameters.covariance):
+            return cls(parameters)
+        from tbdrun.models.noise.shared.correlated import CorrelatedNoise  # SciPy adds half a second to a start
+
+        return CorrelatedNoise(parameters, shape)
 
     @property
     def power(self) -> float:
@@ -22,7 +68,6 @@ class GaussianNoise(Noise):
 
     @property
     def deviation(self) -> float:
-        """Of the part of a cell that the target adds to."""
         return float(self.power**0.5)
 
     def draw(self, signal: Array, random: Random) -> Array:
@@ -30,36 +75,3 @@ class GaussianNoise(Noise):
         frames *= self.deviation
         frames += signal
         return frames
-
-    def log_ratio(self, values: Array, signal: Array) -> Array:
-        return np.asarray((values.real - signal / 2) * signal / self.deviation**2)
-
-    def for_kernel(self, frames: Array) -> Array:
-        return np.asarray(frames.real * (1 / self.deviation))
-
-    def ratio_map(self, frames: Array, template: Template) -> Array:
-        return matched_filter(frames.real, self.deviation**2, template)
-
-
-class ComplexGaussianNoise(GaussianNoise):
-    frame_kind = "complex"
-
-    @property
-    def power(self) -> float:
-        return float(self.parameters.power)
-
-    @property
-    def deviation(self) -> float:
-        return float((self.power / 2) ** 0.5)
-
-    def draw(self, signal: Array, random: Random) -> Array:
-        frames = complex_normal(signal.shape, random) * self.deviation
-        frames.real += signal
-        return frames
-
-
-def matched_filter(frames: Array, variance: float, template: Template) -> Array:
-    """The log ratio of a target in each cell of real frames (..., rows, columns) in white Gaussian noise."""
-    stack = np.ascontiguousarray(frames).reshape(-1, *frames.shape[-2:])
-    values = np.array(template.values, np.float64)
-    return ratios.gaussian_map(stack, values, *template.anchor, 1 / variance).reshape(frames.shape)

@@ -1,20 +1,51 @@
 """Bruno and Moura's lattice: a fixed template, centred on a whole cell."""
 
+from typing import Any, Self
+
 import numpy as np
+from pydantic import Field, model_validator
 
 from tbdrun.arrays import Array
-from tbdrun.models.sensors.base import Sensor
-from tbdrun.scenario.sensors import LatticeSpec
+from tbdrun.models.sensors.base import Sensor, SensorSpec
+from tbdrun.parameters.base import failure
+from tbdrun.parameters.limits import Real
 
 
 class LatticeSensor(Sensor):
-    whole_cells = True
+    """A target centred on a whole cell, which it marks with a fixed template (Bruno and Moura)."""
 
-    def __init__(self, parameters: LatticeSpec) -> None:
+    whole_cells = True
+    cells_are_position = True
+    default_motion = "random_walk"
+
+    class Parameters(SensorSpec):
+        template: tuple[Real, ...] | tuple[tuple[Real, ...], ...] = Field(
+            (1.0,),
+            description="Response around the target, as a multiple of its amplitude: one row, or a list of rows. "
+            "The target is at the middle entry, or just before the middle.",
+        )
+
+        @property
+        def template_rows(self) -> list[list[float]]:
+            rows: Any = self.template
+            return [list(row) for row in rows] if rows and isinstance(rows[0], tuple) else [list(rows)]
+
+        @model_validator(mode="after")
+        def _check_template(self) -> Self:
+            rows = self.template_rows
+            if len({len(row) for row in rows}) > 1 or not any(map(any, rows)):
+                raise failure([(("template",), "should have rows of one length, and an entry that is not 0")])
+            if len(rows) > 1 and self.state_axes == 1:
+                raise failure([(("template",), "has several rows, but `cells` has one axis")])
+            return self
+
+    def __init__(self, parameters: Parameters) -> None:
         super().__init__(parameters)
         self.template = np.array(parameters.template_rows)
         self._framed = np.pad(self.template, 1)
-        offsets = np.indices(self.template.shape).reshape(2, -1).T - (np.array(self.template.shape) - 1) // 2
+        offsets = (
+            np.indices(self.template.shape).reshape(self.template.ndim, -1).T - (np.array(self.template.shape) - 1) // 2
+        )
         best = np.lexsort((np.abs(offsets).sum(axis=1), -np.abs(self.template).ravel()))[0]
         self.strongest = self.template.flat[best], tuple(offsets[best].tolist())
 
@@ -26,7 +57,8 @@ class LatticeSensor(Sensor):
         return np.asarray(self._framed[down, across])
 
     def render(self, cells: Array, amplitudes: Array) -> Array:
-        (height, width), (rows, columns) = self.template.shape, self.shape
+        height, width = self.template.shape
+        rows, columns = self.shape
         top, left = np.rint(cells).astype(np.intp)[:, :, None, None]
         framed = np.zeros((amplitudes.size, rows + height, columns + width), np.float32)  # room for a cut template
         frames = np.arange(amplitudes.size)[:, None, None]
@@ -39,4 +71,5 @@ class LatticeSensor(Sensor):
         super().place(states, np.clip(np.rint(cells), 0, self.high[:, None] - 0.5) + 0.0)
 
     def default_window(self) -> tuple[int, int]:
-        return self.template.shape[0], self.template.shape[1]
+        rows, columns = self.template.shape
+        return rows, columns

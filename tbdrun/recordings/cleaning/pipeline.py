@@ -9,17 +9,18 @@ import numpy as np
 
 from tbdrun.arrays import Array
 from tbdrun.errors import InputError
+from tbdrun.models.belief import Belief
 from tbdrun.models.noise import build_noise
 from tbdrun.recordings.cleaning import outlier_steps, scale_steps, scene_steps, star_steps
 from tbdrun.recordings.cleaning.laws import power_exceeded
 from tbdrun.recordings.cleaning.stack import Stack
 from tbdrun.scenario.recording import RecordingSpec, Step
-from tbdrun.scenario.scenario import Belief
 
 Holds = Literal["real", "complex", "envelope", "power"]
 Watch = Callable[[str, Array], None]
 
-_FEWEST_FRAMES, _FEW_FRAMES = 5, 20
+_FEWEST_FRAMES = 5
+_FEW_FRAMES = 20
 _LEAST_BLUR = 0.6  # a sampled Gaussian that is narrower has the wrong area
 
 

@@ -66,19 +66,20 @@ def glows(stack: Stack) -> None:
     The leading singular vectors give the ways in which many cells change together. Each is subtracted only
     from regions much longer than a target, since a slow target is such a change too.
     """
-    frames, noise = stack.frames, stack.typical_noise()
+    frames = stack.frames
+    noise = stack.typical_noise()
     diffuse = np.stack([_without_spots(frame, stack.blur, noise) for frame in frames])
     sums = np.stack([patch_sums(frame, stack.blur).ravel() for frame in diffuse])
     np.clip(sums, -_SPOT_SIGMA * noise, _SPOT_SIGMA * noise, out=sums)
     if not sums.any() or sums.shape[1] <= _GLOW_MODES:
         return
-    courses = svds(sums, _GLOW_MODES, v0=np.random.default_rng(0).random(min(sums.shape)), tol=1e-3)[0]
+    courses, _, _ = svds(sums, _GLOW_MODES, v0=np.random.default_rng(0).random(min(sums.shape)), tol=1e-3)
     del sums
     for course in courses.T[::-1]:
         pattern = np.tensordot(course, diffuse, 1)
         strength = patch_sums(pattern, stack.blur) / noise
-        wide = [long_regions(sign * strength > _GLOW_SIGMA, _GLOW_BLURS * stack.blur) for sign in (1, -1)]
-        pattern *= grow(wide[0] | wide[1], 2)
+        bright, dark = (long_regions(sign * strength > _GLOW_SIGMA, _GLOW_BLURS * stack.blur) for sign in (1, -1))
+        pattern *= grow(bright | dark, 2)
         for weight, frame in zip(course, frames, strict=True):
             frame -= weight * pattern
 

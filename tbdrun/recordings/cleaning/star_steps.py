@@ -9,7 +9,7 @@ import itertools
 import numpy as np
 from scipy import fft, ndimage
 
-from tbdrun.arrays import Array
+from tbdrun.arrays import COLUMN, ROW, Array
 from tbdrun.recordings.cleaning.robust import deviation, grow, median, over_time, smooth_background
 from tbdrun.recordings.cleaning.stack import Stack
 
@@ -79,7 +79,7 @@ def measure_pointing(stack: Stack) -> Array:
     """Where the stars lie in each frame, in rows and columns from their median place."""
     offsets = np.zeros((len(stack.frames), 2))
     maps = [_star_map(frame, stack.blur) for frame in stack.frames]
-    counts = [ndimage.label(stars_seen > 1)[1] for stars_seen in maps]
+    counts = [count for _, count in (ndimage.label(stars_seen > 1) for stars_seen in maps)]
     # A good frame, but not the best: that may owe its count to a fault.
     chosen = np.argsort(counts)[3 * len(maps) // 4]
     if counts[chosen] < _FEWEST_STARS:
@@ -87,16 +87,18 @@ def measure_pointing(stack: Stack) -> Array:
         return offsets
     reach = np.array(maps[0].shape) // 3
     size = [fft.next_fast_len(int(length), real=True) for length in maps[0].shape + reach]
-    reference, reference_norm = np.conj(fft.rfft2(maps[chosen], size)), np.linalg.norm(maps[chosen])
+    reference = np.conj(fft.rfft2(maps[chosen], size))
+    reference_norm = np.linalg.norm(maps[chosen])
     found = np.zeros(len(maps), bool)
     for number, stars_seen in enumerate(maps):
         match = np.roll(fft.irfft2(fft.rfft2(stars_seen, size) * reference, size), reach, (0, 1))
-        match = match[: 2 * reach[0] + 1, : 2 * reach[1] + 1]
+        match = match[: 2 * reach[ROW] + 1, : 2 * reach[COLUMN] + 1]
         row, column = np.unravel_index(match.argmax(), match.shape)
-        inside = 0 < row < 2 * reach[0] and 0 < column < 2 * reach[1]
+        inside = 0 < row < 2 * reach[ROW] and 0 < column < 2 * reach[COLUMN]
         if inside and match[row, column] > _LEAST_MATCH * reference_norm * np.linalg.norm(stars_seen):
             fraction = _vertex(match[row - 1 : row + 2, column]), _vertex(match[row, column - 1 : column + 2])
-            offsets[number], found[number] = np.array([row, column]) + fraction - reach, True
+            offsets[number] = np.array([row, column]) + fraction - reach
+            found[number] = True
     if found.sum() <= len(maps) / 2:
         stack.notes.append("The stars of most frames do not match; the pointing is taken as steady.")
         return np.zeros_like(offsets)
@@ -118,8 +120,9 @@ def _star_map(frame: Array, blur: float) -> Array:
 
 def _vertex(values: Array) -> float:
     """Where the parabola through three values peaks, from the middle one."""
-    curvature = values[0] - 2 * values[1] + values[2]
-    return float((values[0] - values[2]) / (2 * curvature)) if curvature else 0.0
+    before, middle, after = values
+    curvature = before - 2 * middle + after
+    return float((before - after) / (2 * curvature)) if curvature else 0.0
 
 
 def _fill_cores(frame: Array) -> Array:
@@ -159,7 +162,8 @@ def _kernel(frame: Array, field: Array, noise: float) -> Array:
     design = np.column_stack([*taps, np.ones(len(rows))])  # the constant takes what is left of the sky
     excess = frame[rows, columns] / noise - taps[side**2 // 2]
     variance = 1 + np.square(_MODEL_ERROR * np.max(taps, axis=0))
-    change, weight = np.zeros(design.shape[1]), 1 / variance
+    change = np.zeros(design.shape[1])
+    weight = 1 / variance
     for _ in range(4):
         weighted = design.T * weight
         # The ridge keeps the kernel near the identity where the stars are too faint to say more.

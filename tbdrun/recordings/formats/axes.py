@@ -40,8 +40,10 @@ def _infer(source: Path, stored: Stored, shape: Cells, cells: Cells | None) -> t
     if len(shape) - 1 not in ((len(cells),) if cells else CELL_AXES):
         raise _wrong_axis_count(source, stored.shape, cells)
     cell_axes = CELL_AXES[len(shape) - 1]
-    first, last = ("frame", *cell_axes, *colour), (*cell_axes, "frame", *colour)
-    fits_first, fits_last = shape[1:] == cells, shape[:-1] == cells
+    first = ("frame", *cell_axes, *colour)
+    last = (*cell_axes, "frame", *colour)
+    fits_first = shape[1:] == cells
+    fits_last = shape[:-1] == cells
 
     readings = [first, last]
     if not fits_first and shape[:0:-1] == cells:

@@ -18,16 +18,17 @@ _SHORTEST_COUNT = 4  # a shorter run of 0, 1, 2 could well be data
 
 def open_csv(path: Path, resources: ExitStack) -> list[Stored]:
     table = read_table(path, _LIMIT_BYTES)
-    rows = [(line, fields) for line, fields in table.rows if not is_comment(fields)]
+    rows = [row for row in table.rows if not is_comment(row.fields)]
     start = next((number for number, (_, fields) in enumerate(rows) if _is_data(fields)), None)
     if start is None:
         raise InputError(f"{path}: has no row of numbers.")
-    header, rows = rows[start - 1][1] if start else [], rows[start:]
-    width = len(rows[0][1])
+    header = rows[start - 1].fields if start else []
+    rows = rows[start:]
+    width = len(rows[0].fields)
     for line, fields in rows:
         if len(fields) != width:
             raise InputError(
-                f"{path}, line {line}: has {len(fields)} values, and line {rows[0][0]} has {width}. "
+                f"{path}, line {line}: has {len(fields)} values, and line {rows[0].line} has {width}. "
                 "Every frame needs the same number of cells; is the file truncated?"
             )
     named_index = len(header) == width and any(header[1:]) and header[0].lower() in _INDEX_NAMES

@@ -9,7 +9,7 @@ import numpy as np
 
 from tbdrun.arrays import Array
 from tbdrun.errors import InputError
-from tbdrun.recordings.formats.stored import Index, Stored, check_memory, is_numeric, optional_reader
+from tbdrun.recordings.formats.stored import Index, Stored, check_memory, is_numeric, optional_reader, split_index
 
 
 def open_hdf5(path: Path, resources: ExitStack) -> list[Stored]:
@@ -54,6 +54,7 @@ def _matlab_arrays(path: Path, name: str, dataset: Any, h5py: Any) -> list[Store
         return []
 
     def read(index: Index) -> Array:
-        return np.stack([_read(path, item, index[:0:-1]).T for item in items[index[0]]])
+        frames, cells = split_index(index)
+        return np.stack([_read(path, item, cells[::-1]).T for item in items[frames]])
 
     return [Stored(name, (len(items), *items[0].shape[::-1]), read, "first")]

@@ -12,7 +12,15 @@ from PIL import Image
 
 from tbdrun.arrays import Array
 from tbdrun.errors import InputError
-from tbdrun.recordings.formats.stored import Index, Stored, check_length, check_memory, optional_reader, shape_text
+from tbdrun.recordings.formats.stored import (
+    Index,
+    Stored,
+    check_length,
+    check_memory,
+    optional_reader,
+    shape_text,
+    split_index,
+)
 
 _GREY_MODES = ("1", "L", "I", "F", "I;16", "I;16L", "I;16B")
 
@@ -25,8 +33,9 @@ def open_fits(path: Path, resources: ExitStack) -> list[Stored]:
     def read(unit: Any, index: Index) -> Array:
         if path.suffix.lower() != ".gz" and not isinstance(unit, fits.CompImageHDU):
             check_length(path, unit.fileinfo()["datLoc"] + unit.size, path.stat().st_size)
+        frames, cells = split_index(index)
         # Whole frames are contiguous in the file; a section of each row would be a read of its own.
-        return np.asarray(unit.section[index[0]][(slice(None), *index[1:])])
+        return np.asarray(unit.section[frames][(slice(None), *cells)])
 
     names = [unit.name for unit in units]
     return [
@@ -46,7 +55,8 @@ class _RaiseLoggedErrors(logging.Handler):
 
 def open_tiff(path: Path, resources: ExitStack) -> list[Stored]:
     tifffile = optional_reader("tifffile", path)
-    handler, logger = _RaiseLoggedErrors(), logging.getLogger("tifffile")
+    handler = _RaiseLoggedErrors()
+    logger = logging.getLogger("tifffile")
     logger.addHandler(handler)
     resources.callback(logger.removeHandler, handler)
     file = resources.enter_context(tifffile.TiffFile(path))
@@ -59,7 +69,8 @@ def open_tiff(path: Path, resources: ExitStack) -> list[Stored]:
             )
         ends = map(sum, zip(page.dataoffsets, page.databytecounts, strict=False))
         check_length(path, max(ends, default=0), path.stat().st_size)
-    first, series = pages[0], file.series[0]
+    first = pages[0]
+    series = file.series[0]
     has_colour = first.axes.endswith("S") and first.shape[-1] <= 4
     planar_colour = first.axes.startswith("S") and first.shape[0] == 3 and len(pages) > 1
     if math.prod(series.shape) > len(pages) * math.prod(first.shape):  # ImageJ's large stacks have one page
@@ -82,7 +93,8 @@ def open_tiff(path: Path, resources: ExitStack) -> list[Stored]:
         return [Stored(path.stem, first.shape, lambda index: read_page(0)[index], "first", has_colour)]
 
     def read(index: Index) -> Array:
-        return np.stack([read_page(number)[index[1:]].copy() for number in range(len(pages))[index[0]]])
+        frames, cells = split_index(index)
+        return np.stack([read_page(number)[cells].copy() for number in range(len(pages))[frames]])
 
     shape = (*first.shape[1:], 3) if planar_colour else first.shape
     return [Stored(path.stem, (len(pages), *shape), read, "first", has_colour or planar_colour)]

@@ -11,7 +11,7 @@ import scipy.io
 from tbdrun.arrays import Array
 from tbdrun.errors import InputError
 from tbdrun.recordings.formats.hdf5_files import open_hdf5
-from tbdrun.recordings.formats.stored import Index, Stored, check_memory, is_numeric, shape_text
+from tbdrun.recordings.formats.stored import Index, Stored, check_memory, is_numeric, shape_text, split_index
 
 _HDF5_VERSION = 2
 _HDF5_SIGNATURE = b"\x89HDF"
@@ -46,12 +46,13 @@ def _arrays(path: Path, name: str, value: Any) -> Iterator[Stored]:
 
 def _one_frame_an_element(path: Path, name: str, items: list[Array]) -> Stored:
     def read(index: Index) -> Array:
-        for number in range(len(items))[index[0]]:
+        frames, cells = split_index(index)
+        for number in range(len(items))[frames]:
             if items[number].shape != items[0].shape:
                 raise InputError(
                     f"{path}: frames of {name} differ in size: frame 0 is {shape_text(items[0].shape)} and "
                     f"frame {number} is {shape_text(items[number].shape)}. Leave it out with --frames."
                 )
-        return np.stack([item[index[1:]] for item in items[index[0]]])
+        return np.stack([item[cells] for item in items[frames]])
 
     return Stored(name, (len(items), *items[0].shape), read, "first")

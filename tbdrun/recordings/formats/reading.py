@@ -85,7 +85,7 @@ def _as_floats(source: Path, values: Array, spec: RecordingSpec, has_colour: boo
     if has_colour:
         values = values[..., _CHANNELS[spec.colour] if values.shape[-1] >= 3 else slice(0, 1)]
     if fields := complex_fields(values.dtype):
-        real, imaginary = values[fields[0]], values[fields[1]]
+        real, imaginary = (values[field] for field in fields)
         frames = real.astype(np.complex64, order="C")
         frames.imag = imaginary
         saturated = _saturated(real, spec) | _saturated(imaginary, spec)
@@ -93,7 +93,8 @@ def _as_floats(source: Path, values: Array, spec: RecordingSpec, has_colour: boo
         frames = np.array(values, np.complex64 if values.dtype.kind == "c" else np.float32, order="C")
         saturated = _saturated(values, spec)
     if has_colour:
-        frames, saturated = frames.mean(axis=-1), np.asarray(saturated.any(axis=-1))
+        frames = frames.mean(axis=-1)
+        saturated = np.asarray(saturated.any(axis=-1))
     if np.iscomplexobj(frames) and (spec.dark or spec.decibels):
         raise InputError(f"{source}: holds complex values, so neither `dark` nor `decibels` has a meaning.")
     return frames, saturated

@@ -16,7 +16,7 @@ from tbdrun.recordings.formats.hdf5_files import open_hdf5
 from tbdrun.recordings.formats.image_files import open_fits, open_picture, open_tiff
 from tbdrun.recordings.formats.matlab_files import open_mat
 from tbdrun.recordings.formats.numpy_files import open_npy, open_npz
-from tbdrun.recordings.formats.stored import Index, Stored, choose, explaining_damage, shape_text
+from tbdrun.recordings.formats.stored import Index, Stored, choose, explaining_damage, shape_text, split_index
 
 Opener = Callable[[Path, ExitStack], list[Stored]]
 
@@ -77,11 +77,12 @@ def _frame_files(source: Path, notes: list[str]) -> list[Path]:
         others = ", ".join(path.name for path in files if _endings(path))
         remedy = f" To read a file, name it: {others:.200}." if others else ""
         raise InputError(f"{source}: holds no FITS, TIFF, PNG or BMP frames.{remedy}")
-    if len(formats) > 1 and 2 * formats[1][1] > formats[0][1]:
+    (commonest, most), *rarer = formats
+    if any(2 * count > most for _, count in rarer):
         kinds = " and ".join(f"{count} {endings[0]}" for endings, count in formats if endings)
-        example = source / f"*{next(path.suffix for path in files if _endings(path) == formats[0][0])}"
+        example = source / f"*{next(path.suffix for path in files if _endings(path) == commonest)}"
         raise InputError(f"{source}: holds {kinds} files. Choose with a glob in quotes, such as '{example}'.")
-    frames = [path for path in files if _endings(path) == formats[0][0]]
+    frames = [path for path in files if _endings(path) == commonest]
     passed_over = f"; {len(files) - len(frames)} other passed over" if len(files) > len(frames) else ""
     notes.append(f"{len(frames)} files, from {frames[0].name} to {frames[-1].name}{passed_over}.")
     patterns = [re.sub(r"\d+", "0", path.name.lower()) for path in frames]
@@ -102,8 +103,9 @@ def _sequence(source: Path, files: list[Path], variable: str | None) -> Stored:
         first = choose(files[0], arrays, variable, long_axes=(2,))
 
     def read(index: Index) -> Array:
+        chosen, cells = split_index(index)
         frames = []
-        for path in files[index[0]]:
+        for path in files[chosen]:
             with _open_file(path) as arrays:
                 stored = choose(path, arrays, variable, long_axes=(2,))
                 if stored.shape != first.shape:
@@ -111,7 +113,7 @@ def _sequence(source: Path, files: list[Path], variable: str | None) -> Stored:
                         f"{source}: frames differ in size: {files[0].name} is {shape_text(first.shape)} and "
                         f"{path.name} is {shape_text(stored.shape)}. Move it away, or choose with a glob."
                     )
-                frames.append(stored.read(index[1:]).copy())
+                frames.append(stored.read(cells).copy())
         return np.stack(frames)
 
     return Stored(first.name, (len(files), *first.shape), read, "first", first.has_colour)

@@ -88,7 +88,8 @@ def is_numeric(dtype: np.dtype[Any]) -> bool:
 
 
 def check_memory(source: object, shape: Sequence[int], item_bytes: int = 4) -> None:
-    needed, memory = _WORKING_COPIES * item_bytes * math.prod(shape), psutil.virtual_memory().total
+    needed = _WORKING_COPIES * item_bytes * math.prod(shape)
+    memory = psutil.virtual_memory().total
     if needed > memory:
         raise InputError(
             f"{source}: declares {shape_text(shape)} values, which need {needed / 1e9:,.1f} GB; this machine "
@@ -128,3 +129,8 @@ def explaining_damage(path: Path) -> Iterator[None]:
         raise InputError(
             f"{path}: is truncated, damaged or not what its name says ({cause}). Copy or export it again."
         ) from None
+
+
+def split_index(index: Index) -> tuple[slice, Index]:
+    """The frames to read, and the cells of each, where frames come first."""
+    return index[0], index[1:]

@@ -7,6 +7,7 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from tbdrun.errors import InputError
 from tbdrun.files import read_text
@@ -19,12 +20,17 @@ _GROUPED_WITH_DECIMAL_COMMA = re.compile(r"[+-]?\d{1,3}([.\s]\d{3})+,\d+")
 _SAMPLE_LINES = 50
 
 
+class Row(NamedTuple):
+    line: int
+    fields: list[str]
+
+
 @dataclass(frozen=True)
 class Table:
-    """The rows that are not empty, each with its line number."""
+    """The rows that are not empty."""
 
     path: Path
-    rows: list[tuple[int, list[str]]]
+    rows: list[Row]
     decimal_comma: bool
 
     def number(self, line: int, text: str) -> float:
@@ -49,18 +55,19 @@ class Table:
 
 def read_table(path: Path, limit_bytes: int) -> Table:
     text = read_text(path, limit_bytes)
-    if declared := re.match(r'"?sep=(.)"?(?=\n)', text, re.IGNORECASE):
-        text, delimiter = text[declared.end() :], declared[1]
+    if declared := re.match(r'"?sep=(?P<delimiter>.)"?(?=\n)', text, re.IGNORECASE):
+        text = text[declared.end() :]
+        delimiter = declared["delimiter"]
     else:
         delimiter = _delimiter(text)
     if delimiter == " ":
         text = re.sub(r"(?m)^ +| +$", "", text)
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
-        rows = [(reader.line_num, [field.strip() for field in row]) for row in reader]
+        rows = [Row(reader.line_num, [field.strip() for field in row]) for row in reader]
     except csv.Error as error:
         raise InputError(f"{path}, line {reader.line_num}: {error}.") from None
-    rows = [(line, fields) for line, fields in rows if any(fields)]
+    rows = [row for row in rows if any(row.fields)]
     if not rows:
         raise InputError(f"{path}: is empty.")
     with_comma = (field for _, fields in rows for field in fields if "," in field)

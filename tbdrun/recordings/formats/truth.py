@@ -22,10 +22,10 @@ def read_truth(path: Path, components: tuple[str, ...], frame_count: int) -> dic
     start, names = _header(table, ("frame", *components))
     velocities = [f"v{name}" for name in components if f"v{name}" in names]
     truth = {name: np.full(frame_count, np.nan) for name in (*components, *velocities)}
-    header = table.rows[start][1]
+    header = table.rows[start].fields
     lines: dict[int, int] = {}
     for line, fields in table.rows[start + 1 :]:
-        is_units = line == table.rows[start + 1][0] and not re.search(r"\d", "".join(fields))
+        is_units = line == table.rows[start + 1].line and not re.search(r"\d", "".join(fields))
         if is_comment(fields) or is_units or fields == header:
             continue
         where = f"{path}, line {line}"
@@ -58,12 +58,12 @@ def read_truth(path: Path, components: tuple[str, ...], frame_count: int) -> dic
 
 def _header(table: Table, required: tuple[str, ...]) -> tuple[int, list[str]]:
     for number, (line, fields) in enumerate(table.rows):
-        names = [_column_name(field) for field in fields if field != "#" or len(fields) == len(table.rows[-1][1])]
+        names = [_column_name(field) for field in fields if field != "#" or len(fields) == len(table.rows[-1].fields)]
         if set(required) <= set(names):
             if twice := [name for name in required if names.count(name) > 1]:
                 raise InputError(f"{table.path}, line {line}: has two columns for {twice[0]}. Keep one.")
             return number, names
-    line, fields = max(table.rows[:10], key=lambda row: sum(map(bool, row[1])))
+    line, fields = max(table.rows[:10], key=lambda row: sum(map(bool, row.fields)))
     raise InputError(
         f"{table.path}, line {line}: needs a header with the columns {', '.join(required)}; "
         f"found {', '.join(fields):.100}."

@@ -105,7 +105,8 @@ def _divergence(law: Callable[[Array], Array], edges: Array, shares: Array) -> f
 
 
 def _fit_gaussian(frames: Array, levels: Array) -> Fit:
-    mean, sigma = float(levels.mean()), float(levels.std())
+    mean = float(levels.mean())
+    sigma = float(levels.std())
     section: dict[str, Any] = {"type": "gaussian", "sigma": sigma}
     centred = (frames - mean) / sigma
     lines = [np.moveaxis(centred, axis, -1) for axis in range(1, frames.ndim)]
@@ -121,12 +122,16 @@ def _fit_envelope(law: str, levels: Array, bins: tuple[Array, Array], usable: bo
     typical = math.log(median(levels[levels > 0]) ** exponent)
 
     def chance(logs: Array, level: Array) -> Array:
-        return exceedance(law, math.exp(logs[-1]), level**exponent / math.exp(logs[0]))
+        log_power = logs[0]
+        log_shape = logs[-1]  # a law with no shape ignores it
+        return exceedance(law, math.exp(log_shape), level**exponent / math.exp(log_power))
 
-    start, bounds = [typical + 0.4], [(typical - 30, typical + 30)]
+    start = [typical + 0.4]
+    bounds = [(typical - 30, typical + 30)]
     if law in _SHAPES:
         start.append(0.3)
-        bounds.append((math.log(_SHAPES[law][0]), math.log(_SHAPES[law][1])))
+        spikiest, smoothest = _SHAPES[law]
+        bounds.append((math.log(spikiest), math.log(smoothest)))
     logs = optimize.minimize(
         lambda logs: _divergence(partial(chance, logs), *bins),
         start,

@@ -28,8 +28,10 @@ class RecordedBackground:
                 f"{recording.source}: has {len(recording.frames)} frames in use, and a trial needs {length}. "
                 "Lower `frames`, or use more of the recording."
             )
-        self.cells, self.digest = recording.frames.shape[1:], recording.digest
-        self.wanted, self.length = wanted, length
+        self.cells = recording.frames.shape[1:]
+        self.digest = recording.digest
+        self.wanted = wanted
+        self.length = length
         self.whole = make_stack(recording.frames, spec, wanted, recording.origin[0])
         if "analytic" in spec.clean[1:]:
             raise InputError("recording.clean: put `analytic` first, since a target is injected as an envelope.")
@@ -80,9 +82,12 @@ class RecordedBackground:
 
     def _stretch(self, start: int) -> Stack:
         """A copy of one trial's frames, after the frames to learn from if those are named."""
-        whole, chosen, learn = self.whole, np.arange(start, start + self.length), slice(None)
+        whole = self.whole
+        chosen = np.arange(start, start + self.length)
+        learn = slice(None)
         if whole.spec.learn_frames:
-            chosen, learn = np.r_[whole.learn, chosen], slice(0, whole.learn.stop - whole.learn.start)
+            chosen = np.r_[whole.learn, chosen]
+            learn = slice(0, whole.learn.stop - whole.learn.start)
         pointing = None
         if whole.pointing is not None:
             pointing = whole.pointing[chosen] - np.median(whole.pointing[chosen], axis=0)

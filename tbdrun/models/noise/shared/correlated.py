@@ -1,22 +1,31 @@
 """Real Gaussian noise with a covariance between cells: Bruno and Moura's R."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from tbdrun.arrays import Array
+from tbdrun.arrays import COLUMN, ROW, Array
 from tbdrun.models.kernels import coupled
 from tbdrun.models.noise.base import CoupledNoise
 from tbdrun.models.window import Layout, Patch
 from tbdrun.numerics.random import Random
-from tbdrun.scenario.noise import GaussianSpec
+
+
+class Evidence(NamedTuple):
+    """The arguments of `coupled.correlated` that come from the frames."""
+
+    whitened: Array
+    bands: Array
+    pairs: Array
 
 
 class CorrelatedNoise(CoupledNoise):
-    def __init__(self, parameters: GaussianSpec, shape: tuple[int, int]) -> None:
+    ratio_is_matched_filter = True
+
+    def __init__(self, parameters: Any, shape: tuple[int, ...]) -> None:
         super().__init__(parameters)
         self.shape = shape
         self.covariance = None if parameters.covariance is None else np.array(parameters.covariance)
@@ -50,15 +59,15 @@ class CorrelatedNoise(CoupledNoise):
                 lines[index] = rho * lines[index - 1] + (1 - rho**2) ** 0.5 * lines[index]
         return np.asarray(signal + self.power**0.5 * noise, np.float32)
 
-    def prepare(self, frames: Array, layout: Layout) -> tuple[Array, Array, Array]:
-        cells = frames.reshape(-1, self.shape[0] * self.shape[1]).astype(np.float64)
+    def prepare(self, frames: Array, layout: Layout) -> Evidence:
+        cells = frames.reshape(-1, self.shape[ROW] * self.shape[COLUMN]).astype(np.float64)
         key = (layout.size, layout.margins)
         if key not in self._bands:
             self._bands[key] = self._band_planes(self.precision, layout)
         bands, pairs = self._bands[key]
         whitened = (self.precision @ cells.T).T
         if not np.isnan(whitened).any():
-            return (
+            return Evidence(
                 layout.pad(whitened.reshape(-1, *self.shape), 0, np.float64),
                 np.tile(bands, len(cells)),
                 pairs,
@@ -69,29 +78,29 @@ class CorrelatedNoise(CoupledNoise):
             out[:] = precision @ np.nan_to_num(frame)
             bands, pairs = self._band_planes(precision, layout, every_band=True)
             planes.append(bands)
-        return layout.pad(whitened.reshape(-1, *self.shape), 0, np.float64), np.hstack(planes), pairs
+        return Evidence(layout.pad(whitened.reshape(-1, *self.shape), 0, np.float64), np.hstack(planes), pairs)
 
-    def weigh(self, evidence: tuple[Array, Array, Array], patch: Patch) -> Array:
+    def weigh(self, evidence: Evidence, patch: Patch) -> Array:
         return coupled.correlated(*evidence, *patch)
 
     def _band_planes(self, precision: Any, layout: Layout, every_band: bool = False) -> tuple[Array, Array]:
         """The precision between each cell and the cell a given shift away, for the shifts within a window."""
         entries = sparse.triu(precision).tocoo()
-        (row, column), (far_row, far_column) = (np.divmod(i, self.shape[1]) for i in (entries.row, entries.col))
+        (row, column), (far_row, far_column) = (np.divmod(i, self.shape[COLUMN]) for i in (entries.row, entries.col))
         values = np.where(entries.row == entries.col, 0.5, 1.0) * entries.data
         window = np.arange(layout.steps.size).reshape(layout.size)
         planes: list[Array] = []
         pairs = []
-        for down in range(layout.size[0]):
-            for across in range(-layout.size[1] + 1 if down else 0, layout.size[1]):
+        for down in range(layout.size[ROW]):
+            for across in range(-layout.size[COLUMN] + 1 if down else 0, layout.size[COLUMN]):
                 chosen = (far_row - row == down) & (far_column - column == across)
                 if not (every_band or chosen.any()):
                     continue
                 plane = np.zeros(self.shape)
                 plane[row[chosen], column[chosen]] = values[chosen]
-                near = window[: layout.size[0] - down, max(-across, 0) : layout.size[1] - max(across, 0)].ravel()
-                pairs.append(np.c_[near, near + down * layout.size[1] + across, np.full(near.size, len(planes))])
-                planes.append(layout.pad(plane, 0, np.float64)[: layout.padded[0] * layout.padded[1]])
+                near = window[: layout.size[ROW] - down, max(-across, 0) : layout.size[COLUMN] - max(across, 0)].ravel()
+                pairs.append(np.c_[near, near + down * layout.size[COLUMN] + across, np.full(near.size, len(planes))])
+                planes.append(layout.pad(plane, 0, np.float64)[: layout.padded[ROW] * layout.padded[COLUMN]])
         return np.array(planes), np.concatenate(pairs)
 
 

@@ -7,23 +7,38 @@ the frame's likelihood ratio of target against noise, at no further cost.
 import math
 from collections import deque
 
+from pydantic import Field
+
 from tbdrun.arrays import Array
 from tbdrun.filters.base import Estimate
-from tbdrun.filters.chances import log_chance
-from tbdrun.filters.cloud import Cloud
-from tbdrun.filters.particle import ParticleFilter
+from tbdrun.filters.shared.chances import log_chance
+from tbdrun.filters.shared.cloud import Cloud
+from tbdrun.filters.shared.particle import ParticleFilter, ParticleSpec
 
 
 class LikelihoodRatioFilter(ParticleFilter):
+    """The log of the mean unnormalised weight is the score (Boers and Driessen)."""
+
+    class Parameters(ParticleSpec):
+        integrate: int = Field(1, ge=1, le=10**6, description="Frames whose log ratios add up to the score.")
+        reseed: float = Field(
+            0.0,
+            ge=0,
+            lt=1,
+            description="Share of particles drawn anew from the prior each frame, for late targets.",
+        )
+
     def start(self) -> None:
         self.states: Array | None = None
         self.log_ratios: deque[float] = deque(maxlen=self.parameters.integrate)
 
     def step(self, frame: Array) -> Estimate:
-        count, reseed = self.parameters.particles, self.parameters.reseed
+        count = self.parameters.particles
+        reseed = self.parameters.reseed
         self.likelihood.load(frame)
 
-        groups, fresh_share = [], 1.0
+        groups = []
+        fresh_share = 1.0
         if self.states is not None:
             self.model.advance(self.states, self.random)
             continuing, gone = self.weigh(self.states)

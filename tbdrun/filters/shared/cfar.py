@@ -2,14 +2,28 @@
 
 import math
 from functools import cache
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
+from pydantic import Field
 
-from tbdrun.arrays import Array
+from tbdrun.arrays import COLUMN, ROW, Array
+from tbdrun.filters.base import FilterSpec
 from tbdrun.filters.kernels import detection
 from tbdrun.models.model import Model
-from tbdrun.scenario.filters import CfarKalmanSpec
+from tbdrun.parameters.limits import Rate
+
+
+class CfarSpec(FilterSpec):
+    cell_pfa: float = Field(1e-6, ge=1e-30, le=0.4, description="False-alarm chance of a cell in Gaussian noise.")
+    method: Literal["ca", "os"] = Field("ca", description="Cell averaging, or an ordered statistic.")
+    guard: int | None = Field(
+        None, ge=0, le=50, description="Cells left out on each side of the cell under test. Default: the main lobe."
+    )
+    training: int | None = Field(
+        None, ge=1, le=200, description="Reference cells beyond the guard. Default 4, or 16 on one axis."
+    )
+    rank: Rate = Field(0.75, description="The quantile of the reference cells that `os` uses.")
 
 
 class Peaks(NamedTuple):
@@ -21,8 +35,9 @@ class Peaks(NamedTuple):
 
 
 class Cfar:
-    def __init__(self, spec: CfarKalmanSpec, model: Model) -> None:
-        self.spec, self.model = spec, model
+    def __init__(self, spec: CfarSpec, model: Model) -> None:
+        self.spec = spec
+        self.model = model
         self.guard = min(max(model.sensor.default_window()) // 2, 50) if spec.guard is None else spec.guard
         self.reach = self.guard + (spec.training or (4 if min(model.sensor.shape) > 1 else 16))
         self.real = model.noise.frame_kind == "real"
@@ -31,7 +46,8 @@ class Cfar:
 
     def detect(self, frame: Array, most: int) -> Peaks:
         """The detections, or the strongest peak if there are none."""
-        spec, image = self.spec, self.model.centred(frame)
+        spec = self.spec
+        image = self.model.centred(frame)
         power = (self.model.noise.cell_power(image) / self.model.noise.power).astype(np.float32, copy=False)
         tested = np.copysign(power, image, dtype=np.float32) if self.real else power  # a dark cell is no target
         cells = detection.local_maxima(tested)
@@ -41,7 +57,7 @@ class Cfar:
             levels, sizes = detection.ring_quantiles(power, cells, self.guard, self.reach, spec.rank)
         for size in set(sizes[np.isnan(self._factors[sizes])].tolist()):
             self._factors[size] = threshold_factor(spec.cell_pfa, size, spec.method, spec.rank, self.real)
-        peaks = np.maximum(tested[cells[0], cells[1]], 0)
+        peaks = np.maximum(tested[cells[ROW], cells[COLUMN]], 0)
         strengths = peaks / (np.maximum(levels, 1e-12) * self._factors[sizes])
         chosen = np.flatnonzero(strengths >= min(1.0, strengths.max(initial=0)))
         chosen = chosen[np.argsort(-strengths[chosen], kind="stable")[: most if strengths.any() else 1]]
@@ -57,8 +73,8 @@ class Cfar:
             top, left = max(row - 1, 0), max(column - 1, 0)
             excess = np.fmax(power[top : row + 2, left : column + 2] - 1, 0)
             if total := excess.sum():
-                refined[0, peak] = top + excess.sum(axis=1) @ np.arange(excess.shape[0]) / total
-                refined[1, peak] = left + excess.sum(axis=0) @ np.arange(excess.shape[1]) / total
+                refined[ROW, peak] = top + excess.sum(axis=1) @ np.arange(excess.shape[0]) / total
+                refined[COLUMN, peak] = left + excess.sum(axis=0) @ np.arange(excess.shape[1]) / total
         return refined
 
 
@@ -76,7 +92,8 @@ def threshold_factor(cell_pfa: float, size: int, method: str, rank: float, real:
         # The chance of passing the level, over the law of the order-th smallest of `size` magnitudes.
         log_levels = np.linspace(-90, 3, 20_000)
         levels = np.exp(log_levels)
-        below, above = special.erf(levels / 2**0.5), special.erfc(levels / 2**0.5)
+        below = special.erf(levels / 2**0.5)
+        above = special.erfc(levels / 2**0.5)
         density = special.xlogy(order - 1, below) + special.xlogy(size - order, above) - levels**2 / 2 + log_levels
         density -= special.logsumexp(density)
 

@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tbdrun.arrays import Array, X, Y
+from tbdrun.arrays import STATE_SIZE, Array, X, Y
 from tbdrun.filters.kernels import modes
 from tbdrun.models.sensors import Sensor
 from tbdrun.numerics import weights as sampling
 from tbdrun.numerics.random import Random
+from tbdrun.numerics.weights import Summary
 
 
 class Group(NamedTuple):
@@ -32,19 +33,26 @@ class Cloud:
 
     def __init__(self, groups: list[Group], rows: Array, power: float = 1.0) -> None:
         """`rows` are those in which particles differ. The weights are raised to `power`."""
-        self.groups, self.rows = groups, rows
+        self.groups = groups
+        self.rows = rows
         self.weights = [np.empty_like(group.log_weights) for group in groups]
-        found = [sampling.exponentiate(g.log_weights, power, w) for g, w in zip(groups, self.weights, strict=True)]
-        levels = [power * (part[1] + group.log_scale) for group, part in zip(groups, found, strict=True)]
+        found = [
+            Summary(*sampling.exponentiate(group.log_weights, power, weights))
+            for group, weights in zip(groups, self.weights, strict=True)
+        ]
+        levels = [power * (summary.peak + group.log_scale) for group, summary in zip(groups, found, strict=True)]
         top = max(levels)
         scales = [math.exp(level - top) for level in levels]
         total = squares = 0.0
-        for scale, (_, _, weight_sum, square_sum) in zip(scales, found, strict=True):
-            total, squares = total + scale * weight_sum, squares + scale * scale * square_sum
-        self.log_total, self.ess = top + math.log(total), total * total / squares
+        for scale, summary in zip(scales, found, strict=True):
+            total += scale * summary.weight_sum
+            squares += scale * scale * summary.square_sum
+        self.log_total = top + math.log(total)
+        self.ess = total * total / squares
         self.scales = [scale / total for scale in scales]
-        self.shares = [scale * part[2] for scale, part in zip(self.scales, found, strict=True)]
-        self._heaviest = groups[levels.index(top)].states[:, found[levels.index(top)][0]]
+        self.shares = [scale * summary.weight_sum for scale, summary in zip(self.scales, found, strict=True)]
+        leader = levels.index(top)
+        self._heaviest = groups[leader].states[:, found[leader].heaviest]
 
     def mean(self) -> tuple[list[float], float]:
         """The mean state, and the RMS distance of the positions from it."""
@@ -69,12 +77,16 @@ class Cloud:
 
     def select(self, count: int, random: Random) -> list[Array]:
         """Systematic resampling: for each group, the indices of the parents in it."""
-        offset, start, taken, parents = random.generator.random(), 0.0, 0, []
+        offset = random.generator.random()
+        start = 0.0
+        taken = 0
+        parents = []
         for weights, scale, share in zip(self.weights, self.scales, self.shares, strict=True):
             end = start + share * count
             children = min(math.ceil(end - offset), count) - taken if end < count - 1e-6 else count - taken
             parents.append(sampling.systematic(weights, scale * count, min(taken + offset - start, 1 - 1e-6), children))
-            start, taken = end, taken + children
+            start = end
+            taken = taken + children
         return parents
 
     def gather(self, parents: list[Array]) -> Array:
@@ -91,10 +103,10 @@ class Cloud:
     def _moments(self, weights: list[Array], total: float) -> tuple[list[float], float]:
         # About the heaviest particle, so that float32 resolves a spread of metres at a range of kilometres.
         sums = np.zeros((3, self._heaviest.size))
-        sums[0] = self._heaviest
+        sums[sampling.ORIGIN] = self._heaviest
         for group, part, scale in zip(self.groups, weights, self.scales, strict=True):
             if scale * part.size > 1e-9 * total:
                 sampling.add_moments(group.states, self.rows, part, scale / total, sums)
         origin, first, second = sums.tolist()
         variance = second[X] - first[X] ** 2 + second[Y] - first[Y] ** 2
-        return [origin[row] + first[row] for row in range(5)], math.sqrt(max(variance, 0))
+        return [origin[row] + first[row] for row in range(STATE_SIZE)], math.sqrt(max(variance, 0))

@@ -6,21 +6,40 @@ With unit power in each quadrature, a group of n cells with summed squared magni
 
 import math
 from abc import abstractmethod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.interpolate import CubicSpline
-from scipy.special import gammaln, kve, logsumexp
+from pydantic import Field
 
 from tbdrun.arrays import Array
 from tbdrun.models.kernels import coupled
-from tbdrun.models.noise.base import CoupledNoise, complex_normal
+from tbdrun.models.noise.base import CoupledNoise, PowerSpec, complex_normal
 from tbdrun.models.window import Layout, Patch
 from tbdrun.numerics.random import Random
 
 # log h_2n is tabulated against log e. It can be infinite at 0, which quantised data reach, so e stops at 1e-12.
-_LOG_START, _KNOTS_PER_UNIT = math.log(1e-12), 48.0
+_LOG_START = math.log(1e-12)
+_KNOTS_PER_UNIT = 48.0
 _KNOTS = np.arange(int(64 * _KNOTS_PER_UNIT))
+
+
+class ClutterSpec(PowerSpec):
+    texture_cells: int = Field(
+        1, ge=1, le=1024, description="Neighbours along the last axis that share one draw of the texture."
+    )
+
+
+class Evidence(NamedTuple):
+    """The arguments of `coupled.spherical` that come from the frames."""
+
+    plane: Array
+    groups: Array
+    energies: Array
+    rows: Array
+    log_densities: Array
+    table: Array
+    start: float
+    density: float
 
 
 class Clutter(CoupledNoise):
@@ -50,7 +69,7 @@ class Clutter(CoupledNoise):
         frames.real += signal
         return np.asarray(frames)
 
-    def prepare(self, frames: Array, layout: Layout) -> tuple[Any, ...]:
+    def prepare(self, frames: Array, layout: Layout) -> Evidence:
         values = frames.astype(np.complex128) * self._scale
         known = ~np.isnan(values)
         columns = np.arange(frames.shape[-1])
@@ -59,7 +78,7 @@ class Clutter(CoupledNoise):
         groups = np.arange(energies.size).reshape(energies.shape)[..., columns // self.texture_cells]
         rows = self._rows_for(np.add.reduceat(known, starts, axis=-1, dtype=np.intp).ravel())
         table = (self._table, _LOG_START, _KNOTS_PER_UNIT)
-        return (
+        return Evidence(
             layout.pad(values.real, 0, np.float64),
             layout.pad(np.where(known, groups, -1), -1, np.int32),
             energies.ravel(),
@@ -68,68 +87,15 @@ class Clutter(CoupledNoise):
             *table,
         )
 
-    def weigh(self, evidence: tuple[Any, ...], patch: Patch) -> Array:
-        return coupled.spherical(*evidence, *patch, self._scale)  # type: ignore[call-arg]
+    def weigh(self, evidence: Evidence, patch: Patch) -> Array:
+        return coupled.spherical(*evidence, *patch, self._scale)
 
     def _rows_for(self, sizes: Array) -> Array:
         for size in np.flatnonzero(np.bincount(sizes)):
             if size and not self._table_rows[size]:
+                from scipy.interpolate import CubicSpline  # slow to import, and reading a scenario does not need it
+
                 values = self.log_h(np.exp(_LOG_START + _KNOTS / _KNOTS_PER_UNIT), int(size))
                 self._table_rows[size] = len(self._table)
                 self._table = np.concatenate([self._table, CubicSpline(_KNOTS, values).c.T[None]])
         return np.asarray(self._table_rows[sizes])
-
-
-class KClutter(Clutter):
-    def texture(self, size: tuple[int, ...], generator: np.random.Generator) -> Array:
-        return generator.gamma(self.shape, 1 / self.shape, size)
-
-    def log_h(self, energy: Array, cells: int) -> Array:
-        nu = self.shape
-        x = np.sqrt(2 * nu * energy)
-        constant = cells * math.log(2 * nu) - gammaln(nu) - (nu - 1) * math.log(2)
-        return np.asarray(constant + (nu - cells) * np.log(x) + _log_bessel_k(abs(cells - nu), x))
-
-
-class WeibullClutter(Clutter):
-    @property
-    def _rate(self) -> float:
-        return float((math.gamma(1 + 2 / self.shape) / 2) ** (self.shape / 2))
-
-    def texture(self, size: tuple[int, ...], generator: np.random.Generator) -> Array:
-        """exp(-e^s) is the Laplace transform of a positive stable law, which Kanter's (1975) formula draws.
-
-        That gives the exact law for any group size, without the paper's numerical inversion of the radius.
-        """
-        s = self.shape / 2
-        if s == 1:
-            return np.ones(size)
-        angle, wait = np.pi * (1 - generator.random(size)), generator.exponential(size=size)
-        stable = np.sin(s * angle) / np.sin(angle) ** (1 / s) * (np.sin((1 - s) * angle) / wait) ** ((1 - s) / s)
-        return np.asarray(1 / (2 * self._rate ** (1 / s) * stable))
-
-    def log_h(self, energy: Array, cells: int) -> Array:
-        """(-2 d/de)^n exp(-x), with x = a e^s, is (2 / e)^n exp(-x) times a polynomial with no negative term."""
-        s = self.shape / 2
-        x = self._rate * energy**s
-        log_terms = np.zeros(1)
-        with np.errstate(divide="ignore"):
-            for n in range(cells):
-                same_power = log_terms + np.log(n - s * np.arange(n + 1))
-                log_terms = np.logaddexp(np.r_[same_power, -np.inf], np.r_[-np.inf, log_terms + math.log(s)])
-        polynomial = logsumexp(log_terms + np.arange(cells + 1) * np.log(x)[..., None], axis=-1)
-        return np.asarray(cells * np.log(2 / energy) - x + polynomial)
-
-
-def _log_bessel_k(order: float, x: Array) -> Array:
-    """By upward recurrence on the ratio of successive orders, since K itself overflows at high order."""
-    start, bounded = (
-        order % 1,
-        np.minimum(x, 1e8),
-    )  # SciPy gives up beyond this, where kve goes as 1 / sqrt(x)
-    result = np.log(kve(start, bounded)) - 0.5 * np.log(x / bounded) - x
-    ratio = kve(start + 1, bounded) / kve(start, bounded)
-    for step in range(1, round(order - start) + 1):
-        result += np.log(ratio)
-        ratio = 1 / ratio + 2 * (start + step) / x
-    return np.asarray(result)

@@ -4,23 +4,25 @@ One set of particles describes the target, given that there is one. Whether ther
 own, kept as log odds. Each frame weighs three stories: the target continued, one was born, or there is none.
 """
 
-from typing import Any
+from pydantic import Field
 
 from tbdrun.arrays import Array
 from tbdrun.filters.base import Estimate
-from tbdrun.filters.births import build_births
-from tbdrun.filters.chances import log_add, log_chance, log_odds, split_odds
-from tbdrun.filters.cloud import Cloud, Group
-from tbdrun.filters.particle import ParticleFilter
+from tbdrun.filters.shared.chances import log_add, log_chance, log_odds, split_odds
+from tbdrun.filters.shared.cloud import Cloud, Group
+from tbdrun.filters.shared.particle import BirthsFilter, BirthsSpec
 from tbdrun.models.model import Model
+from tbdrun.parameters.limits import ParticleCount
 
 
-class BernoulliFilter(ParticleFilter):
-    bayesian = True
+class BernoulliFilter(BirthsFilter):
+    """Continuing and birth particles, with existence as a recursion of its own (Gao and Li)."""
 
-    def __init__(self, parameters: Any, model: Model) -> None:
+    class Parameters(BirthsSpec):
+        birth_particles: ParticleCount | None = Field(None, description="Births a frame. Default: `particles`.")
+
+    def __init__(self, parameters: Parameters, model: Model) -> None:
         super().__init__(parameters, model)
-        self.births = build_births(parameters.birth, model)
         self.birth_count: int = parameters.birth_particles or parameters.particles
 
     def start(self) -> None:
@@ -32,7 +34,8 @@ class BernoulliFilter(ParticleFilter):
         was_present, was_absent = split_odds(self.odds)
         self.likelihood.load(frame)
 
-        groups, gone = [], 0.0
+        groups = []
+        gone = 0.0
         if self.states is not None:
             self.predict(self.states)  # 21
             continuing, gone = self.weigh_continuing(self.states)  # 22

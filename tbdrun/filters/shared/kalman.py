@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tbdrun.arrays import Array
+from tbdrun.arrays import KINEMATIC, STATE_SIZE, Array
 from tbdrun.models.model import Model
 
 
@@ -11,25 +11,27 @@ class CellKalman:
 
     def __init__(self, model: Model, error: Array) -> None:
         """`error` is the covariance of a detection's row and column."""
-        self.model, self.error = model, error
+        self.model = model
+        self.error = error
         self.slope = model.sensor.jacobian
         speed = model.sensor.hidden_velocity * model.max_speed / 3**0.5
-        centre, sensor = np.repeat(model.sensor.centre, 2, axis=1), model.sensor
+        centre = np.repeat(model.sensor.centre, model.frame.axes, axis=1)
+        sensor = model.sensor
         moved = centre.copy()
-        sensor.place(moved, sensor.to_cells(centre) + np.eye(2))
-        per_cell = (moved - centre)[:4]
+        sensor.place(moved, sensor.to_cells(centre) + np.eye(model.frame.axes))
+        per_cell = (moved - centre)[KINEMATIC]
         self.first_covariance: Array = speed @ speed.T + per_cell @ error @ per_cell.T
 
     def begin(self, cells: Array) -> Array:
         """Tracks at rest at these detections."""
-        means = np.zeros((5, cells.shape[1]))
+        means = np.zeros((STATE_SIZE, cells.shape[1]))
         self.model.sensor.place(means, cells)
         return means
 
     def predict(self, means: Array, covariances: Array) -> Array:
         """Move the means in place, and give the new covariances."""
         motion = self.model.motion
-        means[:4] = motion.transition @ means[:4] + motion.shift[:, None]
+        means[KINEMATIC] = motion.transition @ means[KINEMATIC] + motion.shift[:, None]
         return np.asarray(motion.transition @ covariances @ motion.transition.T + motion.covariance)
 
     def innovation(self, covariances: Array) -> Array:

@@ -6,34 +6,35 @@ rounding undone in the weights: the same filter as tossing a coin for each parti
 """
 
 import math
-from typing import Any
 
 from tbdrun.arrays import Array
 from tbdrun.filters.base import Estimate
-from tbdrun.filters.births import build_births
-from tbdrun.filters.chances import log_chance, split_odds
-from tbdrun.filters.cloud import Cloud
-from tbdrun.filters.particle import ParticleFilter
+from tbdrun.filters.shared.chances import log_chance, split_odds
+from tbdrun.filters.shared.cloud import Cloud
+from tbdrun.filters.shared.particle import BirthsFilter, BirthsSpec
 from tbdrun.models.model import Model
 
 
-class ExistenceFilter(ParticleFilter):
-    bayesian = True
+class ExistenceFilter(BirthsFilter):
+    """One set of alive and dead particles (Straka, Simandl and Dunik)."""
 
-    def __init__(self, parameters: Any, model: Model) -> None:
+    Parameters = BirthsSpec
+
+    def __init__(self, parameters: BirthsSpec, model: Model) -> None:
         super().__init__(parameters, model)
-        self.births = build_births(parameters.birth, model)
         self.count: int = parameters.particles
 
     def start(self) -> None:
-        self.p_alive, self.p_dead = self.model.p_initial, 1 - self.model.p_initial
+        self.p_alive = self.model.p_initial
+        self.p_dead = 1 - self.model.p_initial
         self.survivors = self.model.draw_states(self.expected(self.p_alive), self.random) if self.p_alive else None
 
     def step(self, frame: Array) -> Estimate:
         p_birth, p_death = self.model.p_birth, self.model.p_death
         self.likelihood.load(frame)
 
-        groups, gone = [], 0.0
+        groups = []
+        gone = 0.0
         if self.survivors is not None:
             self.model.advance(self.survivors, self.random)
             continuing, gone = self.weigh(self.survivors)

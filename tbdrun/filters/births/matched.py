@@ -1,0 +1,43 @@
+"""Births led by the likelihood ratio at each cell's centre."""
+
+import numpy as np
+from pydantic import Field
+
+from tbdrun.arrays import COLUMN, ROW, Array
+from tbdrun.filters.births.base import BirthSpec, GuidedBirths
+from tbdrun.models.likelihood import Likelihood
+from tbdrun.models.model import Model
+from tbdrun.numerics import weights as sampling
+from tbdrun.numerics.random import Random
+from tbdrun.numerics.weights import Summary
+from tbdrun.parameters.limits import Rate
+
+
+class MatchedBirths(GuidedBirths):
+    """Draws over the whole image, in step with the evidence for a target at each cell."""
+
+    class Parameters(BirthSpec):
+        uniform_share: Rate = Field(0.1, description="Share of births drawn from the prior.")
+
+    # The ratio at a cell's centre stands for the whole cell. That holds only for a faint target, so the probe is
+    # never brighter than this, and the ratio is softened by a power below 1.
+    BRIGHTEST_PROBE_DB = 12.0
+    SOFTENING = 0.8
+
+    def __init__(self, parameters: Parameters, model: Model) -> None:
+        super().__init__(parameters, model)
+        core = tuple(max(size - 2, 3) for size in model.sensor.default_window())  # enough to rank the cells
+        self.likelihood = Likelihood(model.sensor, model.noise, None if model.sensor.whole_cells else core)
+        self.centres = np.array(np.divmod(self.candidates, model.sensor.shape[COLUMN]), np.float32)
+        probe = min(model.amplitude, model.noise.amplitude(self.BRIGHTEST_PROBE_DB))
+        self.probes = np.full(self.candidates.size, probe, np.float32)
+
+    def propose(self, frame: Array, count: int, random: Random) -> tuple[Array, Array]:
+        self.likelihood.load(frame)
+        log_ratios, _ = self.likelihood.evaluate(self.centres[ROW], self.centres[COLUMN], self.probes)
+        evidence = np.empty_like(log_ratios)
+        total = Summary(*sampling.exponentiate(log_ratios, self.SOFTENING, evidence)).weight_sum
+        share = self.parameters.uniform_share
+        evidence *= (1 - share) / (share * total)
+        evidence += self.prior
+        return self.draw(slice(None), evidence, count, random)

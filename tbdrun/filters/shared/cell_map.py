@@ -1,0 +1,88 @@
+"""Likelihood ratios on a grid of positions and amplitudes, for the filters that search all of it."""
+
+import math
+from collections.abc import Iterator
+from itertools import product
+from typing import Any
+
+import numpy as np
+from pydantic import Field
+
+from tbdrun.arrays import COLUMN, ROW, Array
+from tbdrun.filters.shared.windowed import WindowedFilter, WindowedSpec
+from tbdrun.models.belief import Belief
+from tbdrun.models.model import Model
+from tbdrun.models.sensors.base import SensorSpec
+from tbdrun.models.window import Window
+from tbdrun.parameters.base import Problem
+
+
+class CellsSpec(WindowedSpec):
+    oversample: int | None = Field(
+        None,
+        ge=1,
+        le=16,
+        description="Positions a cell on each axis. Default: 2, or more for a fine blur; 1 on a lattice.",
+    )
+    amplitudes: int = Field(3, ge=1, le=64, description="Levels that stand for an unknown amplitude.")
+
+    def points_per_cell(self, sensor: SensorSpec) -> int:
+        if sensor.part_class.whole_cells:
+            return 1
+        return self.oversample or min(max(math.ceil(1.2 / sensor.part_class.finest_detail(sensor)), 2), 8)
+
+    def grid_points(self, sensor: SensorSpec) -> int:
+        return math.prod(size * self.points_per_cell(sensor) for size in sensor.cells or ())
+
+    def amplitude_levels(self, belief: Belief) -> int:
+        return self.amplitudes if isinstance(belief.snr_db, tuple) else 1
+
+
+class CellsFilter(WindowedFilter):
+    """A filter that searches a `CellMap`. Its `Parameters` extend `CellsSpec`."""
+
+    @classmethod
+    def find_conflicts(cls, parameters: Any, belief: Belief) -> Iterator[Problem]:
+        if belief.sensor.part_class.whole_cells and (parameters.oversample or 1) > 1:
+            yield ("oversample",), "should be 1 on a lattice, where a target sits on a whole cell"
+        yield from super().find_conflicts(parameters, belief)
+
+    def __init__(self, parameters: Any, model: Model) -> None:
+        super().__init__(parameters, model)
+        self.map = CellMap(parameters, model)
+
+
+class CellMap:
+    def __init__(self, spec: CellsSpec, model: Model) -> None:
+        sensor = model.sensor
+        low, high = model.amplitudes
+        self.noise = model.noise
+        factor = spec.points_per_cell(sensor.parameters)
+        self.factors = np.array([factor if cells > 1 else 1 for cells in sensor.shape])
+        self.shape: tuple[int, ...] = tuple((self.factors * sensor.shape).tolist())
+        self.amplitudes = bin_centres(low, high, spec.amplitudes if high > low else 1)
+        window = Window(sensor, spec.window)
+        self._templates = {
+            (level, *phase): window.template(amplitude, tuple(self.to_cells(np.array(phase)[:, None])[:, 0]))
+            for level, amplitude in enumerate(self.amplitudes)
+            for phase in product(*map(range, self.factors))
+        }
+
+    def log_ratios(self, frames: Array) -> Array:
+        """(frames, amplitudes, rows, columns) of the grid."""
+        if len(self._templates) == 1:
+            return self.noise.ratio_map(frames, self._templates[0, 0, 0])[:, None]
+        ratios = np.empty((len(frames), self.amplitudes.size, *self.shape))
+        for (level, row, column), template in self._templates.items():
+            ratios[:, level, row :: self.factors[ROW], column :: self.factors[COLUMN]] = self.noise.ratio_map(
+                frames, template
+            )
+        return ratios
+
+    def to_cells(self, points: Array) -> Array:
+        """Rows and columns of the grid, (2, n), as places in the frame."""
+        return np.asarray((points + 0.5) / self.factors[:, None] - 0.5)
+
+
+def bin_centres(low: float, high: float, bins: int) -> Array:
+    return low + (high - low) * (np.arange(bins) + 0.5) / bins

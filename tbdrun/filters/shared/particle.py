@@ -1,0 +1,83 @@
+"""What the particle filters share: weighing particles against a frame, and reporting on them."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, Literal
+
+from pydantic import Field
+
+from tbdrun.arrays import AMPLITUDE, COLUMN, COMMON, ROW, Array
+from tbdrun.filters.base import Estimate
+from tbdrun.filters.births import build_births
+from tbdrun.filters.births.base import BIRTHS, AnyBirth
+from tbdrun.filters.shared.cloud import Cloud, Group
+from tbdrun.filters.shared.windowed import WindowedFilter, WindowedSpec
+from tbdrun.models.belief import Belief
+from tbdrun.models.likelihood import Likelihood
+from tbdrun.models.model import Model
+from tbdrun.numerics.random import Random
+from tbdrun.parameters.base import Problem
+from tbdrun.parameters.limits import ParticleCount
+
+_BYTES_A_PARTICLE = 100
+
+
+class ParticleSpec(WindowedSpec):
+    particles: ParticleCount = Field(10_000, description="Particles carried from frame to frame.")
+    estimate: Literal["mean", "map"] = Field(
+        "mean", description="The posterior mean, or the centre of the mode that holds the most weight."
+    )
+
+
+class BirthsSpec(ParticleSpec):
+    birth: AnyBirth = Field(
+        default_factory=lambda: BIRTHS.default("mixed"), description="The birth proposal. Default: `mixed`."
+    )
+
+
+class ParticleFilter(WindowedFilter):
+    @classmethod
+    def working_bytes(cls, parameters: Any, belief: Belief) -> float:
+        births = getattr(parameters, "birth_particles", None) or parameters.particles
+        return float(_BYTES_A_PARTICLE * (parameters.particles + births))
+
+    def __init__(self, parameters: Any, model: Model) -> None:
+        super().__init__(parameters, model)
+        self.likelihood = Likelihood(model.sensor, model.noise, parameters.window)
+        self.varying_rows = model.varying_rows
+        self._cloud: Cloud | None = None
+
+    def weigh(self, states: Array, log_weights: Array | None = None) -> tuple[Group, float]:
+        """Weights L(frame | state) / n, times `log_weights` if given, and the share that has left the frame.
+
+        A target that leaves is absent, so those particles get no weight here.
+        """
+        cells = self.model.sensor.coordinates(states[COMMON])
+        log_ratios, gone = self.likelihood.evaluate(cells[ROW], cells[COLUMN], states[AMPLITUDE])
+        if log_weights is not None:
+            log_ratios += log_weights
+        return Group(states, cells, log_ratios, -math.log(log_ratios.size)), gone / log_ratios.size
+
+    def report(self, score: float, cloud: Cloud) -> Estimate:
+        self._cloud = cloud
+        state, spread = cloud.mode(self.model.sensor) if self.parameters.estimate == "map" else cloud.mean()
+        return Estimate._make((score, *state, cloud.ess, spread))
+
+    def particles(self) -> Array | None:
+        return self._cloud.resample(2000, Random("picture"))[COMMON] if self._cloud else None
+
+
+class BirthsFilter(ParticleFilter):
+    """A Bayes filter whose newborn particles come from a birth proposal. Its `Parameters` extend `BirthsSpec`."""
+
+    bayesian = True
+
+    @classmethod
+    def find_conflicts(cls, parameters: Any, belief: Belief) -> Iterator[Problem]:
+        for where, text in parameters.birth.part_class.find_conflicts(parameters.birth, belief):
+            yield ("birth", *where), text
+        yield from super().find_conflicts(parameters, belief)
+
+    def __init__(self, parameters: Any, model: Model) -> None:
+        super().__init__(parameters, model)
+        self.births = build_births(parameters.birth, model)

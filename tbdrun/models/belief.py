@@ -1,0 +1,56 @@
+"""An account of the world, and `assume`: how that of a filter differs from the true one."""
+
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from tbdrun.models.motion.base import MOTIONS, MotionSpec
+from tbdrun.models.noise.base import LAWS, NoiseSpec
+from tbdrun.models.sensors.base import SENSORS, SensorSpec
+from tbdrun.parameters.base import Ascending, Parameters
+from tbdrun.parameters.component import Family
+from tbdrun.parameters.limits import Decibels, NonNegative, Probability
+
+Fluctuation = Literal["steady", "swerling1", "swerling3"]
+SECTIONS: dict[str, Family] = {"sensor": SENSORS, "noise": LAWS, "motion": MOTIONS}  # the parts of a belief
+
+
+@dataclass(frozen=True)
+class Belief:
+    """A complete account of the world: the true one, or the one that a filter assumes."""
+
+    sensor: SensorSpec
+    noise: NoiseSpec
+    motion: MotionSpec
+    period: float
+    snr_db: float | tuple[float, float]
+    p_birth: float
+    p_death: float
+    p_initial: float
+    max_speed: float
+    amplitude_q: float
+    fluctuation: str
+
+
+class Assume(Parameters):
+    """What filters believe. Whatever is left out is taken from the true sensor, noise, SNR and target."""
+
+    sensor: Annotated[dict[str, Any], SENSORS.partial()] = Field({}, description="Keys that differ from `sensor`.")
+    noise: Annotated[dict[str, Any], LAWS.partial()] = Field({}, description="Keys that differ from `noise`.")
+    motion: Annotated[dict[str, Any], MOTIONS.partial()] = Field(
+        {}, description="Keys that differ from `target.motion`."
+    )
+    snr_db: Annotated[Decibels | tuple[Decibels, Decibels] | None, Ascending] = Field(
+        None, description="One value, or [low, high] for an amplitude that is uniform between the two."
+    )
+    p_birth: Probability | None = Field(None, description="Default: the target's, or 0.1 if it is scheduled.")
+    p_death: Probability | None = Field(None, description="Default: the target's, or 0.1 if it is scheduled.")
+    p_initial: Probability | None = Field(None, description="Chance of a target before frame 0. Default 0.")
+    max_speed: NonNegative | None = Field(
+        None,
+        description="Speed limit of a newborn target on each axis, units/s. "
+        "Default: the target's, or 1.25 times its top starting speed, or one unit a frame.",
+    )
+    amplitude_q: NonNegative | None = Field(None, description="Default: the target's.")
+    fluctuation: Fluctuation | None = Field(None, description="Default: the target's.")

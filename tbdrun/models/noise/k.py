@@ -1,0 +1,41 @@
+"""K clutter: complex Gaussian noise whose power has a gamma law."""
+
+import math
+
+import numpy as np
+from pydantic import Field
+
+from tbdrun.arrays import Array
+from tbdrun.models.noise.shared.clutter import Clutter, ClutterSpec
+
+
+class KClutter(Clutter):
+    """Complex clutter with a K-distributed envelope. The target has phase 0."""
+
+    class Parameters(ClutterSpec):
+        shape: float = Field(ge=0.05, le=1000, description="Smaller is spikier.")
+
+    def texture(self, size: tuple[int, ...], generator: np.random.Generator) -> Array:
+        return generator.gamma(self.shape, 1 / self.shape, size)
+
+    def log_h(self, energy: Array, cells: int) -> Array:
+        from scipy.special import gammaln  # slow to import, and reading a scenario does not need it
+
+        nu = self.shape
+        x = np.sqrt(2 * nu * energy)
+        constant = cells * math.log(2 * nu) - gammaln(nu) - (nu - 1) * math.log(2)
+        return np.asarray(constant + (nu - cells) * np.log(x) + _log_bessel_k(abs(cells - nu), x))
+
+
+def _log_bessel_k(order: float, x: Array) -> Array:
+    """By upward recurrence on the ratio of successive orders, since K itself overflows at high order."""
+    from scipy.special import kve
+
+    start = order % 1
+    bounded = np.minimum(x, 1e8)  # SciPy gives up beyond this, where kve goes as 1 / sqrt(x)
+    result = np.log(kve(start, bounded)) - 0.5 * np.log(x / bounded) - x
+    ratio = kve(start + 1, bounded) / kve(start, bounded)
+    for step in range(1, round(order - start) + 1):
+        result += np.log(ratio)
+        ratio = 1 / ratio + 2 * (start + step) / x
+    return np.asarray(result)

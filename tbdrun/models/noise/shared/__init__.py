@@ -1,0 +1,1 @@
+"""What the noise laws are built from."""

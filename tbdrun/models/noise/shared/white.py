@@ -1,0 +1,38 @@
+"""White Gaussian noise, real or complex."""
+
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+
+from tbdrun.arrays import Array
+from tbdrun.models.kernels import ratios
+from tbdrun.models.noise.base import KernelLaw, Noise
+from tbdrun.models.window import Template
+
+
+class WhiteNoise(Noise):
+    def __init__(self, parameters: Any) -> None:
+        super().__init__(parameters)
+        self.kernel_law = KernelLaw(ratios.Gaussian(1 / self.deviation), log_factor=0.0)
+
+    @property
+    @abstractmethod
+    def deviation(self) -> float:
+        """Of the part of a cell that the target adds to."""
+
+    def log_ratio(self, values: Array, signal: Array) -> Array:
+        return np.asarray((values.real - signal / 2) * signal / self.deviation**2)
+
+    def for_kernel(self, frames: Array) -> Array:
+        return np.asarray(frames.real * (1 / self.deviation))
+
+    def ratio_map(self, frames: Array, template: Template) -> Array:
+        return matched_filter(frames.real, self.deviation**2, template)
+
+
+def matched_filter(frames: Array, variance: float, template: Template) -> Array:
+    """The log ratio of a target in each cell of real frames (..., rows, columns) in white Gaussian noise."""
+    stack = np.ascontiguousarray(frames).reshape(-1, *frames.shape[-2:])
+    values = np.array(template.values, np.float64)
+    return ratios.gaussian_map(stack, values, *template.anchor, 1 / variance).reshape(frames.shape)

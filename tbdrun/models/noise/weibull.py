@@ -1,0 +1,47 @@
+"""Weibull clutter: complex Gaussian noise whose power is the inverse of a positive stable draw."""
+
+import math
+
+import numpy as np
+from pydantic import Field
+
+from tbdrun.arrays import Array
+from tbdrun.models.noise.shared.clutter import Clutter, ClutterSpec
+
+
+class WeibullClutter(Clutter):
+    """Complex clutter with a Weibull envelope. The target has phase 0."""
+
+    class Parameters(ClutterSpec):
+        shape: float = Field(ge=0.1, le=2, description="Smaller is spikier; 2 is Rayleigh.")
+
+    @property
+    def _rate(self) -> float:
+        return float((math.gamma(1 + 2 / self.shape) / 2) ** (self.shape / 2))
+
+    def texture(self, size: tuple[int, ...], generator: np.random.Generator) -> Array:
+        """exp(-e^s) is the Laplace transform of a positive stable law, which Kanter's (1975) formula draws.
+
+        That gives the exact law for any group size, without the paper's numerical inversion of the radius.
+        """
+        s = self.shape / 2
+        if s == 1:
+            return np.ones(size)
+        angle = np.pi * (1 - generator.random(size))
+        wait = generator.exponential(size=size)
+        stable = np.sin(s * angle) / np.sin(angle) ** (1 / s) * (np.sin((1 - s) * angle) / wait) ** ((1 - s) / s)
+        return np.asarray(1 / (2 * self._rate ** (1 / s) * stable))
+
+    def log_h(self, energy: Array, cells: int) -> Array:
+        """(-2 d/de)^n exp(-x), with x = a e^s, is (2 / e)^n exp(-x) times a polynomial with no negative term."""
+        from scipy.special import logsumexp  # slow to import, and reading a scenario does not need it
+
+        s = self.shape / 2
+        x = self._rate * energy**s
+        log_terms = np.zeros(1)
+        with np.errstate(divide="ignore"):
+            for n in range(cells):
+                same_power = log_terms + np.log(n - s * np.arange(n + 1))
+                log_terms = np.logaddexp(np.r_[same_power, -np.inf], np.r_[-np.inf, log_terms + math.log(s)])
+        polynomial = logsumexp(log_terms + np.arange(cells + 1) * np.log(x)[..., None], axis=-1)
+        return np.asarray(cells * np.log(2 / energy) - x + polynomial)

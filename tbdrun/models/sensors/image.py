@@ -1,0 +1,38 @@
+"""An image, or a line of cells."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from pydantic import Field
+
+from tbdrun.arrays import Array, X, Y
+from tbdrun.models.belief import Belief
+from tbdrun.models.sensors.base import Blur, GaussianSensor, SensorSpec
+from tbdrun.parameters.base import Problem
+
+
+class ImageSensor(GaussianSensor):
+    """A point target blurred by a Gaussian. `x` counts columns and `y` rows."""
+
+    cells_are_position = True
+
+    class Parameters(SensorSpec):
+        blur: Blur | tuple[Blur, Blur] = Field(
+            0.7, description="Standard deviation of the blur in cells: one value, or [rows, columns]."
+        )
+
+    @classmethod
+    def find_conflicts(cls, parameters: Parameters, belief: Belief) -> Iterator[Problem]:
+        if parameters.state_axes == 1 and isinstance(parameters.blur, tuple):
+            yield ("blur",), "has two values, but `cells` has one axis"
+
+    @classmethod
+    def finest_detail(cls, parameters: Parameters) -> float:
+        return float(np.min(parameters.blur))
+
+    def __init__(self, parameters: Parameters) -> None:
+        super().__init__(parameters)
+        self.widths = np.full(len(self.shape), parameters.blur)
+
+    def coordinates(self, states: Array) -> tuple[Array, Array]:
+        return states[Y], states[X]
