@@ -76,7 +76,7 @@ class GridFilter(CellsFilter, ScanFilter):
         level_mixing = _diffusion(amplitudes.size, model.amplitude_q, np.ptp(model.amplitudes) / amplitudes.size)
         # For each mode: its amplitude level, and which speed it has on each axis.
         levels, downs, acrosses = np.indices((amplitudes.size, down.speeds.size, across.speeds.size)).reshape(3, -1)
-        self.modes = kernels.Modes(
+        modes = kernels.Modes(
             levels=levels,
             amplitudes=amplitudes[levels],
             vy=down.speeds[downs],
@@ -85,7 +85,7 @@ class GridFilter(CellsFilter, ScanFilter):
             across=_tabulate([across.bands[index] for index in acrosses], self.map.shape[COLUMN]),
             links=_links(level_mixing, down.mixing, across.mixing),
         )
-        self.settings = kernels.Settings(
+        settings = kernels.Settings(
             p_birth=float(model.p_birth),
             p_death=float(model.p_death),
             gate=int(parameters.gate * self.map.factors.max()) if parameters.gate else -1,
@@ -94,7 +94,9 @@ class GridFilter(CellsFilter, ScanFilter):
             column_points=float(self.map.factors[COLUMN]),
         )
         self.pmf = np.ones((levels.size, *self.map.shape))
-        self._first_memory = kernels.begin(self.pmf, log_odds(model.p_initial), self.modes)
+        self._first_memory = kernels.begin(self.pmf, log_odds(model.p_initial), modes)
+        self._modes = kernels.plain(modes)
+        self._settings = kernels.plain(settings)
 
     def start(self) -> None:
         self.pmf.fill(1)
@@ -102,7 +104,7 @@ class GridFilter(CellsFilter, ScanFilter):
 
     def scan(self, frames: Array) -> Array:
         estimates = blank_estimates(len(frames))
-        kernels.forward(self.map.log_ratios(frames), self.pmf, self.memory, self.modes, self.settings, estimates)
+        kernels.forward(self.map.log_ratios(frames), self.pmf, self.memory, self._modes, self._settings, estimates)
         return estimates
 
     def density(self) -> Array:

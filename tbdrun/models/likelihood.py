@@ -51,6 +51,6 @@ class Likelihood:
         sensor = self.window.sensor
         windows = self.window.around(rows, columns, amplitudes)
         if law:
-            return out, window_ratios(law.formula, law.log_factor, self._evidence, windows, out)
+            return out, window_ratios(law.formula, law.log_factor, self._evidence, tuple(windows), out)
         out[:] = self.noise.weigh(self._evidence, self.window.patch(windows))
         return out, rule_out_beyond(rows, columns, sensor.low, sensor.high, out)

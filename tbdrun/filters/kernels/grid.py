@@ -73,6 +73,11 @@ class Scratch(NamedTuple):
     marginal: Array
 
 
+def plain(value: Any) -> Any:
+    """Named tuples without their names, which numba takes microseconds to check in every call from Python."""
+    return tuple(map(plain, value)) if isinstance(value, tuple) else value
+
+
 @inline
 def _add(target: Array, at: int, factor: float, source: Array, start: int, count: int) -> None:
     for i in range(u64(max(count, 0))):
@@ -249,8 +254,13 @@ def _modes_at(pmf: Array, modes: Modes, row: int, column: int) -> Any:
 
 
 @kernel
-def forward(log_ratios: Array, pmf: Array, memory: Array, modes: Modes, settings: Settings, out: Array) -> None:
-    """Advance `pmf` and `memory` through the frames, and fill in their estimates."""
+def forward(log_ratios: Array, pmf: Array, memory: Array, plain_modes: Any, settings: Any, out: Array) -> None:
+    """Advance `pmf` and `memory` through the frames, and fill in their estimates.
+
+    The `Modes` and the `Settings` come through `plain`.
+    """
+    levels, amplitudes, vy, vx, down, across, links = plain_modes
+    modes = Modes(levels, amplitudes, vy, vx, Moves(*down), Moves(*across), Links(*links))
     _, rows, columns = pmf.shape
     p_birth, p_death, gate, acquire, row_points, column_points = settings
     log_birth = np.log(max(p_birth, 1e-300))

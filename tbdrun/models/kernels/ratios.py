@@ -77,12 +77,14 @@ def _choose(law: Any, z: Any, h: Any, terms: Any, product: Any) -> Any:
 
 
 @kernel
-def window_ratios(law: Any, log_factor: float, plane: Array, windows: Windows, out: Array) -> int:
+def window_ratios(law: Any, log_factor: float, plane: Array, fields: Any, out: Array) -> int:
     """Fill `out`, rule out the particles beyond the frame, and give their number.
 
     `log_factor` multiplies the log of the product of the factors, and is 0 for a law without any.
+    `fields` are those of `Windows` in a plain tuple, which numba takes from Python a microsecond sooner.
     The loops are short and take turns, because one long loop runs out of registers.
     """
+    windows = Windows(*fields)
     scratch = make_scratch(windows.geometry)
     rows, columns, stride, table_stride = dimensions(windows.geometry)
     values = np.empty(4 * BLOCK, np.float32)

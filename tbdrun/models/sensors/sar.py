@@ -82,11 +82,8 @@ def _to_cells(states: Array, constants: Array) -> Array:
     """Runs in the precision of `constants`."""
     ground, slant, per_speed, per_azimuth, per_slant, centre_row, centre_column = constants
     cells = np.empty((2, states.shape[1]), states.dtype)
-    x = states[X]
-    y = states[Y]
-    vy = states[VY]
-    rows = cells[ROW]
-    columns = cells[COLUMN]
+    x, y, vy = states[X], states[Y], states[VY]
+    rows, columns = cells[ROW], cells[COLUMN]
     for i in range(x.size):
         rows[i] = (x[i] - (ground + y[i]) * vy[i] * per_speed) * per_azimuth + centre_row
     for i in range(x.size):
@@ -99,11 +96,8 @@ def _to_cells(states: Array, constants: Array) -> Array:
 @kernel
 def _place(states: Array, cells: Array, constants: Array) -> None:
     ground, slant, per_speed, per_azimuth, per_slant, centre_row, centre_column = constants
-    x = states[X]
-    y = states[Y]
-    vy = states[VY]
-    rows = cells[ROW]
-    columns = cells[COLUMN]
+    x, y, vy = states[X], states[Y], states[VY]
+    rows, columns = cells[ROW], cells[COLUMN]
     for i in range(x.size):
         beyond = (columns[i] - centre_column) / per_slant
         gain = beyond * (slant + slant + beyond)
