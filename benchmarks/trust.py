@@ -12,7 +12,7 @@ import pandas as pd
 
 import tbdrun
 from benchmarks.common import publish, table
-from tbdrun.filters.births.cells import BrightestBirths
+from tbdrun.filters.births.brightest import BrightestBirths
 from tbdrun.report.tables import with_interval
 
 SMALL = {"frames": 20, "sensor.cells": [40], "target.present": [3, 16], "target.start": {"x": [0, 3]}, "snr_db": 3}
