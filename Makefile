@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint test-bounds regression reference reproduce choose bench bench-scale bench-trust docs
+.PHONY: demo test lint test-bounds test-lowest regression reference reproduce choose bench bench-scale bench-trust docs
 
 demo: .venv/.run  ## A short SAR sweep
 	$(BIN)/tbdrun sweep sar --snr 4:14:2 --trials 40
@@ -17,6 +17,9 @@ lint: .venv/.dev
 
 test-bounds: .venv/.dev  ## The kernel tests with numba's bounds checks on
 	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -q -n auto --maxprocesses 4 tests/numerics tests/models tests/filters
+
+test-lowest: .venv-lowest/.run  ## A study on two workers, a cluster and each format, on the oldest dependencies allowed
+	.venv-lowest/bin/pytest -q -p no:cacheprovider tests/test_installation.py
 
 regression: .venv/.run  ## Short studies against results/reference
 	$(BIN)/python -m benchmarks.regression
@@ -53,3 +56,8 @@ $(BIN)/python:
 .venv/.dev .venv/.bench: .venv/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e ".[$*]"
 	touch $@ .venv/.run
+
+.venv-lowest/.run: pyproject.toml .ci/lowest.py
+	$(PYTHON) -m venv --clear .venv-lowest
+	.venv-lowest/bin/python -m pip install -q -e ".[cluster,formats]" pytest hypothesis $$($(PYTHON) .ci/lowest.py)
+	touch $@

@@ -41,6 +41,11 @@ def _encoding(data: bytes) -> str:
     return "utf-8"
 
 
+def printable(text: str) -> str:
+    """Users' text without the control characters that could steer a terminal."""
+    return "".join(character if character.isprintable() or character == "\n" else "?" for character in text)
+
+
 @contextmanager
 def atomic(path: Path) -> Iterator[Path]:
     """Yield a scratch path, which takes the place of `path` once the block has written it."""

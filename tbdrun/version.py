@@ -2,8 +2,8 @@
 
 __version__ = "0.1.0"
 
-# The layout of a result folder. Raise it together with a migration in store/manifest.py.
-FORMAT_VERSION = 1
+# The layout of a result folder. Raise it together with a migration, as store/format_1.py is one.
+FORMAT_VERSION = 2
 
 # Raise this when the same scenario and seed give other rows, so that old and new trials are never mixed.
 RESULTS_VERSION = 1

@@ -1,7 +1,8 @@
 """Working with stored results: the report, replays and comparisons."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -9,32 +10,45 @@ import pandas as pd
 
 from tbdrun.errors import InputError
 from tbdrun.files import output_file
-from tbdrun.metrics.regression import Tolerances, compare_summaries
-from tbdrun.store.folder import locked
+from tbdrun.metrics.regression import Tolerances, compare_summaries, compare_tracks
+from tbdrun.simulation.world import Kind
+from tbdrun.store.folder import BusyError, locked, writing_tables
 from tbdrun.store.manifest import Manifest
-from tbdrun.store.results import Results, load_results, summarise
+from tbdrun.store.results import Results, finish, load_results, refuse_damage, results_so_far, write_tables
 from tbdrun.store.store import Store
 
 Folder = str | os.PathLike[str]
 
 
 def write_report(folder: Folder) -> Results:
-    """Make the tables, the plots and report.html again from the stored trials. No scenario code runs."""
+    """Make the tables, the plots and report.html again from the stored trials. No scenario code runs.
+
+    A study that is still running gives those of its trials so far.
+    """
     from tbdrun.report.page import write_page  # matplotlib is slow to import, and `compare` needs none of it
 
-    path = Path(folder)
-    Manifest.read(path)  # before the lock, which would create the folder
-    with locked(path):
+    path = Path(folder).expanduser()
+    if Manifest.read(path).is_track:  # its frames are not stored, so there is nothing to make again
+        return load_results(path)
+    with ExitStack() as held:
+        try:
+            held.enter_context(locked(path))
+        except BusyError:
+            return _report_so_far(path, write_page)
         store = Store(path, Manifest.read(path))
-        if store.damaged:
-            raise InputError(
-                f"{store.damaged[0]}: is damaged, or not of this study. "
-                "Run the study's command again, which sets it aside and reruns its trials."
-            )
-        if not any(path.glob("trials/p*-target-*.parquet")):
+        refuse_damage(store)
+        if not any(part.kind is Kind.TARGET for part in store.parts()):
             raise InputError(f"{path}: holds no trials to report on.")
-        results = summarise(store)
-        write_page(results)
+        return finish(store, write_page)
+
+
+def _report_so_far(folder: Path, draw: Callable[[Results], object]) -> Results:
+    with writing_tables(folder):
+        results = results_so_far(folder)
+        if not len(results.summary):
+            raise InputError(f"{folder}: its study is running, and has stored no trial with a target yet.")
+        write_tables(results)
+        draw(results)
     return results
 
 
@@ -56,15 +70,30 @@ def replay(
     from tbdrun.report.replay import draw_animation, draw_sheet
     from tbdrun.studies.replay import replay_trial
 
-    path = Path(out or Path(folder) / f"replay-{trial}.png")
+    folder = Path(folder).expanduser()
+    path = Path(out or folder / f"replay-{trial}.png").expanduser()
+    if Manifest.read(folder).is_track:
+        return _replay_track(folder, path)
     if path.suffix.lower() not in (".png", ".gif"):
         raise InputError(f"--out {path}: should end in .png or .gif.")
     draw, most = (draw_sheet, 6) if path.suffix.lower() == ".png" else (draw_animation, 60)
     if frames and len(frames) > 5 * most:
         raise InputError(f"--frames: lists {len(frames)} frames; a {path.suffix} holds up to {5 * most}.")
-    replayed = replay_trial(Path(folder), trial, snr_db, vary or {}, filters, noise_only, frames or most)
+    replayed = replay_trial(folder, trial, snr_db, vary or {}, filters, noise_only, frames or most)
     with output_file(path) as scratch:
         draw(replayed, scratch)
+    return path
+
+
+def _replay_track(folder: Path, path: Path) -> Path:
+    from tbdrun.report.recording_plots import draw_track
+    from tbdrun.studies.track_folder import track_again
+
+    if path.suffix.lower() != ".png":
+        raise InputError(f"--out {path}: should end in .png, as {folder} holds a track from a recording.")
+    tracking, tracks = track_again(load_results(folder))
+    with output_file(path) as scratch:
+        draw_track(tracking, tracks, scratch)
     return path
 
 
@@ -88,6 +117,13 @@ def compare(
     if not 0 < alpha < 1 or min(min_pd, min_false_alarms, min_rmse, cpu or 0) < 0:
         raise InputError("--alpha should be between 0 and 1, and no tolerance should be negative.")
     before, after = load_results(old), load_results(new)
+    for results in (before, after):
+        if not len(results.summary):
+            raise InputError(f"{results.folder}: holds no trials to compare.")
+    if before._manifest.is_track != after._manifest.is_track:
+        raise InputError(f"One of {old} and {new} holds a study and the other a track, which cannot be compared.")
+    if before._manifest.is_track:
+        return compare_tracks(before.summary, after.summary)
     if set(before._manifest.varied_keys) != set(after._manifest.varied_keys):
         raise InputError(f"{old} and {new} vary different keys, so their points cannot be matched.")
     keys, notes = ["filter", "snr_db", *before._manifest.varied_keys], []
@@ -111,5 +147,7 @@ def compare(
                 f"{len(table) - len(pairs)} row(s) of the {side} summary have no match, and were not compared."
             )
     table = compare_summaries(pairs, keys, Tolerances(alpha, min_pd, min_false_alarms, min_rmse, cpu))
+    if table.query("metric == 'cpu_workloads' and verdict == 'inconclusive'").size:
+        notes.append("Some CPU times were too short for the clock to measure, and were not compared.")
     table.attrs["notes"] = notes
     return table

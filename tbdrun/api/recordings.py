@@ -1,7 +1,6 @@
 """Filters and noise laws on recorded frames."""
 
 import os
-import shlex
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -20,11 +19,12 @@ from tbdrun.recordings.cleaning.pipeline import Wanted, clean
 from tbdrun.recordings.formats.reading import read_recording
 from tbdrun.recordings.noise.fitting import TAIL_CHANCES, fit_laws
 from tbdrun.report.recording_plots import CleaningViews, draw_cleaning, draw_tails, draw_track
-from tbdrun.report.terminal import say
+from tbdrun.report.terminal import TerminalProgress, say
 from tbdrun.scenario.reader import Source, load_scenario
 from tbdrun.scenario.recording import RecordingSpec
 from tbdrun.simulation.recorded import fit_sensor, read_for
-from tbdrun.studies.track_folder import default_track_folder, track_folder, track_identity, write_table
+from tbdrun.store.parquet import write_table
+from tbdrun.studies.track_folder import default_track_folder, track_folder
 from tbdrun.studies.tracking import Tracking
 
 PathLike = str | os.PathLike[str]
@@ -51,16 +51,16 @@ def track(
     of each filter, the `notes` on how the frames were read, and the result `folder`.
     """
     settings = with_options(_settings(recording, overrides), pfa, seed=seed)
-    resolved, views = load_scenario(scenario, settings, filters), CleaningViews()
+    resolved = load_scenario(scenario, settings, filters)
+    views = CleaningViews()
     tracking = Tracking(resolved, _source(frames), Path(truth) if truth else None, noise_trials, views)
     if progress:
         say("\n".join(tracking.notes), stderr=True)
 
-    identity = track_identity(resolved, tracking.recording)
-    folder = Path(out or default_track_folder(resolved, identity)).expanduser()
-    words = ["tbdrun", "track", "scenario.yaml", str(tracking.recording.source)]
-    with track_folder(folder, resolved, identity, shlex.join(words), overwrite):
-        said, tracks = len(tracking.notes), tracking.run()
+    folder = Path(out or default_track_folder(resolved, tracking.recording)).expanduser()
+    with track_folder(folder, resolved, tracking.recording, overwrite):
+        said = len(tracking.notes)
+        tracks = tracking.run(TerminalProgress() if progress else None)
         if progress and tracking.notes[said:]:
             say("\n".join(tracking.notes[said:]), stderr=True)
         write_table(folder / "track.parquet", tracks.rows)
@@ -98,7 +98,8 @@ def fit(
         wanted = Wanted("complex" if np.iscomplexobj(read.frames) or "analytic" in spec.clean else "real")
     else:
         resolved = load_scenario(scenario, _settings(recording, overrides))
-        spec, read = resolved.recording or RecordingSpec(), read_for(resolved, _source(frames))
+        spec = resolved.recording or RecordingSpec()
+        read = read_for(resolved, _source(frames))
         wanted = Wanted.of(fit_sensor(resolved, read).truth())
     cleaned = clean(read.frames, spec, wanted, read.origin[0])
     fits = fit_laws(cleaned.frames)
@@ -113,7 +114,7 @@ def fit(
     table = pd.DataFrame(rows, columns=names).astype({"texture_cells": "Int64", **dict.fromkeys(tails, float)})
     if folder:
         with output_file(folder / "fit.parquet") as scratch:
-            table.to_parquet(scratch, index=False)
+            write_table(scratch, table)
             draw_tails(fits, folder / "fit.png")
     counted = f"{fits.levels.size:,} values from {len(read.frames):,} frames."
     table.attrs = {"noise": fits.best.section, "notes": [*read.notes, *cleaned.notes, counted, *fits.notes]}

@@ -10,14 +10,16 @@ from typing import Any, TypedDict, Unpack
 
 from tbdrun.api.settings import with_options
 from tbdrun.errors import InputError
+from tbdrun.parameters.spelling import suggestion
 from tbdrun.report.page import write_page
 from tbdrun.report.terminal import TerminalProgress
 from tbdrun.scenario.ranges import parse_numbers
 from tbdrun.scenario.reader import Source, load_scenario
 from tbdrun.store.results import Results
+from tbdrun.studies.location import default_folder, folder_named
 from tbdrun.studies.plan import Plan, make_points
 from tbdrun.studies.progress import Progress
-from tbdrun.studies.study import run_study
+from tbdrun.studies.study import Request, run_study
 
 Snrs = float | Sequence[float] | str | None
 
@@ -36,6 +38,7 @@ class Options(TypedDict, total=False):
     pd_levels: Sequence[float] | None
     out: str | os.PathLike[str] | None
     overwrite: bool
+    redo: Sequence[str] | str | None
     jobs: int | None
     scheduler: str | None
     progress: bool
@@ -84,19 +87,29 @@ def _study(command: str, source: Source, snrs: list[float] | None, options: Opti
     if command == "roc" and noise_trials is None and not all(point.rates for point in points):
         noise_trials = max(scenario.trials, *map(Plan(scenario, points).noise_trials_at, points))
     plan = Plan(scenario, points, noise_trials, options.get("precision"), options.get("pd_levels") or Plan.pd_levels)
+    request = _request(command, plan, options)
 
     progress = TerminalProgress() if options.get("progress") else Progress()
     progress.message(_describe(plan))
-    return run_study(
-        plan,
-        Path(options.get("out") or plan.default_folder).expanduser(),
-        _command(command, plan),
-        write_page,
-        jobs=options.get("jobs"),
-        scheduler=options.get("scheduler"),
-        overwrite=options.get("overwrite", False),
-        progress=progress,
-    )
+    jobs, scheduler = options.get("jobs"), options.get("scheduler")
+    return run_study(plan, request, write_page, jobs=jobs, scheduler=scheduler, progress=progress)
+
+
+def _request(command: str, plan: Plan, options: Options) -> Request:
+    given = options.get("redo") or ()
+    redo = [given] if isinstance(given, str) else list(given)
+    for label in redo:
+        if label not in plan.scenario.filters:
+            raise InputError(f"--redo {label}: this run has no such filter; {suggestion(label, plan.scenario.filters)}")
+    folder = Path(options.get("out") or default_folder(plan)).expanduser()
+    if redo and not options.get("out") and not folder.exists():
+        alike = folder_named(plan.scenario, "*")
+        found = ", ".join(map(str, sorted(alike.parent.glob(alike.name))[:6]))
+        raise InputError(
+            "--redo: name the folder with --out, since a changed filter has another default folder."
+            + (f" There are: {found}." if found else "")
+        )
+    return Request(folder, _command(command, plan, bool(options.get("filters"))), options.get("overwrite", False), redo)
 
 
 def _axes(plan: Plan) -> tuple[list[str], dict[str, list[str]]]:
@@ -120,11 +133,12 @@ def _describe(plan: Plan) -> str:
     return "\n".join([*lines, counts])
 
 
-def _command(name: str, plan: Plan) -> str:
+def _command(name: str, plan: Plan, some_filters: bool) -> str:
     """What runs the same study from the stored scenario.yaml."""
     snrs, varied = _axes(plan)
     words = ["tbdrun", name, "scenario.yaml", f"--snr={','.join(snrs)}", f"--trials={plan.scenario.trials}"]
     words += [f"--vary={key}={','.join(values)}" for key, values in varied.items()]
+    words += [f"--filter={label}" for label in plan.scenario.filters if some_filters]
     given = {"noise-trials": plan.noise_trials, "precision": plan.precision}
     words += [f"--{option}={value}" for option, value in given.items() if value is not None]
     if tuple(plan.pd_levels) != Plan.pd_levels:

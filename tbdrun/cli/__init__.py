@@ -2,11 +2,13 @@
 
 import gc
 import os
+import sys
 from typing import Annotated
 
 import typer
 
 from tbdrun.cli import folders, recordings, scenarios, studies
+from tbdrun.cli.streams import forgiving
 from tbdrun.version import __version__
 
 app = typer.Typer(
@@ -42,7 +44,9 @@ def main() -> None:
         os.environ[variable] = "1"
     # Searching the libraries' objects for garbage, as they load and again at exit, is a fifth of a short run.
     gc.set_threshold(100_000)
+    sys.stdout = forgiving(sys.stdout)
+    sys.stderr = forgiving(sys.stderr)
     try:
-        app(prog_name="tbdrun")
+        app(prog_name="tbdrun", windows_expand_args=False)  # a glob of frames has to arrive whole
     finally:
         gc.freeze()

@@ -8,8 +8,10 @@ from typing import Annotated, Any
 import typer
 
 from tbdrun.errors import InputError, RunError
+from tbdrun.files import printable
 from tbdrun.parameters.spelling import parse_number
 from tbdrun.scenario.bundled import bundled
+from tbdrun.workers.stopping import Stopped, stop_on_signals
 
 
 def real(text: Any, whole: bool = False) -> float:
@@ -66,10 +68,13 @@ def add_command(
     @functools.wraps(function)
     def guarded(*arguments: Any, **options: Any) -> None:
         try:
-            function(*arguments, **options)
+            with stop_on_signals():
+                function(*arguments, **options)
+        except Stopped as stop:
+            raise typer.Exit(128 + stop.signal_number) from None
         except (InputError, RunError, MemoryError) as error:
             text = "There is not enough memory for this." if isinstance(error, MemoryError) else str(error)
-            typer.echo("Error: " + "".join(c if c.isprintable() or c == "\n" else "?" for c in text), err=True)
+            typer.echo(f"Error: {printable(text)}", err=True)
             raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
 
     app.command(name, help=help, epilog=f"\b\nExample:\n  {example}")(guarded)

@@ -67,10 +67,8 @@ def compare(
     comparison = tbdrun.compare(
         old, new, alpha=alpha, min_pd=min_pd, min_false_alarms=min_false_alarms, min_rmse=min_rmse, cpu=cpu
     )
-    table, regressions = (
-        tables.comparison_table(comparison),
-        int((comparison["verdict"] == "regression").sum()),
-    )
+    table = tables.comparison_table(comparison)
+    regressions = int((comparison["verdict"] == "regression").sum())
     lines = [
         *comparison.attrs["notes"],
         f"{regressions or 'No'} regression(s) in {len(comparison)} comparisons.",

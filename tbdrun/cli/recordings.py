@@ -59,25 +59,17 @@ def track(
     overwrite: Overwrite = False,
 ) -> None:
     """Run the filters on recorded frames."""
-    from tbdrun.report.tables import TextTable, figure
-    from tbdrun.report.terminal import print_table, say
+    from tbdrun.report.terminal import print_results
     from tbdrun.scenario.overrides import parse_settings
 
     recording = _given(
         variable=variable, axes=axes, crop=crop, frames=frame_range, dark=dark, colour=colour, clean=clean
     )
-    result = tbdrun.track(
+    rows = tbdrun.track(
         scenario, _one(frames), truth=truth, recording=recording, overrides=parse_settings(settings or ()),
         filters=filters, seed=seed, pfa=pfa, noise_trials=noise_trials, out=out, overwrite=overwrite, progress=True,
-    ).attrs  # fmt: skip
-    names = {"declared": "share declared", "first_declared": "first frame", "threshold": "threshold"}
-    if truth:
-        names |= {"pd": "Pd", "pd_on_target": "on target", "false_report_rate": "false reports"}
-        names |= {"rmse_position": "RMSE", "delay_frames": "delay"}
-    names["cpu_seconds"] = "CPU s"
-    rows = [[row["filter"], *(figure(row[name]) for name in names)] for row in result["summary"]]
-    print_table(TextTable("Tracks", ["filter", *names.values()], rows))
-    say(f"Track and pictures: {result['folder']}")
+    )  # fmt: skip
+    print_results(tbdrun.load_results(rows.attrs["folder"]))
 
 
 def fit(

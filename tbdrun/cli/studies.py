@@ -61,17 +61,18 @@ def study(
     pd: Annotated[str, typer.Option(metavar="LEVELS", help="Report the SNR at which Pd reaches these.")] = "0.5,0.9",
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Default: results/<name>-<hash>.")] = None,
     overwrite: Overwrite = False,
+    redo: Annotated[
+        list[str] | None, typer.Option(metavar="LABEL", help="Replace this filter's stored trials. Repeatable.")
+    ] = None,
     jobs: Annotated[int | None, whole_option("Worker processes. Default: all usable cores.")] = None,
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")] = None,
 ) -> None:
     from tbdrun.scenario.overrides import parse_settings
     from tbdrun.scenario.ranges import parse_numbers, parse_vary
 
-    overrides, varied, levels = (
-        parse_settings(settings or ()),
-        parse_vary(vary or ()),
-        parse_numbers(pd, "--pd"),
-    )
+    overrides = parse_settings(settings or ())
+    varied = parse_vary(vary or ())
+    levels = parse_numbers(pd, "--pd")
 
     from tbdrun.report.terminal import print_results, say
     from tbdrun.workers.stopping import Stopped
@@ -81,17 +82,17 @@ def study(
         results = run(
             scenario, snr, trials=trials, seed=seed, filters=filters, overrides=overrides, vary=varied, pfa=pfa,
             noise_trials=noise_trials, precision=precision, pd_levels=levels, out=out, overwrite=overwrite,
-            jobs=jobs, scheduler=scheduler, progress=True,
+            redo=redo, jobs=jobs, scheduler=scheduler, progress=True,
         )  # fmt: skip
     except Stopped as stop:
         if stop.results and len(stop.results.summary):
-            print_results(stop.results)
+            print_results(stop.results, asked_only=True)
         say(
-            "Stopped. Finished trials are kept: to resume, run the same command again, without --overwrite.",
+            "Stopped. Finished trials are kept: to resume, run the same command again, without --overwrite or --redo.",
             stderr=True,
         )
         raise typer.Exit(128 + stop.signal_number) from None
-    print_results(results)
+    print_results(results, asked_only=True)
 
 
 def generate(

@@ -1,7 +1,6 @@
 """The metrics of one point of a study: by filter, by frame, and between pairs of filters."""
 
 from collections import defaultdict
-from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -25,7 +24,6 @@ _COLUMNS = [
 class PointMetrics:
     def __init__(self, labels: list[str], thresholds: Array, gate: float, trials: Blocks, noise_trials: Blocks):
         self.labels, self.thresholds, self.gate = labels, thresholds, gate
-        self.pairs = np.array(list(combinations(range(len(labels)), 2)), np.intp).reshape(-1, 2)
         self.by_frame: dict[str, Ratio] = defaultdict(Ratio)
         self.overall: dict[str, Ratio] = defaultdict(Ratio)
         self.trials = self.noise_trials = 0
@@ -72,17 +70,6 @@ class PointMetrics:
         }
         return pd.DataFrame({"filter": np.repeat(self.labels, self.frames), **flat})
 
-    def differences(self) -> pd.DataFrame:
-        """Pd of `filter` minus Pd of `versus`, trial by trial, since both saw the same frames."""
-        first, second = (np.array(self.labels)[side] for side in self.pairs.T)
-        value, low, high = self.overall["difference"].mean(-1, 1)
-        # Filters that have always agreed might still differ in the next trial: the rule of three.
-        unseen = np.where(low == high, min(3 / self.trials, 1), 0)
-        interval = (value, np.maximum(low - unseen, -1), np.minimum(high + unseen, 1))
-        return pd.DataFrame(
-            {"filter": first, "versus": second, "trials": self.trials, **columns("pd_difference", interval)}
-        )
-
     def _add(self, block: Block) -> None:
         present, declared = block["present"], block["score"] > self.thresholds[:, None]
         hits, always = present & declared, np.ones_like(present)
@@ -112,10 +99,6 @@ class PointMetrics:
             values = np.where(counted, values, 0)
             self.by_frame[name].add(values, counted)
             self.overall[name].add(values.sum(axis=2), counted.sum(axis=2))
-        found = hits.sum(axis=2)
-        self.overall["difference"].add(
-            found[:, self.pairs[:, 0]] - found[:, self.pairs[:, 1]], present[:, :1].sum(axis=2)
-        )
         self.trials += len(present)
         self.frames: int = present.shape[2]
 

@@ -10,6 +10,8 @@ from scipy.special import ndtr
 
 from tbdrun.metrics.intervals import Z
 
+_METRICS = ("pd", "pd_on_target", "pfa", "false_report_rate", "rmse_position")
+
 
 @dataclass(frozen=True)
 class Tolerances:
@@ -24,7 +26,7 @@ def compare_summaries(pairs: pd.DataFrame, keys: list[str], tolerances: Toleranc
     """One row for each metric of each row of `pairs`, whose columns end in _old and _new."""
     rows = []
     for pair in pairs.to_dict("records"):
-        for metric in ("pd", "pd_on_target", "pfa", "false_report_rate", "rmse_position"):
+        for metric in _METRICS:
             old, new = ([pair[f"{metric}{end}_{side}"] for end in ("", "_low", "_high")] for side in ("old", "new"))
             if not (math.isnan(old[0]) or math.isnan(new[0])):
                 rows.append({**{key: pair[key] for key in keys}, **_test(metric, old, new, tolerances)})
@@ -36,13 +38,27 @@ def compare_summaries(pairs: pd.DataFrame, keys: list[str], tolerances: Toleranc
     if tolerances.cpu is None:
         return table
     old_cpu, new_cpu = (pairs[f"cpu_workloads_{side}"] for side in ("old", "new"))
-    verdicts = np.select(
-        [new_cpu > old_cpu * (1 + tolerances.cpu), new_cpu * (1 + tolerances.cpu) < old_cpu],
-        ["regression", "improvement"],
-        "same",
-    )
+    changes = {
+        "inconclusive": ~((old_cpu > 0) & (new_cpu > 0)),  # a coarse clock gives 0 or NaN
+        "regression": new_cpu > old_cpu * (1 + tolerances.cpu),
+        "improvement": new_cpu * (1 + tolerances.cpu) < old_cpu,
+    }
+    verdicts = np.select(list(changes.values()), list(changes), "same")
     cpu = pairs[keys].assign(metric="cpu_workloads", old=old_cpu, new=new_cpu, p_value=np.nan, verdict=verdicts)
     return pd.concat([table, cpu], ignore_index=True)
+
+
+def compare_tracks(old: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
+    """One recording is one sample, so a change can be shown but not tested."""
+    metrics = old.columns.intersection(new.columns).intersection(["declared", *_METRICS])
+    before, after = (
+        table.melt("filter", list(metrics), var_name="metric", value_name=name).dropna()
+        for name, table in (("old", old), ("new", new))
+    )
+    table = before.merge(after, on=["filter", "metric"]).assign(p_value=np.nan)
+    table["verdict"] = np.where(np.isclose(table["old"], table["new"]), "same", "inconclusive")
+    table.attrs["notes"] = ["These are tracks of single recordings, so no change can be called significant."]
+    return table
 
 
 def holm(p_values: Any) -> Any:
@@ -56,12 +72,11 @@ def holm(p_values: Any) -> Any:
 def _test(metric: str, old: list[float], new: list[float], tolerances: Tolerances) -> dict[str, Any]:
     change = new[0] - old[0]
     if metric.startswith("pd"):
-        worse, matters = change < 0, tolerances.pd
+        worse = change < 0
+        matters = tolerances.pd
     else:
-        worse, matters = (
-            change > 0,
-            old[0] * (tolerances.rmse if metric == "rmse_position" else tolerances.false_alarms),
-        )
+        worse = change > 0
+        matters = old[0] * (tolerances.rmse if metric == "rmse_position" else tolerances.false_alarms)
     # Each error is the side of an interval that faces the other value, which holds at rates of 0 and 1 too
     # (Newcombe, 1998). RMSE is tested as its square, which is a mean.
     lower, upper = np.array(sorted([old, new])) ** (2 if metric == "rmse_position" else 1)

@@ -15,12 +15,13 @@ def sensitivity_table(summary: pd.DataFrame, varied: list[str], levels: Sequence
     """
     rows = []
     for key, curve in summary.groupby(["filter", *varied], sort=False, dropna=False):
+        asked = curve["asked"].any()
         curve = curve.dropna(subset="pd").sort_values("snr_db")
         snr = curve["snr_db"].to_numpy(float)
         for level in levels:
             crossings = (crossing(snr, curve[name].to_numpy(float), level) for name in ("pd", "pd_high", "pd_low"))
-            rows.append((*key, level, *crossings))
-    return pd.DataFrame(rows, columns=["filter", *varied, "pd", "snr_db", "snr_db_low", "snr_db_high"])
+            rows.append((*key, level, *crossings, asked))
+    return pd.DataFrame(rows, columns=["filter", *varied, "pd", "snr_db", "snr_db_low", "snr_db_high", "asked"])
 
 
 def crossing(x: Array, y: Array, level: float) -> float:

@@ -3,10 +3,12 @@
 import importlib.util
 import sys
 import traceback
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import reduce
 from pathlib import Path
 from typing import Any
+
+from tbdrun.parameters.imports import is_installed, reached_from
 
 # Classes that came with a batch of trials, for workers that cannot see the user's files.
 shipped: dict[str, Any] = {}
@@ -16,7 +18,7 @@ _sources: dict[str, tuple[Path, bytes]] = {}
 
 def load(name: str, role: str, folders: Iterable[Path]) -> Any:
     """The class that `name` refers to. Raises ValueError with the cause when there is none."""
-    plugin = shipped.get(name) or _import(name, [str(folder) for folder in folders])
+    plugin = shipped.get(name) or _import(name, list(folders))
     if not isinstance(plugin, type) or getattr(plugin, "role", None) != role:
         raise ValueError(f"{name} should be a subclass of tbdrun.{role.split()[0].title()}")
     missing = sorted(getattr(plugin, "__abstractmethods__", ()))
@@ -31,28 +33,37 @@ def source_file(plugin: Any) -> Path | None:
     return Path(name).resolve() if name and Path(name).is_file() else None
 
 
-def _forget_if_changed(module_name: str, folders: list[str]) -> None:
-    """In a notebook the file may have been edited since, or be another scenario's file of the same name."""
-    files = (Path(folder, *module_name.split(".")).with_suffix(".py") for folder in folders)
-    file = next((file.resolve() for file in files if file.is_file()), None)
-    if file and module_name != "__main__":
-        source = (file, file.read_bytes())
-        if _sources.setdefault(module_name, source) != source:
-            _sources[module_name] = source
-            sys.modules.pop(module_name, None)
-            Path(importlib.util.cache_from_source(str(file))).unlink(missing_ok=True)  # its clock is in seconds
+def travelling_modules(plugin: Any, folders: Sequence[Path]) -> list[str]:
+    """The modules behind a class that go to workers as code. Workers import the installed ones themselves."""
+    files = reached_from(plugin.__module__, folders)
+    return [name for name, file in files.items() if not is_installed(file) and any(map(file.is_relative_to, folders))]
 
 
-def _import(name: str, folders: list[str]) -> Any:
+def _forget_if_changed(module_name: str, folders: Sequence[Path]) -> None:
+    """In a notebook a file may have been edited since, or be another scenario's file of the same name."""
+    files = {name: file for name, file in reached_from(module_name, folders).items() if not is_installed(file)}
+    sources = {name: (file, file.read_bytes()) for name, file in files.items()}
+    changed = {name for name, source in sources.items() if _sources.setdefault(name, source) != source}
+    if not changed:
+        return
+    _sources.update(sources)
+    for name in list(_sources):  # a module that imported a changed one holds its old contents
+        if name in changed or not changed.isdisjoint(reached_from(name, folders)):
+            sys.modules.pop(name, None)
+    for name in changed:
+        Path(importlib.util.cache_from_source(str(files[name]))).unlink(missing_ok=True)  # its clock is in seconds
+
+
+def _import(name: str, folders: Sequence[Path]) -> Any:
     module_name, _, class_name = (part.strip() for part in name.partition(":"))
     module_name = module_name.removesuffix(".py")
     if not all(part.isidentifier() for part in f"{module_name}.{class_name}".split(".")):
         raise ValueError(f"{name!r} should read module:Class")
+    importlib.invalidate_caches()
     _forget_if_changed(module_name, folders)
     before = list(sys.path)
-    sys.path[:0] = folders
+    sys.path[:0] = map(str, folders)
     try:
-        importlib.invalidate_caches()
         module = importlib.import_module(module_name)
     except Exception as error:
         if isinstance(error, ModuleNotFoundError) and module_name.startswith(str(error.name)):

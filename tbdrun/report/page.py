@@ -32,7 +32,7 @@ def write_page(results: Results) -> Path:
         .render(
             manifest=results._manifest,
             notes=results.notes,
-            tables=study_tables(results),
+            tables=study_tables(results, results.summary),
             plots=plots,
             scenario=scenario.read_text(encoding="utf-8", errors="replace") if scenario.exists() else "(missing)",
         )

@@ -12,7 +12,10 @@ import pandas as pd
 from matplotlib.ticker import MaxNLocator
 
 from tbdrun.report.style import COLOURS, log_axis, picture, shorten
+from tbdrun.report.tables import plain_value
+from tbdrun.store.names import EVERY_FILE
 from tbdrun.store.results import Results
+from tbdrun.store.tables import comparable
 
 _MOST_PANELS, _MOST_POINTS = 12, 2000
 _DASHES = ("-", "--", ":", "-.")
@@ -25,8 +28,9 @@ def draw_plots(results: Results) -> list[Path]:
     stride = math.ceil((per_frame["frame"].max() + 1) / _MOST_POINTS)
     per_frame = per_frame[per_frame["frame"] % stride == 0]
     if summary["snr_db"].nunique() > 1:
-        plots.curves("pd_by_snr", "Detection against SNR", summary, "snr_db", "pd", "Pd")
-        plots.curves("rmse_by_snr", "Error of declared frames against SNR", summary, "snr_db", "rmse_position", rmse)
+        joined = comparable(summary)
+        plots.curves("pd_by_snr", "Detection against SNR", joined, "snr_db", "pd", "Pd")
+        plots.curves("rmse_by_snr", "Error of declared frames against SNR", joined, "snr_db", "rmse_position", rmse)
     if len(results.roc):
         plots.curves("roc", "ROC", results.roc[results.roc["pfa"] > 0], "pfa", "pd", "Pd")
     plots.curves("pd_by_frame", "Detection by frame", per_frame, "frame", "pd", "Pd")
@@ -34,6 +38,9 @@ def draw_plots(results: Results) -> list[Path]:
     plots.curves("rmse_by_frame", "Error of declared frames", per_frame, "frame", "rmse_position", rmse)
     if len(summary) > 1:
         plots.cost(summary, rmse)
+    for name in results._manifest.files:  # a redone filter may have taken a plot's rows with it
+        if name.endswith(".png") and name in EVERY_FILE and results.folder / name not in plots.paths:
+            (results.folder / name).unlink(missing_ok=True)
     return plots.paths
 
 
@@ -43,7 +50,7 @@ class _Plots:
     def __init__(self, results: Results) -> None:
         self.folder, self.manifest = results.folder, results._manifest
         self.keys = ["filter", *self.manifest.varied_keys]
-        series = [key for key, _ in results.summary.groupby(self.keys, sort=False, dropna=False)]
+        series = [key for key, _ in self._series(results.summary)]
         looks = cycle((colour, dash) for dash in _DASHES for colour in COLOURS)
         self.looks = dict(zip(series, looks, strict=False))
         self.paths: list[Path] = []
@@ -90,7 +97,7 @@ class _Plots:
                 self._scale(axes, table, "cost", y)
 
     def _series(self, table: pd.DataFrame) -> Any:
-        return table.groupby(self.keys, sort=False, dropna=False)
+        return table.groupby([table[key].map(plain_value) for key in self.keys], sort=False)
 
     @staticmethod
     def _scale(axes: Any, table: pd.DataFrame, x: str, y: str) -> None:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from tbdrun.store.results import Results
+from tbdrun.store.tables import comparable
 
 NOTHING = "-"
 
@@ -34,12 +35,13 @@ def with_interval(row: Any, name: str, form: str | None = None) -> str:
     return texts[0] if math.isnan(low) and math.isnan(high) else f"{texts[0]} [{texts[1]}, {texts[2]}]"
 
 
-def study_tables(results: Results) -> list[TextTable]:
+def study_tables(results: Results, whole: pd.DataFrame) -> list[TextTable]:
+    """`whole` is the summary of the whole folder, which the curves behind the sensitivity run through."""
     varied, unit = results._manifest.varied_keys, results._manifest.unit
     point = {"SNR dB": lambda row: f"{row['snr_db']:g}"}
     keys = {
         "filter": lambda row: row["filter"],
-        **{key: (lambda row, key=key: _plain(row[key])) for key in varied},
+        **{key: (lambda row, key=key: plain_value(row[key])) for key in varied},
     }
     summary = {
         **keys,
@@ -58,7 +60,7 @@ def study_tables(results: Results) -> list[TextTable]:
     sensitivity = {
         **keys,
         "Pd": lambda row: f"{row['pd']:g}",
-        "SNR dB": lambda row: _crossing(row, results.summary, list(keys)),
+        "SNR dB": lambda row: _crossing(row, comparable(whole), list(keys)),
     }
     differences = {
         **keys,
@@ -74,10 +76,18 @@ def study_tables(results: Results) -> list[TextTable]:
     return [table for table in tables if table.rows]
 
 
+def track_table(summary: pd.DataFrame) -> TextTable:
+    names = {"declared": "share declared", "first_declared": "first frame", "threshold": "threshold"}
+    names |= {"pd": "Pd", "pd_on_target": "on target", "false_report_rate": "false reports"}
+    names |= {"rmse_position": "RMSE", "delay_frames": "delay", "cpu_seconds": "CPU s"}
+    cells = {title: (lambda row, name=name: figure(row[name])) for name, title in names.items() if name in summary}
+    return _table("Tracks", summary.astype({"first_declared": float}), {"filter": lambda row: row["filter"], **cells})
+
+
 def comparison_table(comparison: pd.DataFrame) -> TextTable:
     keys = comparison.columns[: list(comparison.columns).index("metric") + 1]
     cells = {
-        **{key: (lambda row, key=key: _plain(row[key])) for key in keys},
+        **{key: (lambda row, key=key: plain_value(row[key])) for key in keys},
         "old": lambda row: figure(row["old"]),
         "new": lambda row: figure(row["new"]),
         "adjusted p": lambda row: figure(row["p_value"], 2),
@@ -100,14 +110,16 @@ def _table(title: str, data: pd.DataFrame, cells: dict[str, Any]) -> TextTable:
     return TextTable(title, list(cells), [[cell(row) for cell in cells.values()] for row in data.to_dict("records")])
 
 
-def _plain(value: Any) -> str:
-    return f"{value:g}" if isinstance(value, float) else str(value)
+def plain_value(value: Any) -> str:
+    if pd.isna(value):
+        return "default"
+    return f"{value:.12g}" if isinstance(value, float) else str(value)
 
 
 def _crossing(row: Any, summary: pd.DataFrame, keys: list[str]) -> str:
     if not math.isnan(row["snr_db"]):
         return with_interval(row, "snr_db", ".2f")
-    curve = summary[(summary[keys] == [row[key] for key in keys]).all(axis=1)]
+    curve = summary[(summary[keys].map(plain_value) == [plain_value(row[key]) for key in keys]).all(axis=1)]
     return (
         f"below {curve['snr_db'].min():g}" if (curve["pd"] >= row["pd"]).all() else f"above {curve['snr_db'].max():g}"
     )

@@ -9,7 +9,8 @@ from rich.measure import Measurement
 from rich.table import Table
 from rich.text import Text
 
-from tbdrun.report.tables import TextTable, study_tables
+from tbdrun.files import printable
+from tbdrun.report.tables import TextTable, study_tables, track_table
 from tbdrun.store.results import Results
 from tbdrun.studies.progress import Progress
 
@@ -18,7 +19,7 @@ _LOG_EVERY = 10.0  # seconds between lines when standard error is not a terminal
 
 
 def plain(text: str) -> Text:
-    return Text("".join(c if c.isprintable() or c == "\n" else "?" for c in text))
+    return Text(printable(text))
 
 
 def say(text: str, stderr: bool = False) -> None:
@@ -38,12 +39,20 @@ def print_table(data: TextTable) -> None:
     console.print(Text(data.title, style="bold"), table, "", sep="\n")
 
 
-def print_results(results: Results) -> None:
-    for table in study_tables(results):
+def print_results(results: Results, asked_only: bool = False) -> None:
+    if results._manifest.is_track:
+        print_table(track_table(results.summary))
+        say(f"Track and pictures: {results.folder}")
+        return
+    shown = results._asked() if asked_only else results
+    for table in study_tables(shown, results.summary):
         if "minus" in table.header and len(table.rows) > _MOST_DIFFERENCES:
             say(f"The {len(table.rows)} paired differences are in differences.parquet and the report.\n")
         else:
             print_table(table)
+    keys = ["snr_db", *results._manifest.varied_keys]
+    if others := len(results.summary[keys].drop_duplicates()) - len(shown.summary[keys].drop_duplicates()):
+        say(f"The folder holds {others:,} other point{'s' * (others > 1)}, which the tables and the report include.")
     for note in results.notes:
         say(f"Warning: {note}")
     say(f"Tables and plots: {results.folder}\nReport: {results.folder / 'report.html'}")

@@ -1,102 +1,161 @@
-"""Taking a result folder for one run, without harm to what is in it."""
+"""Taking a result folder for one run. Only what tbdrun wrote is ever deleted or written over."""
 
 import json
+import os
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
-import yaml
-from filelock import FileLock, Timeout
+from filelock import BaseFileLock, FileLock, SoftFileLock, Timeout
 
 from tbdrun.errors import InputError, RunError
-from tbdrun.files import PARTIAL_PREFIX, write_text
-from tbdrun.scenario.scenario import Scenario
-from tbdrun.store.manifest import NAME, Manifest
+from tbdrun.files import PARTIAL_PREFIX
+from tbdrun.store.manifest import Manifest
+from tbdrun.store.names import EVERY_FILE, MANIFEST, PART, PART_FOLDERS, part_files
+from tbdrun.version import RESULTS_VERSION
 
-TABLES = ("summary", "per_frame", "roc", "differences", "sensitivity")
-PLOTS = ("pd_by_frame", "existence_by_frame", "rmse_by_frame", "pd_by_snr", "rmse_by_snr", "roc", "cost")
-_TRACK_FILES = ("scenario.yaml", "summary.parquet", "track.parquet", "track.png", "cleaning.png")
-_STUDY_FILES = ("scenario.yaml", "report.html", *(f"{t}.parquet" for t in TABLES), *(f"{p}.png" for p in PLOTS))
-_PART_FOLDERS = ("trials", "calibration")
-_PART = re.compile(r"p\d{4,}-(target|noise|calibration)-\d{10}-\d{10}\.parquet")
+OTHER_FOLDER = "Choose another --out, or give --overwrite to delete its results."
+_RUN_LOCK = ".lock"
+_TABLES_LOCK = ".tables.lock"
+_LONGEST_WAIT = 120  # seconds, for another process to write the tables
 _MANIFEST_KEYS = {"format_version", "results_version", "identity", "filters", "varied_keys", "points"}
+_LEFTOVER = re.compile(rf"({re.escape(PARTIAL_PREFIX)}\d+-)+(?P<name>.+)")
+
+
+class BusyError(InputError):
+    """Another process holds the folder."""
 
 
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """Keep other runs out. The system frees the lock when the process ends, however it ends."""
-    lock = FileLock(folder / ".lock", blocking=False)
+    """Keep other runs out."""
+    if not _is_ours(folder):
+        _refuse_unless_empty(folder)
+    with _holding(folder / _RUN_LOCK, wait=0):
+        yield
+
+
+@contextmanager
+def writing_tables(folder: Path) -> Iterator[None]:
+    """Take turns with a report on the running study, so that older tables never replace newer ones."""
+    with ExitStack() as turn:
+        with suppress(BusyError):  # a lock that a kill left behind must not keep a study from its tables
+            turn.enter_context(_holding(folder / _TABLES_LOCK, wait=_LONGEST_WAIT))
+        yield
+
+
+def stored_manifest(folder: Path) -> Manifest | None:
+    """The manifest that a run into this locked folder continues, if there is one."""
+    if not (folder / MANIFEST).exists():
+        return None
     try:
-        folder.mkdir(parents=True, exist_ok=True)
-        lock.acquire()
-    except Timeout:
+        stored = Manifest.read(folder)
+    except InputError as error:
+        raise InputError(f"{error} {OTHER_FOLDER}") from None
+    if stored.results_version != RESULTS_VERSION:
+        version = stored.versions.get("tbdrun", "another version")
+        raise InputError(f"{folder}: holds results of tbdrun {version}, whose results differ. {OTHER_FOLDER}")
+    return stored
+
+
+def claim(folder: Path, names: Iterable[str]) -> None:
+    """Refuse a run that would write over a file of the user's."""
+    for name in sorted(set(names) - _own_names(folder)):
+        if os.path.lexists(folder / name):
+            raise InputError(
+                f"{folder / name}: is not tbdrun's, so it is left alone. Move it, or choose another --out."
+            )
+
+
+def clear(folder: Path) -> None:
+    """Delete the results but for the manifest, by which the folder is known until the next one replaces it."""
+    if not _is_ours(folder):
+        return
+    for path in [*(folder / name for name in _own_names(folder)), *part_files(folder)]:
+        path.unlink(missing_ok=True)
+    remove_leftovers(folder)
+    for name in PART_FOLDERS:
+        with suppress(OSError):  # it stays if it holds a file of the user's
+            (folder / name).rmdir()
+
+
+def remove_leftovers(folder: Path) -> None:
+    """Delete the scratch files that a kill left."""
+    for place in (folder, *(folder / name for name in PART_FOLDERS)):
+        for path in place.glob(f"{PARTIAL_PREFIX}*"):
+            match = _LEFTOVER.fullmatch(path.name)
+            if match and (match["name"] in (MANIFEST, *EVERY_FILE) or PART.fullmatch(match["name"])):
+                path.unlink(missing_ok=True)
+
+
+def _raw_manifest(folder: Path) -> dict[str, Any]:
+    with suppress(OSError, ValueError, RecursionError):
+        data = json.loads((folder / MANIFEST).read_bytes())
+        if isinstance(data, dict) and data.keys() >= _MANIFEST_KEYS:
+            return data
+    return {}
+
+
+def _is_ours(folder: Path) -> bool:
+    return bool(_raw_manifest(folder))
+
+
+def _own_names(folder: Path) -> set[str]:
+    try:
+        listed = Manifest.read(folder).files
+    except InputError:  # damaged, or of a later format
+        listed = _raw_manifest(folder).get("files") or []
+    return {name for name in EVERY_FILE if name in listed}
+
+
+def _refuse_unless_empty(folder: Path) -> None:
+    """Other files may stay, but none that would pass for results, nor a `.lock` that locking would empty."""
+    held = [name for name in (MANIFEST, *PART_FOLDERS) if os.path.lexists(folder / name)]
+    if held:
         raise InputError(
-            f"{folder}: another tbdrun is using this folder. Wait for it, or choose another --out."
-        ) from None
-    except OSError as error:
-        raise InputError(f"{folder}: cannot be used as a result folder: {error.strerror}.") from None
+            f"{folder}: holds {held[0]} but no {MANIFEST} that tbdrun can read as its own, so it is left alone. "
+            "Choose another --out."
+        )
+    with suppress(OSError):
+        if (folder / _RUN_LOCK).stat().st_size:
+            raise BusyError(_busy(folder / _RUN_LOCK))
+
+
+def _busy(lock: Path) -> str:
+    return (
+        f"{lock.parent}: another tbdrun is using this folder. Wait for it, or choose another --out. If none is "
+        f"running, one was killed on a file system that cannot lock: delete {lock}."
+    )
+
+
+@contextmanager
+def _holding(path: Path, wait: float) -> Iterator[None]:
+    """Where the file system can lock, it frees the lock when the process ends, however it ends."""
     try:
-        for leftover in [*folder.glob(f"{PARTIAL_PREFIX}*"), *folder.glob(f"*/{PARTIAL_PREFIX}*.parquet")]:
-            leftover.unlink()
+        path.parent.mkdir(parents=True, exist_ok=True)
+        lock = _acquire(path, wait)
+    except Timeout as error:
+        raise BusyError(_busy(Path(error.lock_file))) from None
+    except OSError as error:
+        raise InputError(f"{path.parent}: cannot be used as a result folder: {error.strerror}.") from None
+    try:
         yield
     except OSError as error:
         raise RunError(
-            f"{folder}: cannot be written: {error.strerror or error}. Finished trials are kept; "
+            f"{path.parent}: cannot be written: {error.strerror or error}. Finished trials are kept; "
             "make room or mend that, and run the same command again."
         ) from error
     finally:
         lock.release()
 
 
-def adopt(folder: Path, fresh: Manifest, overwrite: bool) -> Manifest:
-    """The folder's manifest if this run continues it, or the fresh one if the folder holds no results."""
-    held = [name for name in (NAME, *_PART_FOLDERS, *_STUDY_FILES, *_TRACK_FILES) if (folder / name).exists()]
-    if not held:
-        return fresh
-    written = _written(folder)
-    if not written:
-        raise InputError(
-            f"{folder}: holds {held[0]}, and is no result folder, so it is left alone. Choose another --out."
-        )
-    if overwrite:
-        for path in written:
-            path.unlink(missing_ok=True)
-        for name in _PART_FOLDERS:
-            with suppress(OSError):  # it stays if it holds a file of the user's
-                (folder / name).rmdir()
-        return fresh
-    remedy = "Choose another --out, or give --overwrite to delete its results."
+def _acquire(path: Path, wait: float) -> BaseFileLock:
+    lock: BaseFileLock = FileLock(path)
     try:
-        stored = Manifest.read(folder)
-    except InputError as error:
-        raise InputError(f"{error} {remedy}") from None
-    if stored.results_version != fresh.results_version:
-        version = stored.versions.get("tbdrun", "another version")
-        raise InputError(
-            f"{folder}: holds trials from tbdrun {version}, whose results differ from this one's. {remedy}"
-        )
-    if stored.identity != fresh.identity:
-        raise InputError(
-            f"{folder}: holds another scenario: its settings, seed, filters, varied keys, data or code differ "
-            f"from this run's (see its scenario.yaml). {remedy}"
-        )
-    return stored
-
-
-def _written(folder: Path) -> list[Path]:
-    """What tbdrun wrote here. run.json comes last, so that a folder that is half cleared is still known as ours."""
-    try:
-        data = json.loads((folder / NAME).read_bytes())
-    except (OSError, ValueError, RecursionError):
-        return []
-    if not (isinstance(data, dict) and data.keys() >= _MANIFEST_KEYS):
-        return []
-    parts = [path for name in _PART_FOLDERS for path in folder.glob(f"{name}/*") if _PART.fullmatch(path.name)]
-    names = _STUDY_FILES if data["points"] else _TRACK_FILES
-    return [*parts, *(folder / name for name in names), folder / NAME]
-
-
-def write_scenario(folder: Path, scenario: Scenario) -> None:
-    text = yaml.safe_dump(scenario.to_dict(), sort_keys=False, allow_unicode=True, default_flow_style=None)
-    write_text(folder / "scenario.yaml", text)
+        lock.acquire(timeout=wait)
+    except NotImplementedError:  # older versions of filelock do not fall back by themselves
+        lock = SoftFileLock(path.with_name(f"{path.name}.held"))
+        lock.acquire(timeout=wait)
+    return lock

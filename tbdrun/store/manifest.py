@@ -1,8 +1,10 @@
-"""run.json: what a result folder holds, and how it was made. Summaries need this and the trials alone."""
+"""run.json: what a result folder holds, and how it was made. The tables need this and the trials alone."""
 
 import json
+import math
 import os
 import platform
+from collections.abc import Sequence
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -13,63 +15,94 @@ from pydantic import BaseModel, ValidationError
 from tbdrun.arrays import Array
 from tbdrun.errors import InputError
 from tbdrun.files import write_text
+from tbdrun.simulation.world import Kind
+from tbdrun.store import format_1
+from tbdrun.store.names import MANIFEST
 from tbdrun.version import FORMAT_VERSION, RESULTS_VERSION, __version__
 
-NAME = "run.json"
+# All that decides the scores of the world or of one filter, by dotted key or file name. The SNR is left out.
+Recipe = dict[str, Any]
+
+
+class Series(BaseModel):
+    """One filter at one point. Trials with equal keys and numbers are equal."""
+
+    recipe: str
+    target_key: str
+    noise_key: str
+    bayesian: bool
+    threshold: float | None = None  # None declares every frame
+    pfa: float | None = None  # the rate for which noise-only trials set the threshold
+    outdated: bool = False  # the threshold is that of an earlier command, for lack of noise-only trials
+    asked: bool = True  # by the latest command
+    from_format_1: bool = False  # so its parts may hold no keys
+    notes: dict[str, str] = {}
+
+    @property
+    def level(self) -> float:
+        return -math.inf if self.threshold is None else self.threshold
+
+    def key(self, kind: Kind) -> str:
+        return self.target_key if kind is Kind.TARGET else self.noise_key
 
 
 class PointRecord(BaseModel):
     snr_db: float
-    varied: dict[str, Any]
+    varied: dict[str, Any]  # a varied key is missing where the scenario left it to its default
     frames: int
     gate: float
-    bayesian: list[bool]  # for each filter
-    thresholds: list[float | None]  # None declares every frame
+    world: str  # its recipe
+    series: dict[str, Series] = {}
     notes: dict[str, str] = {}
 
-    @property
-    def levels(self) -> Array:
-        return np.array([-np.inf if value is None else value for value in self.thresholds])
+    def levels(self, labels: Sequence[str]) -> Array:
+        return np.array([self.series[label].level for label in labels])
 
 
 class Manifest(BaseModel):
     format_version: int = FORMAT_VERSION
     results_version: int = RESULTS_VERSION
     name: str
-    identity: str
+    identity: str = ""  # of a track, or of a study that began in format 1
     seed: int
     filters: list[str]
     unit: str
-    varied_keys: list[str]
+    varied_keys: list[str] = []
     pd_levels: list[float] = []
     points: list[PointRecord] = []  # a part's file name holds its index in this list
+    recipes: dict[str, Recipe] = {}  # by their hashes
+    scenario: dict[str, Any] = {}  # with every filter of the folder, and whole paths
+    files: list[str] = []  # the names beside this file that are tbdrun's
+    summarised: bool = True  # whether the tables cover the stored trials
     commands: list[str] = []
     workload_seconds: float | None = None
     versions: dict[str, str] = {}
     machine: dict[str, Any] = {}
 
+    @property
+    def is_track(self) -> bool:
+        return not self.points
+
     @classmethod
     def read(cls, folder: Path) -> "Manifest":
-        path = folder / NAME
+        """A manifest of format 1 comes in today's shape, with no recipes, and keeps its `format_version`."""
+        path = folder / MANIFEST
         if not path.is_file():
-            raise InputError(f"{folder}: is not a result folder, as it has no {NAME}.")
+            raise InputError(f"{folder}: is not a result folder, as it has no {MANIFEST}.")
         try:
             data = json.loads(path.read_bytes())
-            if data["format_version"] > FORMAT_VERSION:
-                raise InputError(
-                    f"{folder}: has format version {data['format_version']}, and this tbdrun reads up to "
-                    f"{FORMAT_VERSION}; upgrade tbdrun."
-                )
-            if (folder / "track.parquet").exists():
-                raise InputError(f"{folder}: holds a track from a recording, and no trials.")
-            return cls.model_validate(data)
-        except InputError:
-            raise
+            version = data["format_version"]
+            if version <= FORMAT_VERSION:
+                return cls.model_validate(format_1.reshaped(data, folder) if version == 1 else data)
         except (OSError, ValueError, KeyError, TypeError, ValidationError, RecursionError):
             raise InputError(f"{path}: is damaged, or is not tbdrun's. Restore it, or use another folder.") from None
+        raise InputError(
+            f"{folder}: has format version {version}, and this tbdrun reads up to {FORMAT_VERSION}; upgrade tbdrun."
+        )
 
     def write(self, folder: Path) -> None:
-        write_text(folder / NAME, json.dumps(self.model_dump(), indent=2) + "\n")
+        assert self.format_version == FORMAT_VERSION, "an older manifest is migrated before it is written"
+        write_text(folder / MANIFEST, json.dumps(self.model_dump(), indent=2) + "\n")
 
 
 def environment() -> dict[str, Any]:

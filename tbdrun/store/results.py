@@ -1,25 +1,24 @@
 """The tables of a result folder."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 import pyarrow as pa
 
 from tbdrun.errors import InputError
-from tbdrun.files import atomic
-from tbdrun.metrics.detection import PointMetrics
-from tbdrun.metrics.roc import roc_table
-from tbdrun.metrics.sensitivity import sensitivity_table
-from tbdrun.simulation.world import Kind
-from tbdrun.store.folder import TABLES
+from tbdrun.store.folder import writing_tables
 from tbdrun.store.manifest import Manifest
-from tbdrun.store.rows import varied_values
+from tbdrun.store.names import TABLES
+from tbdrun.store.parquet import read_table, write_table
 from tbdrun.store.store import Store
+from tbdrun.store.tables import all_rows, compute_tables
+from tbdrun.version import FORMAT_VERSION
 
+_LOOKS = 3  # at a running study, which may write a part again while it is read
 _COLLAPSE_WARNING = 0.2  # the share of declared frames above which the summary warns
 
 
@@ -37,15 +36,38 @@ class Results:
 
     def trials(self) -> pd.DataFrame:
         """Every stored row, one for each filter, point, trial and frame. This can be large."""
-        return pd.read_parquet(self.folder / "trials")
+        if self._manifest.is_track:
+            return read_table(self.folder / "track.parquet")
+        store = Store(self.folder, Manifest.read(self.folder))
+        if store.manifest.summarised:
+            refuse_damage(store)
+        return all_rows(store)
 
     @property
     def notes(self) -> list[str]:
         """Warnings that belong beside the figures."""
-        notes = [note for point in self._manifest.points for note in point.notes.values()]
-        if len(self.summary):
+        manifest = self._manifest
+        notes = []
+        if not manifest.summarised:
+            notes.append("This study is still running, or was killed. The figures are those of the trials so far.")
+        for point in manifest.points:
+            notes += point.notes.values()
+            notes += [note for series in point.series.values() for note in series.notes.values()]
+        if len(self.summary) and not manifest.is_track:
             notes += _warnings(self.summary)
         return list(dict.fromkeys(notes))
+
+    def _asked(self) -> "Results":
+        """Only the points that the latest command asked for, with every filter that is stored there."""
+        keys = self._manifest.varied_keys
+        asked = self.summary[self.summary["asked"]]
+
+        def at(table: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
+            return table.merge(asked[columns].drop_duplicates()) if len(table) and columns else table
+
+        tables = {name: at(getattr(self, name), ["snr_db", *keys]) for name in TABLES if name != "sensitivity"}
+        sensitivity = at(self.sensitivity, keys) if asked["snr_db"].nunique() > 1 else pd.DataFrame()
+        return Results(self.folder, **tables, sensitivity=sensitivity, _manifest=self._manifest)
 
     def __repr__(self) -> str:
         return f"Results({str(self.folder)!r}, {len(self.summary)} summary rows)"
@@ -55,24 +77,35 @@ def _warnings(summary: pd.DataFrame) -> Iterator[str]:
     if summary["pd"].isna().any():
         yield "At some points no frame held a target inside the image, so there is no Pd. Check `target` and its units."
     for label, rows in summary.groupby("filter", sort=False):
+        if "outdated" in rows and rows["outdated"].any():
+            snrs = ", ".join(f"{snr:g}" for snr in rows[rows["outdated"]]["snr_db"].unique())
+            yield (
+                f"{label}: at {snrs} dB it keeps an earlier threshold, as too few noise-only trials are stored there "
+                "for the new one. Those points are left out of its curves; ask for them to renew them."
+            )
         if rows["unscored"].any():
             share = rows["unscored"].max()
             yield f"{label}: its score was NaN in up to {share:.2%} of frames, which count as not declared."
-        if snrs := [f"{snr:g}" for snr in rows[rows["collapsed"] > _COLLAPSE_WARNING]["snr_db"].unique()]:
+        if collapsed := [f"{snr:g}" for snr in rows[rows["collapsed"] > _COLLAPSE_WARNING]["snr_db"].unique()]:
             yield (
                 f"{label}: the particles collapsed in up to {rows['collapsed'].max():.0%} of declared frames at "
-                f"{', '.join(snrs)} dB, so its errors are not the model's best. Use more particles, or another filter."
+                f"{', '.join(collapsed)} dB, so its errors are not the model's best. "
+                "Use more particles, or another filter."
             )
 
 
 def load_results(folder: str | os.PathLike[str]) -> Results:
-    """Open the tables of a result folder, without changing it."""
-    path = Path(folder)
-    manifest, tables = Manifest.read(path), {}
+    """Open the tables of a result folder, without changing it. A running study gives those of its trials so far."""
+    path = Path(folder).expanduser()
+    manifest = Manifest.read(path)
+    if not manifest.summarised:
+        return results_so_far(path)
+    tables = {}
     for name in TABLES:
         file = path / f"{name}.parquet"
+        is_ours = file.name in manifest.files or manifest.format_version == 1
         try:
-            tables[name] = pd.read_parquet(file) if file.exists() or name == "summary" else pd.DataFrame()
+            tables[name] = read_table(file) if (is_ours and file.exists()) or name == "summary" else pd.DataFrame()
         except (OSError, pa.ArrowException):
             raise InputError(
                 f"{file}: is missing or damaged; `tbdrun report` makes it again from the trials."
@@ -80,45 +113,49 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
     return Results(path, **tables, _manifest=manifest)
 
 
+def results_so_far(folder: Path) -> Results:
+    """Of a study that may be running. Parts that are newer than the manifest as it was read are passed over."""
+    for _ in range(_LOOKS):
+        with suppress(OSError, ValueError):
+            return summarise(Store(folder, Manifest.read(folder)))
+    return summarise(Store(folder, Manifest.read(folder)))
+
+
 def summarise(store: Store) -> Results:
-    """Compute the tables from all the stored trials, and write them."""
+    store.manifest.workload_seconds = store.workload_seconds()
+    return Results(store.folder, **compute_tables(store), _manifest=store.manifest)
+
+
+def finish(store: Store, draw: Callable[[Results], object]) -> Results:
+    """Bring the rows, the tables and the pictures of a locked folder in step with its manifest."""
     manifest = store.manifest
-    parts: dict[str, list[pd.DataFrame]] = {name: [] for name in TABLES}
-    for index in _in_order(manifest):
-        if not store.count(index, Kind.TARGET):
-            continue
-        point = manifest.points[index]
-        trials = (store.blocks(index, Kind.TARGET), store.blocks(index, Kind.NOISE))
-        metrics = PointMetrics(manifest.filters, point.levels, point.gate, *trials)
-        found = {
-            "summary": metrics.summary(),
-            "per_frame": metrics.per_frame(),
-            "differences": metrics.differences(),
-        }
-        if metrics.noise_trials:
-            found["roc"] = roc_table(manifest.filters, point.levels, *trials)
-        for name, table in found.items():
-            for place, (key, value) in enumerate({"snr_db": point.snr_db, **varied_values(manifest, index)}.items(), 1):
-                table.insert(place, key, value)
-            parts[name].append(table)
-    tables = {name: pd.concat(found, ignore_index=True) if found else pd.DataFrame() for name, found in parts.items()}
-    if len(tables["summary"]) and tables["summary"]["snr_db"].nunique() > 1:
-        tables["sensitivity"] = sensitivity_table(tables["summary"], manifest.varied_keys, manifest.pd_levels)
-    for name, table in tables.items():
+    is_current = manifest.format_version == FORMAT_VERSION  # an older manifest stays as it is
+    if is_current:
+        store.restamp()
+    with writing_tables(store.folder):
+        results = summarise(store)
+        write_tables(results)
+        manifest.summarised = bool(len(results.summary))
+        if is_current:
+            manifest.write(store.folder)
+        if manifest.summarised:
+            draw(results)
+    return results
+
+
+def write_tables(results: Results) -> None:
+    for name in TABLES:
+        table = getattr(results, name)
+        path = results.folder / f"{name}.parquet"
         if len(table):
-            with atomic(store.folder / f"{name}.parquet") as scratch:
-                table.to_parquet(scratch, index=False)
-    manifest.workload_seconds = store.workload_seconds()
-    manifest.write(store.folder)
-    return Results(store.folder, **tables, _manifest=manifest)
+            write_table(path, table)
+        elif path.name in results._manifest.files:
+            path.unlink(missing_ok=True)
 
 
-def _in_order(manifest: Manifest) -> list[int]:
-    """The points by value, so that the tables do not depend on the order in which they were asked for."""
-
-    def rank(index: int) -> list[Any]:
-        point = manifest.points[index]
-        values = [point.varied[key] for key in manifest.varied_keys]
-        return [*((0, v) if isinstance(v, int | float) else (1, str(v)) for v in values), point.snr_db]
-
-    return sorted(range(len(manifest.points)), key=rank)
+def refuse_damage(store: Store) -> None:
+    if store.damaged:
+        raise InputError(
+            f"{store.damaged[0]}: is damaged, or not of this study. "
+            "Run the study's command again, which sets it aside and reruns its trials."
+        )

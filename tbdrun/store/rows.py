@@ -1,87 +1,101 @@
-"""The trial rows as an Arrow table, in the order trial, filter, frame."""
+"""The rows of a part as an Arrow table, in the order trial, filter, frame."""
 
 import json
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 from scipy.special import expit
 
-from tbdrun.arrays import STATE_NAMES, Array
+from tbdrun.arrays import STATE_NAMES
 from tbdrun.filters import Estimate
 from tbdrun.simulation.trial import Outcome
 from tbdrun.simulation.world import Kind
 from tbdrun.store.manifest import Manifest
 
+_ARROW_TYPES = {int: pa.int64(), bool: pa.bool_(), float: pa.float64(), str: pa.string()}
 
-def rows_table(outcome: Outcome, manifest: Manifest, filters: list[int]) -> Any:
-    """`filters` are the indices of those that ran."""
-    batch, shape = outcome.batch, outcome.cpu_seconds.shape
-    point = manifest.points[batch.point]
+
+class Columns:
+    """The columns that follow from the manifest and not from the trials, so that a later command can change them."""
+
+    def __init__(self, manifest: Manifest) -> None:
+        self.manifest = manifest
+        self._types = {key: _column_type(manifest, key) for key in manifest.varied_keys}
+
+    def of_point(self, point: int, rows: int) -> dict[str, Any]:
+        """The SNR and the varied keys."""
+        record = self.manifest.points[point]
+        values = {"snr_db": pa.scalar(record.snr_db)}
+        for key, kind in self._types.items():
+            value = _as(kind, record.varied[key]) if key in record.varied else None
+            values[key] = pa.scalar(value, _ARROW_TYPES[kind])
+        return {name: pa.repeat(value, rows) for name, value in values.items()}
+
+    def stamp(self, point: int, labels: Sequence[str]) -> str:
+        """A part with another stamp has to be written again."""
+        series = self.manifest.points[point].series
+        types = [kind.__name__ for kind in self._types.values()]
+        return json.dumps([[series[label].threshold for label in labels], types])
+
+    def renewed(self, table: Any, point: int, kind: Kind, labels: Sequence[str]) -> Any:
+        """Rows of these filters from any point, as this one has them now."""
+        own = self.of_point(point, len(table))
+        if kind is Kind.CALIBRATION:
+            return table.set_column(1, "snr_db", own["snr_db"])
+        record = self.manifest.points[point]
+        scores = table["score"].to_numpy().reshape(-1, len(labels), record.frames)
+        rest = table.column_names[table.column_names.index("noise_only") :]
+        columns = {"filter": table["filter"], **own, **{name: table[name] for name in rest}}
+        columns["detected"] = pa.array((scores > record.levels(labels)[:, None]).ravel())
+        return pa.table(columns)
+
+
+def rows_table(outcome: Outcome, labels: Sequence[str], columns: Columns) -> Any:
+    batch = outcome.batch
+    point = columns.manifest.points[batch.point]
 
     def column(values: Any) -> Any:
-        return pa.array(np.broadcast_to(values, shape).ravel(), from_pandas=True)  # NaN becomes null
+        flat = np.broadcast_to(values, outcome.cpu_seconds.shape).ravel()
+        return pa.array(flat, from_pandas=True)  # NaN becomes null
 
     estimates = dict(zip(Estimate._fields, np.moveaxis(outcome.estimates, 2, 0), strict=True))
     score = estimates.pop("score")
-    table = pa.table(
+    filters = pa.array(labels).take(column(np.arange(len(labels))[:, None]))
+    numbers = {
+        "trial": column(np.arange(batch.start, batch.stop)[:, None, None]),
+        "frame": column(np.arange(point.frames)),
+    }
+    if batch.kind is Kind.CALIBRATION:
+        return pa.table({"filter": filters, "snr_db": column(point.snr_db), **numbers, "score": column(score)})
+    bayesian = np.array([point.series[label].bayesian for label in labels])
+    return pa.table(
         {
-            "filter": pa.array(manifest.filters).take(column(np.array(filters)[:, None])),
-            "snr_db": column(point.snr_db),
-            **_varied_columns(manifest, batch.point, score.size),
+            "filter": filters,
+            **columns.of_point(batch.point, score.size),
             "noise_only": column(batch.kind is not Kind.TARGET),
-            "trial": column(np.arange(batch.start, batch.stop)[:, None, None]),
-            "frame": column(np.arange(shape[2])),
+            **numbers,
             "present": column(outcome.present[:, None]),
             "score": column(score),
-            "p_exist": column(np.where(np.array(point.bayesian)[filters, None], expit(score), np.nan)),
-            "detected": column(score > point.levels[filters, None]),
+            "p_exist": column(np.where(bayesian[:, None], expit(score), np.nan)),
+            "detected": column(score > point.levels(labels)[:, None]),
             **{name: column(values) for name, values in estimates.items()},
             **{f"true_{name}": column(outcome.truth[:, None, row]) for row, name in enumerate(STATE_NAMES)},
             "cell_error": column(outcome.cell_errors),
             "cpu_seconds": column(outcome.cpu_seconds),
         }
     )
-    if batch.kind is Kind.CALIBRATION:
-        table = table.select(["filter", "snr_db", "trial", "frame", "score"])
-    metadata = {"stamp": stamp(manifest, batch.point), "workload_seconds": repr(outcome.workload_seconds)}
-    return table.replace_schema_metadata(metadata)
 
 
-def stamp(manifest: Manifest, point: int) -> str:
-    """All in a part that a longer study can change: the thresholds, and the types of the varied columns."""
-    types = [type(value).__name__ for value in varied_values(manifest, point).values()]
-    return json.dumps([manifest.points[point].thresholds, types])
-
-
-def restamp(table: Any, manifest: Manifest, point: int) -> Any:
-    record = manifest.points[point]
-    scores: Array = table["score"].to_numpy().reshape(-1, len(manifest.filters), record.frames)
-    fresh = {
-        "detected": pa.array((scores > record.levels[:, None]).ravel()),
-        **_varied_columns(manifest, point, len(table)),
-    }
-    for name, values in fresh.items():
-        table = table.set_column(table.schema.get_field_index(name), name, values)
-    return table.replace_schema_metadata({**table.schema.metadata, b"stamp": stamp(manifest, point)})
-
-
-def varied_values(manifest: Manifest, point: int) -> dict[str, Any]:
+def _column_type(manifest: Manifest, key: str) -> type:
     """A varied key's column holds numbers if all its values are numbers, and text otherwise."""
-    values = {}
-    for key in manifest.varied_keys:
-        kinds, value = (
-            {type(record.varied[key]) for record in manifest.points},
-            manifest.points[point].varied[key],
-        )
-        if kinds in ({int}, {bool}) and abs(value) < 2**63:
-            values[key] = value
-        elif kinds <= {int, float}:
-            values[key] = float(value)
-        else:
-            values[key] = value if isinstance(value, str) else json.dumps(value)
-    return values
+    values = [point.varied[key] for point in manifest.points if key in point.varied]
+    kinds = set(map(type, values))
+    if kinds in ({int}, {bool}) and max(map(abs, values)) < 2**63:
+        return kinds.pop()
+    return float if kinds <= {int, float} else str
 
 
-def _varied_columns(manifest: Manifest, point: int, rows: int) -> dict[str, Any]:
-    return {key: pa.repeat(value, rows) for key, value in varied_values(manifest, point).items()}
+def _as(kind: type, value: Any) -> Any:
+    return json.dumps(value) if kind is str and not isinstance(value, str) else kind(value)

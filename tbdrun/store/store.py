@@ -1,131 +1,145 @@
-"""The stored trials of a result folder.
+"""The stored trials of a result folder. The parts alone say what is done."""
 
-A part is one Parquet file with consecutive trials of one point and kind, and its name says which. It is written
-under a hidden name and then renamed, so the parts that can be seen are whole, and they alone say what is done.
-"""
-
-import re
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import count
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.parquet as pq
 
-from tbdrun.arrays import Array
-from tbdrun.files import atomic
-from tbdrun.metrics.block import Block, Blocks
-from tbdrun.simulation.trial import Batch
+from tbdrun.metrics.block import Blocks
+from tbdrun.simulation.trial import Outcome
 from tbdrun.simulation.world import Kind
-from tbdrun.store import rows
+from tbdrun.store.blocks import read_blocks
 from tbdrun.store.manifest import Manifest
-
-_PART = re.compile(r"p(\d+)-(target|noise|calibration)-(\d+)-(\d+)\.parquet")
-_BLOCK_ROWS, _BLOCK_TRIALS = 30_000, 1000
+from tbdrun.store.names import part_files
+from tbdrun.store.parts import Part, part_path, read_part, write_part
+from tbdrun.store.rows import Columns, rows_table
+from tbdrun.store.spans import Spans, common, merged, without
 
 
 class Store:
     def __init__(self, folder: Path, manifest: Manifest) -> None:
-        self.folder, self.manifest = folder, manifest
-        self._parts: dict[tuple[int, Kind], list[Batch]] = defaultdict(list)
-        self._metadata: dict[Batch, dict[bytes, bytes]] = {}
+        self.folder = folder
         self.damaged: list[Path] = []
-        for path in sorted([*folder.glob("trials/*.parquet"), *folder.glob("calibration/*.parquet")]):
-            if path.name.startswith((".", "_")):
-                continue
-            match = _PART.fullmatch(path.name)
-            part = match and Batch(int(match[1]), Kind(match[2]), int(match[3]), int(match[4]))
-            if not (part and path == self._path(part) and self._admit(part)):
+        self.use(manifest)
+        self._parts: dict[tuple[int, Kind], list[Part]] = defaultdict(list)
+        self._held: dict[tuple[int, Kind, str], Spans] = {}
+        self._by_key: dict[tuple[Kind, str], list[Part]] = defaultdict(list)
+        self._known: dict[tuple[Kind, str], Spans] = {}
+        for path in part_files(folder):
+            part = read_part(path, manifest)
+            if part and not any(common(self.held(part.point, part.kind, f), (part.trials,)) for f in part.filters):
+                self._enter(part)
+            else:
                 self.damaged.append(path)
 
-    def count(self, point: int, kind: Kind) -> int:
-        return sum(part.stop - part.start for part in self._parts[point, kind])
+    def use(self, manifest: Manifest) -> None:
+        """Go on under a manifest that has more points or filters, or other thresholds."""
+        self.manifest = manifest
+        self.columns = Columns(manifest)
 
-    def missing(self, point: int, kind: Kind, trials: int) -> list[Batch]:
-        gaps, start = [], 0
-        for part in [*sorted(self._parts[point, kind]), Batch(point, kind, trials, trials)]:
-            if start < min(part.start, trials):
-                gaps.append(Batch(point, kind, start, min(part.start, trials)))
-            start = max(start, part.stop)
-        return gaps
+    def parts(self) -> Iterator[Part]:
+        for parts in self._parts.values():
+            yield from parts
 
-    def add(self, part: Batch, table: Any) -> None:
-        self._write(part, table)
-        self._parts[part.point, part.kind].append(part)
+    def parts_at(self, point: int, kind: Kind) -> list[Part]:
+        return self._parts.get((point, kind), [])
 
-    def blocks(self, point: int, kind: Kind, below: float = np.inf) -> Blocks:
-        """Blocks of a fixed number of trials, so that sums do not depend on how the trials were batched."""
-        frames = self.manifest.points[point].frames
-        size = min(max(_BLOCK_ROWS // (frames * len(self.manifest.filters)), 1), _BLOCK_TRIALS)
+    def held(self, point: int, kind: Kind, label: str) -> Spans:
+        return self._held.get((point, kind, label), ())
 
-        def read(columns: list[str]) -> Iterator[Block]:
-            held: dict[str, Array] = {}
-            for part in sorted(self._parts[point, kind]):
-                if part.start >= below:
+    def known(self, kind: Kind, key: str) -> Spans:
+        """The trials with this key that any point holds."""
+        return self._known.get((kind, key), ())
+
+    def blocks(self, point: int, kind: Kind, labels: Sequence[str], trials: Spans | None = None) -> Blocks:
+        """Of `trials`, or of all that the first filter has. The others must have them too."""
+        trials = self.held(point, kind, labels[0]) if trials is None else trials
+        return partial(read_blocks, self.parts_at(point, kind), labels, trials, self.manifest.points[point].frames)
+
+    def add(self, outcome: Outcome) -> Part:
+        batch = outcome.batch
+        assert batch.filters
+        table = rows_table(outcome, batch.filters, self.columns)
+        trials = range(batch.start, batch.stop)
+        return self._add(batch.point, batch.kind, trials, batch.filters, table, outcome.workload_seconds)
+
+    def share(self, point: int, kind: Kind, labels: Sequence[str], trials: int) -> None:
+        """Copy those of the first `trials` that this point lacks from the points that have the same."""
+        keys = {label: self.manifest.points[point].series[label].key(kind) for label in labels}
+
+        def lacking(label: str, among: Spans) -> Spans:
+            return without(common((range(trials),), among), self.held(point, kind, label))
+
+        for label, key in keys.items():
+            for source in list(self._by_key[kind, key]):
+                if not lacking(label, self.known(kind, key)):
                     break
-                table, trials = self._read(part, columns), part.stop - part.start
-                for name in columns:
-                    values = table[name].to_numpy().reshape(trials, -1, frames)[: int(min(below - part.start, trials))]
-                    held[name] = np.concatenate([held[name], values]) if name in held else values
-                while len(held[columns[0]]) >= size:
-                    yield {name: values[:size] for name, values in held.items()}
-                    held = {name: values[size:] for name, values in held.items()}
-            if held and len(held[columns[0]]):
-                yield held
-
-        return read
-
-    def set_aside_damaged(self) -> None:
-        for path in self.damaged:
-            (self.folder / "damaged").mkdir(exist_ok=True)
-            path.replace(self.folder / "damaged" / path.name)
-        self.damaged = []
+                spans = lacking(label, (source.trials,))
+                alike = [other for other in source.filters if keys.get(other) == self._key(source, other)]
+                together = tuple(other for other in alike if lacking(other, (source.trials,)) == spans)
+                for span in spans:
+                    table = self.columns.renewed(source.rows(span, together), point, kind, together)
+                    self._add(point, kind, span, together, table, source.workload_seconds)
 
     def restamp(self) -> None:
-        """Rewrite the parts whose thresholds or column types a longer study has changed."""
-        stamps = {point: rows.stamp(self.manifest, point).encode() for point in {part.point for part in self._metadata}}
-        for part, metadata in list(self._metadata.items()):
-            if part.kind is not Kind.CALIBRATION and metadata[b"stamp"] != stamps[part.point]:
-                self._write(part, rows.restamp(self._read(part), self.manifest, part.point))
+        """Write again the parts whose thresholds or varied columns a later command has changed."""
+        for parts in self._parts.values():
+            for index, part in enumerate(parts):
+                if part.kind is not Kind.CALIBRATION and part.stamp != self.columns.stamp(part.point, part.filters):
+                    parts[index] = self._rewrite(part, part.filters)
+
+    def drop(self, labels: Collection[str]) -> None:
+        """Delete these filters' trials. Each part changes in one step, so a kill takes none of the others'."""
+        parts = list(self.parts())
+        for index in (self._parts, self._held, self._by_key, self._known):
+            index.clear()
+        for part in parts:
+            kept = tuple(label for label in part.filters if label not in labels)
+            if kept:
+                self._enter(part if kept == part.filters else self._rewrite(part, kept))
+            else:
+                part.path.unlink()
+
+    def set_aside_damaged(self) -> None:
+        aside = self.folder / "damaged"
+        for path in self.damaged:
+            aside.mkdir(exist_ok=True)
+            names = (f"{path.name}.{number}" if number else path.name for number in count())
+            path.replace(next(aside / name for name in names if not (aside / name).exists()))
+        self.damaged = []
 
     def workload_seconds(self) -> float | None:
-        """The yardstick's time beside the trials, averaged over them."""
-        parts = [part for part in self._metadata if part.kind is Kind.TARGET]
-        seconds = [float(self._metadata[part][b"workload_seconds"]) for part in parts]
-        return float(np.average(seconds, weights=[part.stop - part.start for part in parts])) if parts else None
+        """The yardstick's time beside the trials, averaged over them. A coarse clock may have made some 0."""
+        parts = [part for part in self.parts() if part.kind is Kind.TARGET and part.workload_seconds > 0]
+        weights = [len(part.trials) * len(part.filters) for part in parts]
+        return float(np.average([part.workload_seconds for part in parts], weights=weights)) if parts else None
 
-    def _admit(self, part: Batch) -> bool:
-        try:
-            table = self._read(part)
-            record, metadata = self.manifest.points[part.point], table.schema.metadata
-            filters, rest = divmod(len(table), (part.stop - part.start) * record.frames)
-            whole = not rest and (part.kind is Kind.CALIBRATION or filters == len(self.manifest.filters))
-            ours = metadata[b"identity"].decode() == self.manifest.identity and table["trial"][0].as_py() == part.start
-            ours = ours and table["snr_db"][0].as_py() == record.snr_db and b"stamp" in metadata
-        except (pa.ArrowException, OSError, LookupError, TypeError, ValueError, ZeroDivisionError):
-            return False
-        earlier = self._parts[part.point, part.kind]
-        if not (whole and ours) or (earlier and earlier[-1].stop > part.start):
-            return False
-        earlier.append(part)
-        self._metadata[part] = metadata
-        return True
+    def _key(self, part: Part, label: str) -> str:
+        return self.manifest.points[part.point].series[label].key(part.kind)
 
-    def _path(self, part: Batch) -> Path:
-        name = f"p{part.point:04}-{part.kind.value}-{part.start:010}-{part.stop:010}.parquet"
-        return self.folder / ("calibration" if part.kind is Kind.CALIBRATION else "trials") / name
+    def _enter(self, part: Part) -> None:
+        self._parts[part.point, part.kind].append(part)
+        for label in part.filters:
+            key = self._key(part, label)
+            self._held[part.point, part.kind, label] = merged([*self.held(part.point, part.kind, label), part.trials])
+            if without((part.trials,), self.known(part.kind, key)):  # a copy need not serve as a source
+                self._by_key[part.kind, key].append(part)
+                self._known[part.kind, key] = merged([*self.known(part.kind, key), part.trials])
 
-    def _read(self, part: Batch, columns: list[str] | None = None) -> Any:
-        with pq.ParquetFile(self._path(part), page_checksum_verification=True) as file:
-            return file.read(columns, use_threads=False)
+    def _add(self, point: int, kind: Kind, trials: range, labels: tuple[str, ...], table: Any, workload: float) -> Part:
+        path = part_path(self.folder, point, kind, trials, labels)
+        part = Part(path, point, kind, trials, labels, self.columns.stamp(point, labels), workload)
+        write_part(part, table, self.columns)
+        self._enter(part)
+        return part
 
-    def _write(self, part: Batch, table: Any) -> None:
-        path = self._path(part)
-        path.parent.mkdir(exist_ok=True)
-        table = table.replace_schema_metadata({**table.schema.metadata, b"identity": self.manifest.identity})
-        repeating = [name for name in table.column_names if name in ("filter", "snr_db", "trial", "frame")]
-        with atomic(path) as scratch:
-            pq.write_table(table, scratch, use_dictionary=repeating, write_page_checksum=True)
-        self._metadata[part] = table.schema.metadata
+    def _rewrite(self, part: Part, labels: tuple[str, ...]) -> Part:
+        table = self.columns.renewed(part.rows(part.trials, labels), part.point, part.kind, labels)
+        renewed = replace(part, filters=labels, stamp=self.columns.stamp(part.point, labels))
+        write_part(renewed, table, self.columns)
+        return renewed

@@ -1,18 +1,15 @@
 """What a study has to run: its points, and how many trials of each kind."""
 
-import hashlib
 import json
 import math
-import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import product
-from pathlib import Path
 from typing import Any
 
 from tbdrun.errors import InputError
 from tbdrun.metrics.thresholds import FEWEST_ALARMS, USUAL_ALARMS, trials_for
-from tbdrun.parameters import limits, plugins
+from tbdrun.parameters import limits
 from tbdrun.parameters.spelling import normal_word
 from tbdrun.scenario.overrides import expand
 from tbdrun.scenario.reader import load_scenario
@@ -35,6 +32,14 @@ class Point:
         """The false-alarm rate of each filter whose threshold is set from noise-only trials."""
         return {label: spec.target_pfa for label, spec in self.scenario.filters.items() if spec.target_pfa}
 
+    @property
+    def digest(self) -> str | None:
+        """Of its recorded noise."""
+        return self.background.digest if self.background else None
+
+    def at(self, snr_db: float) -> "Point":
+        return replace(self, scenario=self.scenario.model_copy(update={"snr_db": snr_db}))
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -53,14 +58,24 @@ class Plan:
             raise InputError("--pd: each level should be between 0 and 1.")
         for point in self.points:
             if point.rates:
-                pfa, frames = min(point.rates.values()), point.scenario.frames
-                fewest, usual = (trials_for(pfa, frames, alarms) for alarms in (FEWEST_ALARMS, USUAL_ALARMS))
-                if not fewest <= self.noise_trials_at(point) <= limits.TRIALS:
-                    raise InputError(
-                        f"A pfa of {pfa:g} needs at least {fewest} noise-only trials of {frames} frames, and "
-                        f"{usual} are advised. Raise --noise-trials (the limit is {limits.TRIALS:,}), leave it "
-                        "out, or ask for a higher pfa."
-                    )
+                self._check_noise_trials(point)
+
+    def _check_noise_trials(self, point: Point) -> None:
+        pfa = min(point.rates.values())
+        frames = point.scenario.frames
+        fewest, usual = (trials_for(pfa, frames, alarms) for alarms in (FEWEST_ALARMS, USUAL_ALARMS))
+        if fewest <= self.noise_trials_at(point) <= limits.TRIALS:
+            return
+        if fewest > limits.TRIALS:
+            remedy = f"That is over the limit of {limits.TRIALS:,}; ask for a higher pfa, or raise `frames`"
+        elif usual > limits.TRIALS:
+            remedy = f"Give --noise-trials from {fewest} to the limit of {limits.TRIALS:,}, or ask for a higher pfa"
+        else:
+            remedy = "Raise --noise-trials, leave it out, or ask for a higher pfa"
+        raise InputError(
+            f"A pfa of {pfa:g} needs at least {fewest} noise-only trials of {frames} frames, and {usual} are "
+            f"advised. {remedy}."
+        )
 
     def noise_trials_at(self, point: Point) -> int:
         """This many measure pfa, and as many others set the thresholds."""
@@ -72,33 +87,14 @@ class Plan:
     def varied_keys(self) -> list[str]:
         return list(self.points[0].varied)
 
-    @property
-    def identity(self) -> str:
-        """A hash of all that decides a trial's rows, but not of which trials, SNRs or varied values are asked for.
-
-        Defaults are left out, so that a key added by a later release does not change it.
-        """
-        scenario = self.scenario.model_dump(
-            mode="json", exclude_defaults=True, exclude={"trials", "snr_db", "python_path"}
-        )
-        sources = [plugins.source_file(plugin) for plugin in self.scenario.plugins().values()]
-        code = sorted(hashlib.sha256(file.read_bytes()).hexdigest() for file in sources if file)
-        background = self.points[0].background
-        unvaried = not any(key.startswith(("recording", "noise")) for key in self.varied_keys)
-        data = background.digest if background and unvaried else None
-        content = [scenario, list(self.scenario.filters), sorted(self.varied_keys), code, data]
-        return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
-
-    @property
-    def default_folder(self) -> Path:
-        name = re.sub(r"[^\w.-]+", "-", self.scenario.name).strip("-.")[:50] or "scenario"
-        return Path("results") / f"{name}-{self.identity[:8]}"
-
 
 def make_points(
-    scenario: Scenario, snrs: Sequence[float] | None = None, vary: Mapping[str, Sequence[Any]] | None = None
+    scenario: Scenario,
+    snrs: Sequence[float] | None = None,
+    vary: Mapping[str, Sequence[Any]] | None = None,
+    backgrounds: dict[str, Background] | None = None,
 ) -> list[Point]:
-    """Every combination, each checked as a scenario of its own."""
+    """Every combination, each checked as a scenario of its own. `backgrounds` keeps recordings between calls."""
     varied = _varied(scenario, vary or {})
     if "snr_db" in varied:
         if snrs is not None:
@@ -117,7 +113,7 @@ def make_points(
     if "assume.max_speed" in varied:  # the target's limit defaults to it, and must not vary with the belief
         scenario = load_scenario(scenario, {"target.max_speed": scenario.truth().max_speed})
     points: dict[str, Point] = {}
-    backgrounds: dict[str, Background] = {}
+    backgrounds = {} if backgrounds is None else backgrounds
     for values in product(*varied.values()):
         settings = dict(zip(varied, values, strict=True))
         variant = load_scenario(scenario, settings) if settings else scenario
@@ -127,7 +123,7 @@ def make_points(
         settings = {key: _as_read(data, key, value) for key, value in settings.items()}
         variant, background = _with_cells(variant, backgrounds)
         for snr in snrs:
-            point = Point(variant.model_copy(update={"snr_db": snr}), settings, background)
+            point = Point(variant, settings, background).at(snr)
             points.setdefault(json.dumps([snr, settings]), point)
     return list(points.values())
 

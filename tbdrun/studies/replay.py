@@ -8,17 +8,23 @@ from typing import Any
 
 import numpy as np
 
-from tbdrun.arrays import Array
+from tbdrun.arrays import SCORE, STATE, Array, X
 from tbdrun.errors import InputError
 from tbdrun.models.model import Model
 from tbdrun.models.target import Truth
 from tbdrun.parameters.spelling import suggestion
-from tbdrun.scenario.reader import load_scenario
 from tbdrun.simulation.trial import Trials
 from tbdrun.simulation.world import Kind
-from tbdrun.store.manifest import Manifest, PointRecord
+from tbdrun.store.manifest import Manifest, PointRecord, environment
+from tbdrun.store.names import SCENARIO
+from tbdrun.store.spans import size
 from tbdrun.store.store import Store
-from tbdrun.studies.plan import make_points
+from tbdrun.studies.location import format_1_identity
+from tbdrun.studies.plan import Point, make_points
+from tbdrun.studies.recipes import Recipes, differences
+from tbdrun.studies.rerun import is_reproduced
+from tbdrun.studies.stored_scenario import read_scenario
+from tbdrun.studies.varied import remade
 from tbdrun.version import RESULTS_VERSION
 
 
@@ -57,41 +63,83 @@ def replay_trial(
     for label in labels:
         if label not in manifest.filters:
             raise InputError(f"There is no filter '{label}'; {suggestion(label, manifest.filters)}")
-    scenario = load_scenario(folder / "scenario.yaml")
-    wanted = make_points(scenario, vary={key: [value] for key, value in varied.items()})[0].varied if varied else {}
-    index, record = _find_point(manifest, snr_db, wanted)
-    kind, store = Kind.NOISE if noise_only else Kind.TARGET, Store(folder, manifest)
-    gaps = store.missing(index, kind, trial + 1)
-    if trial < 0 or (gaps and gaps[-1].stop > trial):
-        raise InputError(f"--trial {trial}: is not among the {store.count(index, kind):,} stored, which count from 0.")
+    index, record = _find_point(manifest, snr_db, _as_stored(folder, manifest, varied))
+    kind = Kind.NOISE if noise_only else Kind.TARGET
+    store = Store(folder, manifest)
+    labels = _having(store, index, kind, trial, labels)
     if isinstance(shown, int):
         shown = np.linspace(0, record.frames - 1, min(shown, record.frames)).round().astype(int).tolist()
     assert not isinstance(shown, int)
     if not shown or not all(0 <= frame < record.frames for frame in shown):
         raise InputError(f"--frames: should be from 0 to {record.frames - 1}.")
 
-    point = make_points(scenario, [record.snr_db], {key: [value] for key, value in record.varied.items()})[0]
+    point = remade(read_scenario(folder, manifest, labels), record, manifest.filters)
     trials = Trials(point.scenario, point.background)
     truth, frames = trials.simulate(kind, trial)
     filters = {}
-    for label in labels or manifest.filters:
-        level = record.levels[manifest.filters.index(label)]
-        seen = filters[label] = FilterReplay(level, np.empty((8, len(frames))), {}, {})
+    differing = []
+    for label in labels:
+        seen = filters[label] = FilterReplay(record.series[label].level, np.empty((8, len(frames))), {}, {})
         with trials.watching(label, kind, trial) as tracker:
             for number in range(len(frames)):
                 seen.estimates[:, number] = tracker.run(frames[number : number + 1].copy())[0][:, 0]
                 if number in shown:
-                    seen.particles[number], seen.densities[number] = tracker.particles(), tracker.density()
+                    seen.particles[number] = tracker.particles()
+                    seen.densities[number] = tracker.density()
+        found = {"score": seen.estimates[SCORE], "x": seen.estimates[STATE][X], "true_x": truth.states[X]}
+        differing += [label] * (not is_reproduced(store, index, kind, trial, label, found))
     where = ", ".join([f"{record.snr_db:g} dB", *(f"{key} = {value}" for key, value in record.varied.items())])
     title = f"{manifest.name}: {'noise-only ' * noise_only}trial {trial}, {where}"
+    if differing:
+        _refuse_unless_elsewhere(store, record, point, differing)
+        title = f"Scores differ from those stored on another machine. {title}"
     return Replay(title, manifest.unit, trials.world.model, truth, frames, list(shown), filters)
+
+
+def _as_stored(folder: Path, manifest: Manifest, varied: Mapping[str, Any]) -> dict[str, Any]:
+    if not varied:
+        return {}
+    return make_points(read_scenario(folder, manifest), vary={key: [value] for key, value in varied.items()})[0].varied
+
+
+def _having(store: Store, point: int, kind: Kind, trial: int, labels: Sequence[str]) -> list[str]:
+    """These filters or, by default, all that have the trial."""
+    held = {label: store.held(point, kind, label) for label in labels or store.manifest.filters}
+    having = [label for label, spans in held.items() if any(trial in span for span in spans)]
+    if not having or (labels and len(having) < len(held)):
+        stored = max(size(spans) for label, spans in held.items() if label not in having)
+        raise InputError(f"--trial {trial}: is not among the {stored:,} stored, which count from 0.")
+    return having
+
+
+def _refuse_unless_elsewhere(store: Store, record: PointRecord, point: Point, labels: list[str]) -> None:
+    """Another processor changes last bits, which resampling magnifies. That excuses only an unchanged scenario."""
+    manifest = store.manifest
+    changes = ""
+    if manifest.recipes:
+        recipes = Recipes()
+        pairs = [(record.world, recipes.world(point))]
+        pairs += [(record.series[label].recipe, recipes.filter(point, label)) for label in labels]
+        changes = next(filter(None, (differences(manifest.recipes[name], fresh) for name, fresh in pairs)), "")
+        is_unchanged = not changes
+    else:
+        whole = read_scenario(store.folder, manifest)
+        is_unchanged = format_1_identity(whole, manifest.varied_keys, point.digest) == manifest.identity
+    if is_unchanged and manifest.machine.get("processor") != environment()["machine"]["processor"]:
+        return
+    cause = changes or f"its {SCENARIO}, a recording or some code has changed"
+    raise InputError(
+        f"{store.folder}: this trial does not give the stored scores of {', '.join(labels)}, so it is not drawn: "
+        f"{cause}. Undo that, or run the study again."
+    )
 
 
 def _find_point(manifest: Manifest, snr_db: float | None, varied: Mapping[str, Any]) -> tuple[int, PointRecord]:
     matches = [
         (index, record)
         for index, record in enumerate(manifest.points)
-        if (snr_db is None or math.isclose(record.snr_db, snr_db, abs_tol=1e-9))
+        if record.series
+        and (snr_db is None or math.isclose(record.snr_db, snr_db, abs_tol=1e-9))
         and all(record.varied.get(key) == value for key, value in varied.items())
     ]
     if len(matches) != 1:

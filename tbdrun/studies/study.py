@@ -1,24 +1,29 @@
 """Running a plan into a result folder: thresholds first, then the trials, then the tables."""
 
-import json
 import math
-import sys
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import closing
+from dataclasses import dataclass
 from pathlib import Path
 
 from tbdrun.errors import InputError, RunError
 from tbdrun.metrics.detection import pd_half_width
-from tbdrun.metrics.thresholds import calibrate
 from tbdrun.numerics.jit import on_first_compile
 from tbdrun.simulation.world import Kind
 from tbdrun.store import folder as folders
-from tbdrun.store.manifest import Manifest, PointRecord, environment
-from tbdrun.store.results import Results, summarise
+from tbdrun.store.manifest import Manifest, environment
+from tbdrun.store.names import study_files
+from tbdrun.store.results import Results, finish
+from tbdrun.store.spans import size
 from tbdrun.store.store import Store
-from tbdrun.studies.dispatch import Dispatcher, Goals
-from tbdrun.studies.plan import Plan, Point
+from tbdrun.studies.dispatch import Dispatcher
+from tbdrun.studies.gaps import Goal
+from tbdrun.studies.migration import migrated
+from tbdrun.studies.plan import Plan
 from tbdrun.studies.progress import Progress
+from tbdrun.studies.register import Register
+from tbdrun.studies.stored_scenario import write_scenario
+from tbdrun.studies.thresholds import set_calibrated, set_fixed
 from tbdrun.workers.memory import workers_that_fit
 from tbdrun.workers.pools import Cluster, InProcess, Processes, Workers
 from tbdrun.workers.stopping import Stopped, stop_on_signals
@@ -37,20 +42,29 @@ def open_workers(plan: Plan, jobs: int | None, scheduler: str | None) -> Workers
     return Processes(count) if count > 1 else InProcess()
 
 
+@dataclass(frozen=True)
+class Request:
+    """Where a plan goes, and what it may replace there."""
+
+    folder: Path
+    command: str  # that runs it again
+    overwrite: bool = False
+    redo: Collection[str] = ()
+
+
 def run_study(
     plan: Plan,
-    folder: Path,
-    command: str,
+    request: Request,
     draw: Callable[[Results], object],
     *,
     jobs: int | None,
     scheduler: str | None,
-    overwrite: bool,
     progress: Progress,
 ) -> Results:
     """Compute what the folder lacks. `draw` makes the pictures, while the folder is still locked."""
+    folder = request.folder
     with closing(open_workers(plan, jobs, scheduler)) as workers, folders.locked(folder):
-        study = Study(plan, folder, command, overwrite, progress)
+        study = Study(plan, request, progress)
         ending: Stopped | RunError | None = None
         compiling = "Compiling the kernels that this scenario needs. This happens once."
         try:
@@ -59,9 +73,7 @@ def run_study(
         except (Stopped, RunError) as error:
             ending = error
         # A stop can fall between a part's rename and its entry in the list, so look at the folder again.
-        results = summarise(Store(folder, study.manifest) if ending else study.store)
-        if len(results.summary):
-            draw(results)
+        results = finish(Store(folder, study.manifest) if ending else study.store, draw)
     if isinstance(ending, Stopped):
         ending.results = results
     if ending:
@@ -70,107 +82,110 @@ def run_study(
 
 
 class Study:
-    def __init__(self, plan: Plan, folder: Path, command: str, overwrite: bool, progress: Progress) -> None:
-        self.plan, self.folder, scenario = plan, folder, plan.scenario
-        fresh = Manifest(
-            name=scenario.name,
-            identity=plan.identity,
-            seed=scenario.seed,
-            filters=list(scenario.filters),
-            unit=scenario.sensor.unit,
-            varied_keys=plan.varied_keys,
-        )
-        manifest = folders.adopt(folder, fresh, overwrite)
-        commands = list(dict.fromkeys([*manifest.commands, command]))
-        self.manifest = manifest.model_copy(
-            update={"commands": commands, "pd_levels": list(plan.pd_levels), **environment()}
-        )
-        self.points = self._register(plan.points)
-        self.manifest.write(folder)
-        folders.write_scenario(folder, scenario)
+    def __init__(self, plan: Plan, request: Request, progress: Progress) -> None:
+        """Every refusal comes before the first change to the folder."""
+        self.plan = plan
+        folder = request.folder
+        stored = None if request.overwrite else self._stored(folder)
+        register = Register(plan, folder, stored, request.redo)
+        self.points = register.asked
+        self.others = register.others
+        self.manifest = manifest = register.manifest.model_copy(update={"summarised": False, **environment()})
+        manifest.commands = list(dict.fromkeys([*manifest.commands, request.command]))
+        manifest.files = list(dict.fromkeys([*manifest.files, *self._files()]))
+        for index, point in (self.others | self.points).items():
+            set_fixed(manifest.points[index], point)
+        folders.claim(folder, manifest.files)
 
-        self.store = Store(folder, self.manifest)
-        if self.store.damaged:
-            names = ", ".join(path.name for path in self.store.damaged[:3])
-            progress.message(
-                f"{len(self.store.damaged)} damaged or foreign part(s) ({names}) go to {folder / 'damaged'}, "
-                "and their trials are run again if this command asks for them."
-            )
-            self.store.set_aside_damaged()
-        stored = sum(self.store.count(index, kind) for index in self.points for kind in Kind)
-        if stored:
-            progress.message(f"Resuming: {stored:,} trials are already in {folder}.")
+        if request.overwrite:
+            folders.clear(folder)
+        folders.remove_leftovers(folder)
+        self.store = Store(folder, stored or manifest)
+        if stored and request.redo:  # under the old manifest, which a kill here leaves true of the parts
+            stored.summarised = False
+            stored.write(folder)
+            self._set_aside_damaged(progress)
+            self.store.drop(request.redo)
+        self.store.use(manifest)
+        manifest.write(folder)
+        write_scenario(folder, manifest.scenario)
+        self._set_aside_damaged(progress)
+        if held := self._held():
+            progress.message(f"Resuming: {held:,} trials are already in {folder}.")
 
     def run(self, dispatcher: Dispatcher) -> None:
-        plan, points = self.plan, self.points
-        setting = {(i, Kind.CALIBRATION): plan.noise_trials_at(point) for i, point in points.items() if point.rates}
-        goals: Goals = {}
-        for index, point in points.items():
-            goals[index, Kind.TARGET] = min(plan.scenario.trials, _FIRST_LOOK if plan.precision else 2**62)
-            goals[index, Kind.NOISE] = plan.noise_trials_at(point)
+        plan = self.plan
+        trials = min(plan.scenario.trials, _FIRST_LOOK) if plan.precision else plan.scenario.trials
+        setting = []
+        goals = []
+        for index, point in self.points.items():
+            labels = tuple(point.scenario.filters)
+            setting.append(Goal(index, Kind.CALIBRATION, tuple(point.rates), plan.noise_trials_at(point)))
+            goals.append(Goal(index, Kind.TARGET, labels, trials))
+            goals.append(Goal(index, Kind.NOISE, labels, plan.noise_trials_at(point)))
         dispatcher.fill(setting, later=goals)
-        for index, _ in setting:
-            self._set_thresholds(index)
-        self.manifest.write(self.folder)
+        self._calibrate()
+        self.manifest.write(self.store.folder)
         self.store.restamp()
         while goals:
             dispatcher.fill(goals)
-            looks = {index: self._next_look(index, n) for (index, kind), n in goals.items() if kind is Kind.TARGET}
-            goals = {(index, Kind.TARGET): trials for index, trials in looks.items() if trials}
+            goals = [later for goal in goals if goal.kind is Kind.TARGET and (later := self._next_look(goal))]
 
-    def _register(self, points: list[Point]) -> dict[int, Point]:
-        """Each point's index in the manifest, which gains those that are new."""
-        records = self.manifest.points
-        known = {json.dumps([record.snr_db, record.varied], sort_keys=True): i for i, record in enumerate(records)}
-        indexed = {}
-        for point in points:
-            scenario = point.scenario
-            index = known.setdefault(json.dumps([scenario.snr_db, point.varied], sort_keys=True), len(records))
-            if index == len(records):
-                levels = [spec.fixed_threshold for spec in scenario.filters.values()]
-                records.append(
-                    PointRecord(
-                        snr_db=scenario.snr_db,
-                        varied=point.varied,
-                        frames=scenario.frames,
-                        gate=scenario.gate,
-                        bayesian=[spec.bayesian for spec in scenario.filters.values()],
-                        thresholds=[level if math.isfinite(level) else None for level in levels],
-                    )
-                )
-            if point.background:
-                records[index].notes["background"] = point.background.note(scenario.trials)
-            indexed[index] = point
-        return indexed
+    def _stored(self, folder: Path) -> Manifest | None:
+        stored = folders.stored_manifest(folder)
+        if stored and stored.is_track:
+            raise InputError(f"{folder}: holds a track from a recording, and no trials. {folders.OTHER_FOLDER}")
+        return migrated(stored, folder, self.plan) if stored and stored.format_version == 1 else stored
 
-    def _set_thresholds(self, index: int) -> None:
-        record, rates = self.manifest.points[index], self.points[index].rates
-        frames = self.store.count(index, Kind.CALIBRATION) * record.frames
-        found = calibrate(self.store.blocks(index, Kind.CALIBRATION), frames, list(rates.values()))
-        for (label, aim), (threshold, rate) in zip(rates.items(), found, strict=True):
-            level = min(threshold, sys.float_info.max) if threshold > -math.inf else None
-            record.thresholds[self.manifest.filters.index(label)] = level
-            record.notes.pop(f"pfa {label}", None)
-            if rate < 0.8 * aim:
-                record.notes[f"pfa {label}"] = (
-                    f"{label} cannot reach a pfa of {aim:g} at {record.snr_db:g} dB, because many of its scores "
-                    f"are equal. The nearest rate below, {rate:.2g}, is used."
-                )
+    def _files(self) -> list[str]:
+        points = self.manifest.points
+        return study_files(
+            noise_trials=any(map(self.plan.noise_trials_at, self.plan.points)),
+            several_snrs=len({point.snr_db for point in points}) > 1,
+            several_filters=len(self.manifest.filters) > 1,
+            several_rows=len(self.manifest.filters) * len(points) > 1,
+        )
 
-    def _next_look(self, index: int, trials: int) -> int | None:
-        """How far to run before looking again. It depends on the first `trials` alone, and so not on the jobs."""
-        precision, most, record = self.plan.precision, self.plan.scenario.trials, self.manifest.points[index]
+    def _held(self) -> int:
+        """The trials of the points in hand that at least one of the command's filters has."""
+        labels = self.plan.scenario.filters
+        held = ((self.store.held(index, kind, label) for label in labels) for index in self.points for kind in Kind)
+        return sum(max(map(size, spans)) for spans in held)
+
+    def _set_aside_damaged(self, progress: Progress) -> None:
+        if damaged := self.store.damaged:
+            names = ", ".join(path.name for path in damaged[:3])
+            progress.message(
+                f"{len(damaged)} damaged or foreign part(s) ({names}) go to {self.store.folder / 'damaged'}, "
+                "and their trials are run again if this command asks for them."
+            )
+            self.store.set_aside_damaged()
+
+    def _calibrate(self) -> None:
+        for index, point in self.points.items():
+            set_calibrated(self.store, index, point.rates)
+        for index, point in self.others.items():
+            series = self.manifest.points[index].series
+            rates = {label: rate for label, rate in point.rates.items() if label in series and series[label].outdated}
+            set_calibrated(self.store, index, rates)
+
+    def _next_look(self, goal: Goal) -> Goal | None:
+        """How far to run before looking again. It depends on the goal's trials alone, and so not on the jobs."""
+        precision = self.plan.precision
+        most = self.plan.scenario.trials
+        record = self.manifest.points[goal.point]
         record.notes.pop("precision", None)
         if precision is None:
             return None
-        reach = pd_half_width(record.levels, self.store.blocks(index, Kind.TARGET, below=trials))
+        blocks = self.store.blocks(goal.point, Kind.TARGET, goal.filters, (range(goal.trials),))
+        reach = pd_half_width(record.levels(goal.filters), blocks)
         if reach <= precision:
             return None
-        if trials >= most:
+        if goal.trials >= most:
             record.notes["precision"] = (
-                f"At {record.snr_db:g} dB, {trials:,} trials give Pd to ±{reach:.2g} "
+                f"At {record.snr_db:g} dB, {goal.trials:,} trials give Pd to ±{reach:.2g} "
                 f"and not ±{precision:g}; raise --trials."
             )
             return None
-        needed = math.ceil(1.02 * trials * (reach / precision) ** 2)
-        return min(max(needed, trials + 10), 3 * trials, most)
+        needed = math.ceil(1.02 * goal.trials * (reach / precision) ** 2)
+        return goal._replace(trials=min(max(needed, goal.trials + 10), 3 * goal.trials, most))

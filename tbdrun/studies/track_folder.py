@@ -2,58 +2,71 @@
 
 import hashlib
 import json
+import shlex
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 
-import pandas as pd
-
 from tbdrun.errors import InputError
-from tbdrun.files import atomic
 from tbdrun.recordings.formats.reading import Recording
+from tbdrun.scenario.reader import load_scenario
 from tbdrun.scenario.scenario import Scenario
 from tbdrun.store import folder as folders
-from tbdrun.store.manifest import NAME, Manifest, environment
-from tbdrun.studies.plan import Plan, Point
+from tbdrun.store.manifest import Manifest, environment
+from tbdrun.store.names import SCENARIO, track_files
+from tbdrun.store.results import Results
+from tbdrun.studies.location import folder_named, format_1_identity
+from tbdrun.studies.rerun import agree
+from tbdrun.studies.stored_scenario import read_scenario, write_scenario
+from tbdrun.studies.tracking import Tracking, Tracks
 
 
 def track_identity(scenario: Scenario, recording: Recording) -> str:
-    content = [Plan(scenario, [Point(scenario)]).identity, scenario.snr_db, recording.digest]
+    content = [format_1_identity(scenario, [], None), scenario.snr_db, recording.digest]
     return hashlib.sha256(json.dumps(content).encode()).hexdigest()
 
 
-def default_track_folder(scenario: Scenario, identity: str) -> Path:
-    study = Plan(scenario, [Point(scenario)]).default_folder
-    return study.with_name(f"{study.name.rpartition('-')[0]}-track-{identity[:8]}")
+def default_track_folder(scenario: Scenario, recording: Recording) -> Path:
+    return folder_named(scenario, f"track-{track_identity(scenario, recording)[:8]}")
 
 
 @contextmanager
-def track_folder(folder: Path, scenario: Scenario, identity: str, command: str, overwrite: bool) -> Iterator[None]:
+def track_folder(folder: Path, scenario: Scenario, recording: Recording, overwrite: bool) -> Iterator[None]:
     """Take the folder. The same scenario on the same frames may write it again; nothing else may, unasked."""
     manifest = Manifest(
         name=scenario.name,
-        identity=identity,
+        identity=track_identity(scenario, recording),
         seed=scenario.seed,
         filters=list(scenario.filters),
         unit=scenario.sensor.unit,
-        varied_keys=[],
-        commands=[command],
+        scenario=scenario.to_dict(),
+        files=track_files(cleaned=bool(scenario.recording and scenario.recording.clean)),
+        commands=[shlex.join(["tbdrun", "track", SCENARIO, str(recording.source)])],
         **environment(),
     )
     with folders.locked(folder):
-        with suppress(OSError, ValueError, KeyError, TypeError):
-            overwrite = overwrite or json.loads((folder / NAME).read_bytes())["identity"] == identity
-        if not overwrite and (folder / "track.parquet").exists():
-            raise InputError(
-                f"{folder}: holds the track of another scenario or recording. "
-                "Choose another --out, or give --overwrite to delete its results."
-            )
-        folders.adopt(folder, manifest, overwrite)
+        stored = None if overwrite else folders.stored_manifest(folder)
+        if stored and stored.identity != manifest.identity:
+            held = "the track of another scenario or recording" if stored.is_track else "a study"
+            raise InputError(f"{folder}: holds {held}. {folders.OTHER_FOLDER}")
+        folders.claim(folder, manifest.files)
+        folders.clear(folder)
         manifest.write(folder)
-        folders.write_scenario(folder, scenario)
+        write_scenario(folder, manifest.scenario)
         yield
 
 
-def write_table(path: Path, table: pd.DataFrame) -> None:
-    with atomic(path) as scratch:
-        table.to_parquet(scratch, index=False)  # NaN becomes null
+def track_again(stored: Results) -> tuple[Tracking, Tracks]:
+    """Run the filters of a stored track on its recording, at the stored thresholds."""
+    manifest = stored._manifest
+    source = Path(shlex.split(manifest.commands[-1])[-1])
+    levels = stored.summary.dropna(subset="threshold").set_index("filter")["threshold"]
+    thresholds = {f"filters.{label}.threshold": {"score": level} for label, level in levels.items()}
+    tracking = Tracking(load_scenario(read_scenario(stored.folder, manifest), thresholds), source)
+    tracks = tracking.run()
+    if not agree(stored.trials()["score"].to_numpy(), tracks.rows["score"].to_numpy()):
+        raise InputError(
+            f"{stored.folder}: its scores do not come out again, so {source}, its {SCENARIO} or the code has changed. "
+            "track.png shows the stored track."
+        )
+    return tracking, tracks

@@ -9,10 +9,9 @@ import pandas as pd
 from scipy.special import expit
 
 from tbdrun.arrays import SCORE, STATE, STATE_NAMES, Array
-from tbdrun.errors import InputError, RunError
+from tbdrun.errors import InputError
 from tbdrun.filters.base import Estimate
 from tbdrun.metrics.detection import PointMetrics
-from tbdrun.metrics.thresholds import calibrate
 from tbdrun.models.sensors import build_sensor
 from tbdrun.recordings.cleaning.pipeline import Wanted, Watch, clean
 from tbdrun.recordings.cleaning.robust import median
@@ -21,9 +20,11 @@ from tbdrun.recordings.formats.truth import read_truth
 from tbdrun.scenario.recording import RecordingSpec
 from tbdrun.scenario.scenario import Scenario
 from tbdrun.simulation.recorded import fit_sensor, read_for
-from tbdrun.simulation.trial import Batch, Trials
+from tbdrun.simulation.trial import Trials
 from tbdrun.simulation.world import Kind
 from tbdrun.studies.plan import Plan, Point
+from tbdrun.studies.progress import Progress
+from tbdrun.studies.unstored import calibrated
 from tbdrun.workers.memory import workers_that_fit
 
 _SCORES = ["pd", "pd_on_target", "false_report_rate", "rmse_position", "rmse_position_all", "delay_frames"]
@@ -66,10 +67,11 @@ class Tracking:
         self._offsets[3 - self.frames.ndim :] = (cleaned.shifts + recording.origin[1:]).T
         self.notes += [*cleaned.notes, *self._describe(scenario.sensor.cells, cleaned.is_scaled)]
 
-    def run(self) -> Tracks:
-        trials, labels = Trials(self.scenario), list(self.scenario.filters)
+    def run(self, progress: Progress | None = None) -> Tracks:
+        trials = Trials(self.scenario)
+        labels = list(self.scenario.filters)
         trials.warm_up()
-        thresholds = self._thresholds(trials)
+        thresholds = self._thresholds(trials, progress or Progress())
         estimates = np.empty((len(labels), len(Estimate._fields), len(self.frames)))
         cpu_seconds = np.empty((len(labels), len(self.frames)))
         for index, label in enumerate(labels):
@@ -147,14 +149,10 @@ class Tracking:
         states[:, outside] = np.nan
         return states
 
-    def _thresholds(self, trials: Trials) -> Array:
+    def _thresholds(self, trials: Trials, progress: Progress) -> Array:
         levels = {label: spec.fixed_threshold for label, spec in self.scenario.filters.items()}
         if rates := self._point.rates:
-            outcome = trials.run(Batch(0, Kind.CALIBRATION, 0, self._noise_trials, tuple(rates)))
-            if outcome.failure:
-                raise RunError(outcome.failure)
-            scores = outcome.estimates[:, :, SCORE]
-            found = calibrate(lambda _: [{"score": scores}], scores[:, 0].size, list(rates.values()))
+            found = calibrated(trials, rates, self._noise_trials, progress)
             self.notes.append(
                 f"The thresholds of {', '.join(rates)} come from {self._noise_trials:,} trials of simulated noise; "
                 "real frames may give more false alarms."

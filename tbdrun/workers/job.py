@@ -3,7 +3,8 @@
 import hashlib
 import sys
 import threading
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import cloudpickle
 import numpy as np
@@ -17,20 +18,60 @@ from tbdrun.simulation.trial import Batch, Outcome, Trials
 from tbdrun.simulation.world import Background
 from tbdrun.version import RESULTS_VERSION
 
-Setting = tuple[Scenario, Background | None]
-_state: dict[str, Any] = {}  # the job and the point that this worker last ran
+
+class Setting(NamedTuple):
+    scenario: Scenario
+    background: Background | None
+
+
+class Bench:
+    """Keeps the world and the filters of the last batch, since the next most likely has the same."""
+
+    def __init__(self) -> None:
+        self._ready: dict[tuple[int, tuple[str, ...] | None], Trials] = {}
+
+    def ready_for(self, batch: Batch, setting: Setting) -> Trials:
+        key = (batch.point, batch.filters)
+        if key not in self._ready:
+            filters = setting.scenario.filters
+            needed = {label: filters[label] for label in batch.filters or filters}
+            self._ready.clear()  # first, so that two sets of filters are never in memory at once
+            self._ready[key] = Trials(setting.scenario.model_copy(update={"filters": needed}), setting.background)
+            self._ready[key].warm_up()
+        return self._ready[key]
+
+
+@dataclass
+class _Job:
+    """A job as a worker holds it."""
+
+    points: dict[int, tuple[dict[str, Any], Background | None]]
+    settings: dict[int, Setting] = field(default_factory=dict)
+    bench: Bench = field(default_factory=Bench)
+
+    def run(self, batch: Batch) -> Outcome:
+        if batch.point not in self.settings:
+            data, background = self.points[batch.point]
+            self.settings[batch.point] = Setting(load_scenario(data), background)
+        return self.bench.ready_for(batch, self.settings[batch.point]).run(batch)
+
+
+_jobs: dict[str, _Job] = {}  # the one that this worker last ran
 # Filters have state and CPU time is the process's, so the threads of a Dask worker take turns.
 _one_at_a_time = threading.Lock()
 
 
 def pack(settings: dict[int, Setting]) -> tuple[str, Array]:
     """A key and the bytes of a job. As an array, joblib maps a large one into memory in place of copying it."""
-    classes = {name: kind for scenario, _ in settings.values() for name, kind in scenario.plugins().items()}
-    folders = {folder for scenario, _ in settings.values() for folder in scenario.python_path}
-    files = {kind.__module__: plugins.source_file(kind) for kind in classes.values()}
-    # Modules from beside the scenario travel as code; installed ones are imported by the worker.
-    local = [sys.modules[name] for name, file in files.items() if file and any(map(file.is_relative_to, folders))]
-    for module in local:
+    classes: dict[str, Any] = {}
+    names: set[str] = set()
+    for scenario, _ in settings.values():
+        for name, plugin in scenario.plugins().items():
+            if name not in classes:
+                classes[name] = plugin
+                names.update(plugins.travelling_modules(plugin, scenario.python_path))
+    modules = [sys.modules[name] for name in names if name in sys.modules]
+    for module in modules:
         cloudpickle.register_pickle_by_value(module)
     try:
         points = {index: (scenario.to_dict(), background) for index, (scenario, background) in settings.items()}
@@ -38,7 +79,7 @@ def pack(settings: dict[int, Setting]) -> tuple[str, Array]:
     except Exception as error:
         raise RunError(f"Your classes cannot be sent to workers ({error}); run with --jobs 1.") from error
     finally:
-        for module in local:
+        for module in modules:
             cloudpickle.unregister_pickle_by_value(module)
     return hashlib.sha256(data).hexdigest(), np.frombuffer(data, np.uint8)
 
@@ -46,15 +87,11 @@ def pack(settings: dict[int, Setting]) -> tuple[str, Array]:
 def run_batch(key: str, job: Array, batch: Batch) -> Outcome:
     """The function that workers run. `job` comes from `pack` in the same study, never from a file of the user's."""
     with _one_at_a_time:
-        if _state.get("key") != key:
+        if key not in _jobs:
             version, classes, points = cloudpickle.loads(job.tobytes())
             if version != RESULTS_VERSION:
                 raise RunError("A worker has a version of tbdrun whose results differ; install the same everywhere.")
             plugins.shipped.update(classes)
-            _state.update(key=key, points=points, point=None)
-        if _state["point"] != batch.point:
-            data, background = _state["points"][batch.point]
-            _state.update(trials=Trials(load_scenario(data), background), point=batch.point)
-            _state["trials"].warm_up()
-        outcome: Outcome = _state["trials"].run(batch)
-        return outcome
+            _jobs.clear()
+            _jobs[key] = _Job(points)
+        return _jobs[key].run(batch)

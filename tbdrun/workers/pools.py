@@ -7,12 +7,14 @@ import time
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Generator, Iterator
+from contextlib import closing
 from itertools import islice
 from typing import Any
 
 from tbdrun.errors import InputError, RunError
-from tbdrun.simulation.trial import Batch, Outcome, Trials
-from tbdrun.workers.job import Setting, pack, run_batch
+from tbdrun.simulation.trial import Batch, Outcome
+from tbdrun.workers.job import Bench, Setting, pack, run_batch
+from tbdrun.workers.stopping import check_for_stop, starting_processes
 
 Outcomes = Generator[Outcome, None, None]
 
@@ -34,17 +36,11 @@ class Workers(ABC):
 
 class InProcess(Workers):
     def __init__(self) -> None:
-        self._ready: dict[int, Trials] = {}
-
-    def prepare(self, point: int, setting: Setting) -> Trials:
-        if point not in self._ready:
-            self._ready = {point: Trials(*setting)}
-            self._ready[point].warm_up()
-        return self._ready[point]
+        self.bench = Bench()
 
     def run(self, settings: dict[int, Setting], batches: Iterator[Batch]) -> Outcomes:
         for batch in batches:
-            yield self.prepare(batch.point, settings[batch.point]).run(batch)
+            yield self.bench.ready_for(batch, settings[batch.point]).run(batch)
 
 
 class Processes(Workers):
@@ -61,9 +57,26 @@ class Processes(Workers):
             warnings.filterwarnings("ignore", module="joblib")  # it reports the batches that a stop cancels
             parallel = joblib.Parallel(self.count, return_as="generator_unordered", batch_size=1)
             try:
-                yield from parallel(joblib.delayed(run_batch)(key, job, batch) for batch in batches)
+                _start_trackers()
+                with starting_processes():
+                    outcomes = parallel(joblib.delayed(run_batch)(key, job, batch) for batch in batches)
+                with closing(outcomes):
+                    check_for_stop()
+                    yield from outcomes
             except BrokenProcessPool as error:
                 raise WorkerDiedError from error
+
+
+def _start_trackers() -> None:
+    """Starting one of these unblocks Ctrl-C, so they go before the workers."""
+    from multiprocessing import resource_tracker
+
+    from joblib.externals.loky.backend import resource_tracker as loky_tracker
+
+    if os.name == "posix":
+        with starting_processes():
+            resource_tracker.ensure_running()
+            loky_tracker.ensure_running()
 
 
 def _follow_parent(parent: int) -> None:

@@ -2,7 +2,7 @@
 
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -31,14 +31,36 @@ def stop_on_signals() -> Iterator[None]:
         _received.append(number)
         check_for_stop()
 
-    main = threading.current_thread() is threading.main_thread()
-    before = {number: signal.signal(number, stop) for number in (signal.SIGINT, signal.SIGTERM) if main}
     try:
-        yield
+        with _handled_by(stop):
+            yield
     except Exception:
         check_for_stop()
         raise
     finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)
         _received.clear()
+
+
+@contextmanager
+def starting_processes() -> Iterator[None]:
+    """Put off a stop until the block ends. Processes that start in it never see Ctrl-C, as they inherit its mask."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    with _handled_by(lambda number, _: _received.append(number)):
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+        try:
+            yield
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+
+
+@contextmanager
+def _handled_by(handler: Callable[[int, object], None]) -> Iterator[None]:
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    before = {number: signal.signal(number, handler) for number in (signal.SIGINT, signal.SIGTERM) if in_main_thread}
+    try:
+        yield
+    finally:
+        for number, usual in before.items():
+            signal.signal(number, usual)

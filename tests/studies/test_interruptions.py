@@ -1,5 +1,6 @@
 """Real processes, real signals, and a real Dask cluster on the loopback address."""
 
+import os
 import re
 import signal
 import subprocess
@@ -109,3 +110,14 @@ def test_a_dask_run_with_a_killed_worker_equals_a_local_one(tmp_path, whole):
         for member in cluster:
             member.kill()
             member.wait()
+
+
+def test_ctrl_c_while_workers_start_gives_no_traceback(tmp_path):
+    process = start(*ARGUMENTS, "--out", tmp_path, "--jobs", 2, start_new_session=True)
+    parent = psutil.Process(process.pid)
+    wait_for(lambda: any("LokyProcess" in " ".join(child.cmdline()) for child in parent.children()))
+    time.sleep(0.1)
+    os.killpg(process.pid, signal.SIGINT)  # as a terminal does
+    _, errors = process.communicate(timeout=60)
+    assert process.returncode == 130
+    assert "Traceback" not in errors

@@ -1,29 +1,16 @@
 import contextlib
-import json
-import shutil
 import signal
 
-import numpy as np
 import pandas as pd
 import pytest
 
 import tbdrun
 from tbdrun.simulation.trial import Trials
-from tbdrun.version import RESULTS_VERSION
-from tests.support import ROOT, assert_same_results, rows, small
+from tests.support import assert_same_results, rows, small
 
 pytestmark = pytest.mark.usefixtures("no_pictures")
 FILTERS = {"pf": {"type": "bernoulli_pf", "particles": 200}, "grid": {"type": "grid"}}
 SCENARIO = small("lattice", filters=FILTERS, trials=30)
-STORED = ROOT / "tests" / "data" / "format-1"
-
-
-@pytest.fixture
-def ran(monkeypatch):
-    """The trials that this process runs."""
-    seen, simulate = [], Trials.simulate
-    monkeypatch.setattr(Trials, "simulate", lambda self, *which: seen.append(which) or simulate(self, *which))
-    return seen
 
 
 def test_rows_do_not_depend_on_jobs_or_on_the_other_filters(tmp_path):
@@ -40,7 +27,7 @@ def test_extending_computes_only_what_is_missing(tmp_path, ran):
     tbdrun.sweep(SCENARIO, [3], trials=10, out=tmp_path / "grown", jobs=1)
     tbdrun.sweep(SCENARIO, [3, 8], out=tmp_path / "grown", jobs=1)
     tbdrun.sweep(tmp_path / "grown" / "scenario.yaml", [8, 3], out=tmp_path / "grown", jobs=1)
-    assert len(ran) == 60
+    assert ran.total() == 2 * 60
     tbdrun.sweep(SCENARIO, [3, 8], out=tmp_path / "whole", jobs=1)
     assert_same_results(tmp_path / "grown", tmp_path / "whole")
 
@@ -93,53 +80,6 @@ def test_precision_stops_at_the_same_trial_whatever_the_jobs(tmp_path):
     assert any("raise --trials" in note for note in capped.notes)
 
 
-def test_a_folder_is_never_mixed_into_or_overwritten_unasked(tmp_path):
-    tbdrun.simulate(SCENARIO, out=tmp_path, jobs=1)
-    (tmp_path / "notes.txt").write_text("mine")
-    before = rows(tmp_path)
-    for change in ({"seed": 1}, {"overrides": {"noise.sigma": 1}}, {"filters": ["pf"]}):
-        with pytest.raises(tbdrun.InputError, match="another scenario"):
-            tbdrun.simulate(SCENARIO, out=tmp_path, **change)
-    manifest = json.loads((tmp_path / "run.json").read_text())
-    for change, message in (({"results_version": 0}, "results differ"), ({"format_version": 99}, "upgrade")):
-        (tmp_path / "run.json").write_text(json.dumps(manifest | change))
-        with pytest.raises(tbdrun.InputError, match=message):
-            tbdrun.simulate(SCENARIO, out=tmp_path)
-    pd.testing.assert_frame_equal(rows(tmp_path), before)
-    tbdrun.simulate(SCENARIO, out=tmp_path, seed=1, trials=3, overwrite=True, jobs=1)
-    assert rows(tmp_path).trial.max() == 2
-    assert (tmp_path / "notes.txt").read_text() == "mine"
-
-
-def test_a_users_own_scenario_file_is_not_written_over(tmp_path):
-    (tmp_path / "scenario.yaml").write_text("# mine")
-    with pytest.raises(tbdrun.InputError, match="left alone"):
-        tbdrun.simulate(SCENARIO, out=tmp_path, overwrite=True)
-    assert (tmp_path / "scenario.yaml").read_text() == "# mine"
-
-
-@pytest.mark.parametrize("overwrite", [False, True])
-@pytest.mark.parametrize("text", ['{"format_version": 1, "run": 7}', "[1]", "not JSON"])
-def test_a_folder_with_a_users_own_run_json_is_refused(tmp_path, text, overwrite):
-    mine = {tmp_path / "run.json": text, tmp_path / "trials" / "notes.csv": "a,b"}
-    (tmp_path / "trials").mkdir()
-    for path, content in mine.items():
-        path.write_text(content)
-    with pytest.raises(tbdrun.InputError, match="left alone") as refusal:
-        tbdrun.simulate(SCENARIO, out=tmp_path, overwrite=overwrite)
-    assert "--overwrite" not in str(refusal.value)
-    assert {path: path.read_text() for path in mine} == mine
-
-
-def test_overwriting_deletes_only_what_tbdrun_wrote(tmp_path):
-    tbdrun.simulate(SCENARIO, trials=2, out=tmp_path, jobs=1)
-    mine = [tmp_path / "trials" / "notes.csv", tmp_path / "track.png"]
-    for path in mine:
-        path.write_text("mine")
-    assert tbdrun.simulate(SCENARIO, trials=1, out=tmp_path, overwrite=True).summary.trials[0] == 1
-    assert [path.read_text() for path in mine] == ["mine", "mine"]
-
-
 @pytest.mark.parametrize("damage", ["cut", "flipped", "empty"])
 def test_a_damaged_part_is_set_aside_and_run_again(tmp_path, damage):
     tbdrun.simulate(SCENARIO, out=tmp_path, jobs=1)
@@ -157,8 +97,8 @@ def test_a_damaged_part_is_set_aside_and_run_again(tmp_path, damage):
 def test_a_full_disk_keeps_finished_work(tmp_path, monkeypatch):
     tbdrun.simulate(SCENARIO, trials=10, out=tmp_path, jobs=1)
 
-    def fill(table, path, **_):
-        path.write_bytes(b"PAR1")
+    def fill(table, file, **_):
+        file.write(b"PAR1")
         raise OSError(28, "No space left on device")
 
     with monkeypatch.context() as patch, pytest.raises(tbdrun.RunError, match="No space left"):
@@ -176,26 +116,6 @@ def test_runs_that_cannot_fit_are_refused_with_the_figure(tmp_path):
     assert not (tmp_path / "out").exists()
 
 
-def test_the_stored_folder_of_format_1_opens_whole(tmp_path):
-    folder = shutil.copytree(STORED, tmp_path / "copy")
-    stored, again = tbdrun.load_results(STORED), tbdrun.write_report(folder)
-    for name in ("summary", "per_frame", "roc", "differences", "sensitivity"):
-        old = getattr(stored, name)
-        assert len(old)
-        pd.testing.assert_frame_equal(getattr(again, name)[old.columns], old)
-
-
-def test_the_same_seed_still_gives_the_stored_trials(tmp_path):
-    """When this fails on purpose, raise RESULTS_VERSION and store another folder beside the old one."""
-    assert json.loads((STORED / "run.json").read_text())["results_version"] == RESULTS_VERSION
-    options = {"vary": {"noise.sigma": [1]}, "noise_trials": 5, "jobs": 1}
-    tbdrun.roc(STORED / "scenario.yaml", [3, 9], out=tmp_path, **options)
-    old, new = rows(STORED), rows(tmp_path)
-    assert np.isclose(new.score, old.score, atol=1e-3).mean() > 0.9  # last bits differ between processors
-    tbdrun.roc(STORED / "scenario.yaml", [3, 9], trials=6, out=shutil.copytree(STORED, tmp_path / "more"), **options)
-    assert rows(tmp_path / "more").trial.max() == 5
-
-
 def test_varying_the_assumed_speed_leaves_the_target_alone(tmp_path):
     scenario = small(target__max_speed=None, assume__max_speed=0.5)
     trials = tbdrun.sweep(scenario, vary={"assume.max_speed": [0.5, 3]}, trials=5, out=tmp_path, jobs=1).trials()
@@ -211,3 +131,14 @@ def test_a_stop_that_is_swallowed_still_ends_the_run(tmp_path, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         tbdrun.simulate(SCENARIO, trials=10_000, out=tmp_path, jobs=1)
     assert tbdrun.load_results(tmp_path).summary.trials[0] < 10_000
+
+
+def test_advice_on_too_many_noise_trials_names_only_options_that_help(tmp_path):
+    scenario = small(noise="gaussian", frames=1)
+    for pfa, remedy in (
+        (1e-9, "ask for a higher pfa, or raise `frames`"),
+        (1e-7, "Give --noise-trials from 100000000"),
+    ):
+        with pytest.raises(tbdrun.InputError, match=remedy) as refusal:
+            tbdrun.simulate(scenario, pfa=pfa, out=tmp_path)
+        assert "leave it out" not in str(refusal.value)

@@ -1,0 +1,22 @@
+"""Standard streams that neither end a command nor change its exit code."""
+
+import io
+from typing import Any, TextIO
+
+
+class _Pipe(io.FileIO):
+    def write(self, data: Any) -> int:
+        try:
+            return super().write(data)
+        except BrokenPipeError:  # the reader has had enough, as `head` does
+            return len(data)
+
+
+def forgiving(stream: TextIO) -> TextIO:
+    """The stream, such that a character that it cannot encode is escaped, and a closed pipe is passed over."""
+    if not isinstance(stream, io.TextIOWrapper) or not isinstance(
+        getattr(stream.buffer, "raw", stream.buffer), io.FileIO
+    ):
+        return stream
+    pipe = io.BufferedWriter(_Pipe(stream.fileno(), "w", closefd=False))
+    return io.TextIOWrapper(pipe, stream.encoding, errors="backslashreplace", line_buffering=True)

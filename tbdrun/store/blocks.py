@@ -1,0 +1,63 @@
+"""Reading parts as blocks of a fixed number of trials, so that sums do not depend on how trials were batched."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from tbdrun.arrays import Array
+from tbdrun.metrics.block import Block
+from tbdrun.store.parquet import read_arrow
+from tbdrun.store.parts import Part
+from tbdrun.store.spans import Spans, common
+
+_BLOCK_ROWS = 30_000
+_BLOCK_TRIALS = 1000
+
+
+def read_blocks(
+    parts: list[Part], labels: Sequence[str], trials: Spans, frames: int, columns: list[str]
+) -> Iterator[Block]:
+    """Each of the filters must have all of `trials` among the parts."""
+    size = min(max(_BLOCK_ROWS // (frames * len(labels)), 1), _BLOCK_TRIALS)
+    stored_together: dict[tuple[Part, ...], list[str]] = defaultdict(list)
+    for label in labels:
+        own = sorted((part for part in parts if label in part.filters), key=lambda part: part.trials.start)
+        stored_together[tuple(own)].append(label)
+    streams = [_in_blocks(_pieces(own, group, trials, columns), size) for own, group in stored_together.items()]
+    as_read = [label for group in stored_together.values() for label in group]
+    order = [as_read.index(label) for label in labels]
+    for blocks in zip(*streams, strict=True):
+        if len(blocks) == 1:
+            yield blocks[0]
+        else:
+            yield {name: np.hstack([block[name] for block in blocks]).take(order, axis=1) for name in columns}
+
+
+def _pieces(parts: Sequence[Part], labels: list[str], trials: Spans, columns: list[str]) -> Iterator[Block]:
+    for part in parts:
+        spans = common((part.trials,), trials)
+        if not spans:
+            continue
+        table = read_arrow(part.path, columns)
+        piece = {name: table[name].to_numpy().reshape(len(part.trials), len(part.filters), -1) for name in columns}
+        if tuple(labels) != part.filters:
+            chosen = [part.filters.index(label) for label in labels]
+            piece = {name: values.take(chosen, axis=1) for name, values in piece.items()}
+        for span in spans:
+            within = slice(span.start - part.trials.start, span.stop - part.trials.start)
+            yield {name: values[within] for name, values in piece.items()}
+
+
+def _in_blocks(pieces: Iterator[Block], size: int) -> Iterator[Block]:
+    held: dict[str, Array] = {}
+    count = 0
+    for piece in pieces:
+        held = {name: np.concatenate([held[name], values]) if count else values for name, values in piece.items()}
+        count = len(next(iter(held.values())))
+        while count >= size:
+            yield {name: values[:size] for name, values in held.items()}
+            held = {name: values[size:] for name, values in held.items()}
+            count -= size
+    if count:
+        yield held

@@ -1,0 +1,92 @@
+"""A part: one Parquet file with consecutive trials of one point and kind, for one or more filters.
+
+It is written under a hidden name and then renamed, so the parts that can be seen are whole. It carries the key
+of each of its filters, so a part of another study is never taken for one of this.
+"""
+
+import hashlib
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from tbdrun.simulation.world import Kind
+from tbdrun.store.manifest import Manifest
+from tbdrun.store.names import PART
+from tbdrun.store.parquet import read_arrow, write_arrow
+from tbdrun.store.rows import Columns
+
+
+@dataclass(frozen=True)
+class Part:
+    path: Path
+    point: int
+    kind: Kind
+    trials: range
+    filters: tuple[str, ...]
+    stamp: str
+    workload_seconds: float
+
+    def rows(self, trials: range, labels: Sequence[str]) -> Any:
+        """The rows of some of its trials and filters."""
+        table = read_arrow(self.path)
+        if trials == self.trials and tuple(labels) == self.filters:
+            return table
+        numbers = np.arange(len(table)).reshape(len(self.trials), len(self.filters), -1)
+        chosen = numbers[trials.start - self.trials.start : trials.stop - self.trials.start]
+        return table.take(chosen[:, [self.filters.index(label) for label in labels]].ravel())
+
+
+def part_path(folder: Path, point: int, kind: Kind, trials: range, labels: Sequence[str]) -> Path:
+    tag = hashlib.sha256(json.dumps(labels).encode()).hexdigest()[:10]
+    name = f"p{point:04}-{kind.value}-f{tag}-{trials.start:010}-{trials.stop:010}.parquet"
+    return folder / _subfolder(kind) / name
+
+
+def write_part(part: Part, table: Any, columns: Columns) -> None:
+    series = columns.manifest.points[part.point].series
+    metadata = {
+        "keys": json.dumps({label: series[label].key(part.kind) for label in part.filters}),
+        "stamp": part.stamp,
+        "workload_seconds": repr(part.workload_seconds),
+    }
+    part.path.parent.mkdir(exist_ok=True)
+    write_arrow(part.path, table.replace_schema_metadata(metadata), ("filter", "snr_db", "trial", "frame"))
+
+
+def read_part(path: Path, manifest: Manifest) -> Part | None:
+    """None if the file is damaged, or not what its name and the manifest say."""
+    try:
+        return _checked(path, manifest)
+    except (pa.ArrowException, OSError, LookupError, TypeError, ValueError):
+        return None
+
+
+def _checked(path: Path, manifest: Manifest) -> Part | None:
+    name = PART.fullmatch(path.name)
+    assert name
+    point = int(name["point"])
+    kind = Kind(name["kind"])
+    trials = range(int(name["start"]), int(name["stop"]))
+    record = manifest.points[point]
+    table = read_arrow(path)
+    metadata = table.schema.metadata
+    labels = tuple(table["filter"].unique().to_pylist())
+    if b"keys" in metadata:
+        is_ours = json.loads(metadata[b"keys"]) == {label: record.series[label].key(kind) for label in labels}
+    else:
+        is_ours = metadata[b"identity"].decode() == manifest.identity
+        is_ours &= all(record.series[label].from_format_1 for label in labels)
+    is_whole = len(table) == len(trials) * len(labels) * record.frames
+    is_in_place = table["trial"][0].as_py() == trials.start and table["snr_db"][0].as_py() == record.snr_db
+    if not (is_ours and is_whole and is_in_place and path.parent.name == _subfolder(kind)):
+        return None
+    return Part(path, point, kind, trials, labels, metadata[b"stamp"].decode(), float(metadata[b"workload_seconds"]))
+
+
+def _subfolder(kind: Kind) -> str:
+    return "calibration" if kind is Kind.CALIBRATION else "trials"

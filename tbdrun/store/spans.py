@@ -1,0 +1,31 @@
+"""Sets of trial numbers, as ranges in rising order that do not touch."""
+
+from collections.abc import Iterable
+
+Spans = tuple[range, ...]
+
+
+def merged(ranges: Iterable[range]) -> Spans:
+    spans: list[range] = []
+    for span in sorted(filter(None, ranges), key=lambda span: span.start):
+        if spans and span.start <= spans[-1].stop:
+            spans[-1] = range(spans[-1].start, max(spans[-1].stop, span.stop))
+        else:
+            spans.append(span)
+    return tuple(spans)
+
+
+def common(first: Spans, second: Spans) -> Spans:
+    return merged(range(max(a.start, b.start), min(a.stop, b.stop)) for a in first for b in second)
+
+
+def without(spans: Spans, removed: Spans) -> Spans:
+    if not spans:
+        return ()
+    starts = [0, *(span.stop for span in removed)]
+    stops = [*(span.start for span in removed), spans[-1].stop]
+    return common(spans, merged(map(range, starts, stops)))
+
+
+def size(spans: Spans) -> int:
+    return sum(map(len, spans))

@@ -1,0 +1,119 @@
+"""The tables of a study, from its stored trials."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from itertools import combinations, product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from tbdrun.metrics.detection import PointMetrics
+from tbdrun.metrics.differences import differences_table
+from tbdrun.metrics.roc import roc_table
+from tbdrun.metrics.sensitivity import sensitivity_table
+from tbdrun.simulation.world import Kind
+from tbdrun.store.manifest import Manifest
+from tbdrun.store.names import TABLES
+from tbdrun.store.parquet import read_arrow
+from tbdrun.store.spans import Spans, common
+from tbdrun.store.store import Store
+
+
+def compute_tables(store: Store) -> dict[str, pd.DataFrame]:
+    """Every table by name. One that does not apply is empty."""
+    manifest = store.manifest
+    pieces: dict[str, list[pd.DataFrame]] = {name: [] for name in TABLES}
+    for point in _in_order(manifest):
+        for name, table in _tables_at(store, point).items():
+            pieces[name].append(table)
+    tables = {name: pd.concat(found, ignore_index=True) if found else pd.DataFrame() for name, found in pieces.items()}
+    summary = tables["summary"]
+    if len(summary) and summary["snr_db"].nunique() > 1:
+        tables["sensitivity"] = sensitivity_table(comparable(summary), manifest.varied_keys, manifest.pd_levels)
+    return tables
+
+
+def comparable(summary: pd.DataFrame) -> pd.DataFrame:
+    """The rows that can be joined into curves, as their thresholds follow one rule."""
+    return summary[~summary["outdated"]]
+
+
+def _tables_at(store: Store, point: int) -> dict[str, pd.DataFrame]:
+    record = store.manifest.points[point]
+    labels = [label for label in store.manifest.filters if store.held(point, Kind.TARGET, label)]
+    pieces: dict[str, list[pd.DataFrame]] = defaultdict(list)
+    for name, table in (*_by_filter(store, point, labels), *_by_pair(store, point, labels)):
+        pieces[name].append(table)
+    tables = {}
+    for name, found in pieces.items():
+        table = _in_filter_order(found, labels)
+        for place, (key, values) in enumerate(store.columns.of_point(point, len(table)).items(), 1):
+            table.insert(place, key, values.to_pandas())
+        asked = [label for label in labels if record.series[label].asked]
+        table["asked"] = table.filter(["filter", "versus"]).isin(asked).all(axis=1)
+        if name == "summary":
+            table["outdated"] = [record.series[label].outdated for label in table["filter"]]
+        tables[name] = table
+    return tables
+
+
+def _by_filter(store: Store, point: int, labels: list[str]) -> Iterator[tuple[str, pd.DataFrame]]:
+    """Filters that have the same trials, as they do unless one was added or stopped, go through together."""
+    record = store.manifest.points[point]
+    groups: dict[tuple[Spans, Spans], list[str]] = defaultdict(list)
+    for label in labels:
+        groups[store.held(point, Kind.TARGET, label), store.held(point, Kind.NOISE, label)].append(label)
+    for group in groups.values():
+        trials = store.blocks(point, Kind.TARGET, group)
+        noise_trials = store.blocks(point, Kind.NOISE, group)
+        metrics = PointMetrics(group, record.levels(group), record.gate, trials, noise_trials)
+        yield "summary", metrics.summary()
+        yield "per_frame", metrics.per_frame()
+        if metrics.noise_trials:
+            yield "roc", roc_table(group, record.levels(group), trials, noise_trials)
+
+
+def _by_pair(store: Store, point: int, labels: list[str]) -> Iterator[tuple[str, pd.DataFrame]]:
+    """Each pair over the trials that both have."""
+    groups: dict[Spans, list[tuple[str, str]]] = defaultdict(list)
+    for first, second in combinations(labels, 2):
+        if both := common(store.held(point, Kind.TARGET, first), store.held(point, Kind.TARGET, second)):
+            groups[both].append((first, second))
+    for trials, pairs in groups.items():
+        group = list(dict.fromkeys(label for pair in pairs for label in pair))
+        levels = store.manifest.points[point].levels(group)
+        yield "differences", differences_table(group, pairs, levels, store.blocks(point, Kind.TARGET, group, trials))
+
+
+def _in_filter_order(pieces: list[pd.DataFrame], labels: list[str]) -> pd.DataFrame:
+    if len(pieces) == 1:
+        return pieces[0]
+    table = pd.concat(pieces)
+    keys = [name for name in ("filter", "versus") if name in table]
+    return table.sort_values(keys, key=lambda column: column.map(labels.index), kind="stable", ignore_index=True)
+
+
+def _in_order(manifest: Manifest) -> list[int]:
+    """The points by value, so that the tables do not depend on the order in which they were asked for."""
+
+    def rank(index: int) -> list[Any]:
+        point = manifest.points[index]
+        values = [point.varied.get(key) for key in manifest.varied_keys]
+        return [*((0, v) if isinstance(v, int | float) else (1, str(v)) for v in values), point.snr_db]
+
+    return sorted(range(len(manifest.points)), key=rank)
+
+
+def all_rows(store: Store) -> pd.DataFrame:
+    """By point, kind, trial, filter and frame, however the filters were stored."""
+    tables = []
+    for point, kind in product(range(len(store.manifest.points)), (Kind.NOISE, Kind.TARGET)):
+        parts = [store.columns.renewed(read_arrow(p.path), point, kind, p.filters) for p in store.parts_at(point, kind)]
+        if parts:
+            table = pa.concat_tables(parts)
+            places = pc.index_in(table["filter"], pa.array(store.manifest.filters))
+            tables.append(table.take(np.lexsort((places.to_numpy(), table["trial"].to_numpy()))))
+    return pa.concat_tables(tables).to_pandas() if tables else pd.DataFrame()

@@ -1,0 +1,87 @@
+"""Saying how long a run will take and how much disk, from its first trials."""
+
+import shutil
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+
+from tbdrun.arrays import Array
+from tbdrun.simulation.trial import Batch, Outcome
+from tbdrun.simulation.world import Kind
+from tbdrun.studies.progress import Progress
+
+_WORTH_SAYING = 60.0  # seconds
+_ENOUGH_TO_GO_BY = 1.0  # seconds of trials
+_SURPRISE = 2.0  # a forecast is renewed when it has grown by this factor, as a later point may cost more
+
+
+class Forecast:
+    """`folder` is None where the trials are not stored."""
+
+    def __init__(self, progress: Progress, folder: Path | None) -> None:
+        self.progress = progress
+        self.folder = folder
+        self._spent = 0.0
+        self._said = _WORTH_SAYING / _SURPRISE
+        self._simulating = 0.0  # seconds a frame
+        self._seconds: dict[str, float] = {}  # of each filter, for a frame
+        self._values: dict[str, float] = {}  # the numbers in each filter's row that do not compress
+
+    def learn(self, outcome: Outcome) -> None:
+        trials, _, frames = outcome.cpu_seconds.shape
+        by_filter = outcome.cpu_seconds.mean(axis=(0, 2))
+        self._spent += outcome.seconds
+        self._simulating = max(outcome.seconds / (trials * frames) - by_filter.sum(), 0)
+        for index, label in enumerate(outcome.batch.filters or ()):
+            self._seconds[label] = by_filter[index]
+            self._values[label] = _distinct_values(outcome.estimates[:, index])
+
+    def announce(
+        self, to_run: Iterable[tuple[Batch, int]], to_store: Iterable[tuple[Batch, int]], workers: int
+    ) -> None:
+        """Each batch comes with its number of frames."""
+        if self._spent < _ENOUGH_TO_GO_BY:
+            return
+        seconds = sum(self._cost(batch) * frames for batch, frames in to_run) / workers
+        if seconds > _WORTH_SAYING and seconds + self._spent / workers > _SURPRISE * self._said:
+            self._said = seconds + self._spent / workers
+            size = sum(self._bytes(batch) * frames for batch, frames in to_store)
+            self.progress.message(
+                f"From the trials so far, this will take about {_duration(seconds)}{self._disk(size)}."
+            )
+
+    def _cost(self, batch: Batch) -> float:
+        usual = float(np.mean(list(self._seconds.values())))
+        each = self._simulating + sum(self._seconds.get(label, usual) for label in batch.filters or ())
+        return each * (batch.stop - batch.start)
+
+    def _bytes(self, batch: Batch) -> float:
+        usual = float(np.mean(list(self._values.values())))
+        values = [self._values.get(label, usual) for label in batch.filters or ()]
+        # Beside the estimate are p_exist and the CPU time and, with a target, the error and a share of the truth.
+        each = {Kind.CALIBRATION: len(values), Kind.NOISE: sum(values) + len(values)}.get(batch.kind)
+        return 8 * (each or sum(values) + 2.5 * len(values)) * (batch.stop - batch.start)
+
+    def _disk(self, size: float) -> str:
+        if self.folder is None:
+            return ""
+        free = shutil.disk_usage(self.folder).free
+        return f" and {_amount(size)} of disk" + (f", but only {_amount(free)} is free" if size > free else "")
+
+
+def _distinct_values(estimates: Array) -> float:
+    """For each frame."""
+    by_field = np.moveaxis(estimates, 1, 0).reshape(estimates.shape[1], -1)[:, :2000]
+    return float(np.sum([np.unique(values[np.isfinite(values)]).size / values.size for values in by_field]))
+
+
+def _duration(seconds: float) -> str:
+    for unit, length in (("days", 86_400), ("hours", 3600), ("minutes", 60)):
+        if seconds >= 2 * length:
+            return f"{seconds / length:,.0f} {unit}"
+    return f"{round(seconds, -1):.0f} seconds"
+
+
+def _amount(size: float) -> str:
+    return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{max(size / 1e6, 1):.0f} MB"

@@ -1,0 +1,108 @@
+"""From format 1, which knew a study by one hash, to a recipe for its world and for each filter.
+
+The parts stay as they are, so the migration is one atomic write of the manifest.
+"""
+
+from pathlib import Path
+
+from tbdrun.arrays import SCORE
+from tbdrun.errors import InputError
+from tbdrun.scenario.reader import load_scenario
+from tbdrun.scenario.scenario import Scenario
+from tbdrun.simulation.trial import Batch, Trials
+from tbdrun.simulation.world import Background, Kind
+from tbdrun.store.folder import OTHER_FOLDER
+from tbdrun.store.manifest import Manifest
+from tbdrun.store.names import SCENARIO
+from tbdrun.store.parts import Part
+from tbdrun.store.store import Store
+from tbdrun.studies.code import DIGEST
+from tbdrun.studies.location import format_1_identity
+from tbdrun.studies.plan import Plan, Point
+from tbdrun.studies.recipes import Recipes, hash_of
+from tbdrun.studies.register import describe
+from tbdrun.studies.rerun import is_reproduced
+from tbdrun.studies.stored_scenario import relocated
+from tbdrun.studies.varied import remade
+from tbdrun.version import FORMAT_VERSION
+
+
+def migrated(stored: Manifest, folder: Path, plan: Plan) -> Manifest:
+    """Nothing is written. What the old hash cannot vouch for is checked by running a stored trial again."""
+    written = _as_written(stored, folder, plan)
+    scenario = relocated(written, plan.scenario)
+    backgrounds: dict[str, Background] = {}
+    points = [remade(scenario, record, stored.filters, backgrounds) for record in stored.points]
+    is_vouched_for = format_1_identity(written, stored.varied_keys, points[0].digest) == stored.identity
+    own_filters = [label for label, spec in scenario.filters.items() if spec.plugin]
+    if list(scenario.filters) != stored.filters or not (is_vouched_for or own_filters):
+        raise InputError(
+            f"{folder}: holds another scenario: its {SCENARIO}, or a recording or a module that this names, has "
+            f"changed since its trials were run. {OTHER_FOLDER}"
+        )
+
+    manifest = stored.model_copy(deep=True, update={"format_version": FORMAT_VERSION, "scenario": scenario.to_dict()})
+    recipes = Recipes()
+    for record, point in zip(manifest.points, points, strict=True):
+        describe(manifest, record, point, recipes)
+        for label, rate in point.rates.items():
+            record.series[label].pfa = rate
+
+    doubtful = [] if is_vouched_for else own_filters
+    if not is_vouched_for or _has_unhashed_inputs(manifest, scenario):
+        doubtful = [*doubtful, *_not_reproduced(Store(folder, stored), points, doubtful)]
+    for label in doubtful:
+        _mark_as_changed(manifest, label)
+    return manifest
+
+
+def _as_written(stored: Manifest, folder: Path, plan: Plan) -> Scenario:
+    if format_1_identity(plan.scenario, stored.varied_keys, plan.points[0].digest) == stored.identity:
+        return plan.scenario
+    try:
+        return load_scenario(folder / SCENARIO)
+    except InputError:
+        try:  # the project may have moved
+            return load_scenario(folder / SCENARIO, {"python_path": list(map(str, plan.scenario.python_path))})
+        except InputError as error:
+            raise InputError(f"{folder}: its scenario cannot be read. {error} {OTHER_FOLDER}") from None
+
+
+def _has_unhashed_inputs(manifest: Manifest, scenario: Scenario) -> bool:
+    """Format 1 hashed a class's own file, and a recording only if none of its keys were varied."""
+    files = {key for recipe in manifest.recipes.values() for key, value in recipe.items() if DIGEST in str(value)}
+    own_files = {plugin.__module__ for plugin in scenario.plugins().values()}
+    if any(key.startswith(("noise", "recording")) for key in manifest.varied_keys) and "noise.path" in files:
+        return True
+    return len(files - {"noise.path"}) > len(own_files) or any(" " in name for name in files)
+
+
+def _not_reproduced(store: Store, points: list[Point], skipped: list[str]) -> set[str]:
+    """The filters that differ in the first stored trial of any varied value."""
+    first_parts: dict[str, Part] = {}
+    for part in store.parts():
+        if part.kind is Kind.TARGET:
+            first_parts.setdefault(repr(points[part.point].varied), part)
+    failed: set[str] = set()
+    for part in first_parts.values():
+        point = points[part.point]
+        for label in set(part.filters) - {*skipped, *failed}:
+            trials = Trials(load_scenario(point.scenario, None, [label]), point.background)
+            outcome = trials.run(Batch(part.point, Kind.TARGET, part.trials.start, part.trials.start + 1))
+            found = {"score": outcome.estimates[:, 0, SCORE].ravel()}
+            if not is_reproduced(store, part.point, Kind.TARGET, part.trials.start, label, found):
+                failed.add(label)
+    return failed
+
+
+def _mark_as_changed(manifest: Manifest, label: str) -> None:
+    """So that the filter is refused until it is redone, and no trial of it is shared."""
+    for record in manifest.points:
+        series = record.series[label]
+        recipe = manifest.recipes[series.recipe]
+        files = [key for key, value in recipe.items() if str(value).startswith(DIGEST)]
+        files += ["the recording"] * ("noise.path" in manifest.recipes[record.world])
+        changed = recipe | {" or ".join(files) or "its code or data": f"{DIGEST}unknown"}
+        series.recipe = hash_of(changed)
+        series.target_key = series.noise_key = hash_of(changed, record.snr_db, record.varied)
+        manifest.recipes[series.recipe] = changed

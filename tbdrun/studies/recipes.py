@@ -1,0 +1,139 @@
+"""What decides a trial's scores, as flat mappings that can be hashed, and compared key by key.
+
+Defaults are left out, so that a key added by a later release changes no hash. A file stands for its contents, so
+that a project can move.
+"""
+
+import dataclasses
+import hashlib
+import json
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel
+
+from tbdrun.store.manifest import Recipe
+from tbdrun.studies.code import DIGEST, code_of, digest
+from tbdrun.studies.definitions import Definitions
+from tbdrun.studies.plan import Point
+
+_NO_PART_OF_THE_WORLD = {"name", "trials", "gate", "snr_db", "assume", "filters", "python_path"}
+_FOLLOWS = "that of the point"  # stands for the assumed SNR, where it is the true one
+_LONGEST_VALUE = 120
+_MOST_NAMED = 4
+
+
+def hash_of(*content: Any) -> str:
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:20]
+
+
+def target_key(world: Recipe, own: Recipe, snr_db: float) -> str:
+    return hash_of(world, own, snr_db)
+
+
+def noise_key(world: Recipe, own: Recipe, snr_db: float) -> str:
+    """Noise-only trials know of the target and its SNR only what the filter assumes."""
+    without_target = {key: value for key, value in world.items() if not key.startswith("target")}
+    return hash_of(without_target, own, snr_db if own.get("assume.snr_db") == _FOLLOWS else None)
+
+
+def differences(stored: Recipe, fresh: Recipe) -> str:
+    """In words; empty if there are none."""
+    keys = [key for key in {**stored, **fresh} if stored.get(key) != fresh.get(key)]
+    clauses = [_difference(key, stored.get(key), fresh.get(key)) for key in keys[:_MOST_NAMED]]
+    return "; ".join([*clauses, *["and more"] * (len(keys) > _MOST_NAMED)])
+
+
+def _difference(key: str, before: Any, now: Any) -> str:
+    if any(str(value).startswith(DIGEST) for value in (before, now)):
+        return f"{key} has changed"
+    was, is_now = ("the default" if value is None else value for value in (before, now))
+    return f"{key} was {was} and is now {is_now}"
+
+
+class Recipes:
+    """Makes the recipes of points, and reads each file once."""
+
+    def __init__(self) -> None:
+        self._code: dict[Any, dict[str, str]] = {}
+        self._files: dict[Path, str] = {}
+
+    def world(self, point: Point) -> Recipe:
+        scenario = point.scenario
+        left_out = _NO_PART_OF_THE_WORLD if point.background else {*_NO_PART_OF_THE_WORLD, "recording"}
+        recipe = self._section("", scenario, left_out, point)
+        recipe.pop("target.max_speed", None)
+        if getattr(scenario.target, "start", None) is None:  # it may come from `assume`
+            recipe["target.max_speed"] = scenario.truth().max_speed
+        if point.background:
+            recipe["noise.path"] = DIGEST + point.background.digest
+        return recipe
+
+    def filter(self, point: Point, label: str) -> Recipe:
+        """The label is in it, since it chooses the random stream."""
+        scenario = point.scenario
+        spec = scenario.filters[label]
+        belief = scenario.belief(label)
+        recipe = self._section(f"filters.{label}.", spec, {"threshold", "assume"}, point)
+        for field in dataclasses.fields(belief):
+            value = getattr(belief, field.name)
+            if isinstance(value, BaseModel):
+                recipe |= self._section(f"assume.{field.name}.", value, set(), point)
+            elif value != field.default:
+                recipe[f"assume.{field.name}"] = json.loads(json.dumps(value))
+        if not getattr(spec, "uses_snr", True):
+            del recipe["assume.snr_db"]
+        elif scenario.assume.snr_db is None and spec.assume.snr_db is None:
+            recipe["assume.snr_db"] = _FOLLOWS
+        return recipe
+
+    def _section(self, prefix: str, section: BaseModel, left_out: set[str], point: Point) -> Recipe:
+        data = section.model_dump(mode="json", exclude_defaults=True, exclude=left_out)
+        recipe = dict(_flattened(prefix, data))
+        for key, inner in _sections(prefix, section, left_out):
+            plugin = getattr(inner, "plugin", None)
+            if plugin:
+                recipe |= self._code_of(plugin, point)
+            for name, value in inner:
+                is_file = isinstance(value, Path) or (plugin and isinstance(value, str) and name != "type")
+                if is_file and f"{key}{name}" != "noise.path":
+                    recipe |= self._data(f"{key}{name}", value, point)
+        return recipe
+
+    def _code_of(self, plugin: Any, point: Point) -> dict[str, str]:
+        if plugin not in self._code:
+            folders = point.scenario.python_path
+            self._code[plugin] = code_of(plugin, folders) or Definitions(plugin, folders).digests
+        return self._code[plugin]
+
+    def _data(self, key: str, name: Path | str, point: Point) -> Recipe:
+        """The contents of the file that a parameter names, if it names one."""
+        for folder in (Path.cwd(), *point.scenario.python_path):
+            with suppress(OSError, ValueError):
+                path = folder / name
+                if path.is_file() and path not in self._files:
+                    with path.open("rb") as file:
+                        self._files[path] = DIGEST + hashlib.file_digest(file, "sha256").hexdigest()[:32]
+                if path in self._files:
+                    return {key: path.name, f"the file {path.name}": self._files[path]}
+        return {}
+
+
+def _sections(prefix: str, section: BaseModel, left_out: set[str]) -> Iterator[tuple[str, BaseModel]]:
+    yield prefix, section
+    for name, value in section:
+        if name not in left_out:
+            for item in value if isinstance(value, tuple) else (value,):
+                if isinstance(item, BaseModel):
+                    yield from _sections(f"{prefix}{name}.", item, set())
+
+
+def _flattened(prefix: str, data: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+    for name, value in data.items():
+        if isinstance(value, dict):
+            yield from _flattened(f"{prefix}{name}.", value)
+        else:
+            text = json.dumps(value)
+            yield f"{prefix}{name}", value if len(text) <= _LONGEST_VALUE else digest(text.encode())

@@ -1,0 +1,55 @@
+"""Keeping a folder's thresholds and gates in step with the latest command."""
+
+import math
+import sys
+from collections import defaultdict
+
+from tbdrun.metrics.thresholds import FEWEST_ALARMS, Calibration, calibrate, trials_for
+from tbdrun.simulation.world import Kind
+from tbdrun.store.manifest import PointRecord, Series
+from tbdrun.store.spans import Spans, size
+from tbdrun.store.store import Store
+from tbdrun.studies.plan import Point
+
+
+def set_fixed(record: PointRecord, point: Point) -> None:
+    """Take the gate, and the thresholds that need no trials. Any other is outdated until it is calibrated."""
+    record.gate = point.scenario.gate
+    for label, spec in point.scenario.filters.items():
+        series = record.series.get(label)
+        if series and spec.target_pfa:
+            series.outdated = series.pfa != spec.target_pfa
+        elif series:
+            _set(series, spec.fixed_threshold, None)
+
+
+def set_calibrated(store: Store, index: int, rates: dict[str, float]) -> None:
+    """Set the thresholds for these rates from all of a point's calibration trials, where it has enough."""
+    record = store.manifest.points[index]
+    groups: dict[Spans, list[str]] = defaultdict(list)
+    for label, rate in rates.items():
+        trials = store.held(index, Kind.CALIBRATION, label)
+        if size(trials) >= trials_for(rate, record.frames, FEWEST_ALARMS):
+            groups[trials].append(label)
+    for trials, labels in groups.items():
+        blocks = store.blocks(index, Kind.CALIBRATION, labels)
+        found = calibrate(blocks, size(trials) * record.frames, [rates[label] for label in labels])
+        for label, calibration in zip(labels, found, strict=True):
+            _take(record, label, calibration, rates[label])
+
+
+def _take(record: PointRecord, label: str, calibration: Calibration, aim: float) -> None:
+    series = record.series[label]
+    _set(series, calibration.threshold, aim)
+    if calibration.rate < 0.8 * aim:
+        series.notes["pfa"] = (
+            f"{label} cannot reach a pfa of {aim:g} at {record.snr_db:g} dB, because many of its scores "
+            f"are equal. The nearest rate below, {calibration.rate:.2g}, is used."
+        )
+
+
+def _set(series: Series, level: float, pfa: float | None) -> None:
+    series.threshold = min(level, sys.float_info.max) if level > -math.inf else None
+    series.pfa = pfa
+    series.outdated = False
+    series.notes.pop("pfa", None)
