@@ -147,11 +147,14 @@ def blame(doing: str) -> Iterator[None]:
 def time_workload() -> float:
     """CPU seconds of a fixed piece of NumPy work: the yardstick that lets CPU times cross between machines."""
     values = np.linspace(0, 1, 20_000, dtype=np.float32)
-    times = []
     order = np.arange(values.size) * 7919 % values.size
+    cpu_seconds = []
+    wall_seconds = []
     for _ in range(3):
-        began = time.process_time()
+        cpu_began = time.process_time()
+        wall_began = time.perf_counter()
         for _ in range(8):
             np.exp(values.take(order) * values).cumsum()
-        times.append(time.process_time() - began)
-    return min(times)
+        cpu_seconds.append(time.process_time() - cpu_began)
+        wall_seconds.append(time.perf_counter() - wall_began)
+    return min(cpu_seconds) or min(wall_seconds)  # on Windows the CPU clock ticks only every 15.6 ms

@@ -151,7 +151,7 @@ def _as_read(data: dict[str, Any], key: str, given: Any) -> Any:
 
 
 def _with_cells(scenario: Scenario, backgrounds: dict[str, Background]) -> tuple[Scenario, Background | None]:
-    if scenario.noise.type != "recorded":
+    if scenario.noise.recording_path is None:
         if scenario.sensor.cells is None:
             raise InputError("sensor.cells: is required to simulate frames; add it, as in --set sensor.cells=[64,64].")
         return scenario, None

@@ -83,7 +83,7 @@ class Recipes:
                 recipe |= self._section(f"assume.{field.name}.", value, set(), point)
             elif value != field.default:
                 recipe[f"assume.{field.name}"] = json.loads(json.dumps(value))
-        if not getattr(spec, "uses_snr", True):
+        if not spec.uses_snr:
             del recipe["assume.snr_db"]
         elif scenario.assume.snr_db is None and spec.assume.snr_db is None:
             recipe["assume.snr_db"] = _FOLLOWS

@@ -114,8 +114,7 @@ class Register:
         for index, point in points.items():
             record = self.manifest.points[index]
             if found := differences(self.manifest.recipes[record.world], self.recipes.world(point)):
-                recording = getattr(point.scenario.noise, "path", None)
-                found = found.replace("noise.path", f"the recording {recording}")
+                found = found.replace("noise.path", f"the recording {point.scenario.noise.recording_path}")
                 raise InputError(f"{self.folder}: holds another scenario: {found}. {OTHER_FOLDER}")
             for label, series in record.series.items():
                 if label in point.scenario.filters and label not in changed:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from tbdrun.arrays import SCORE, STATE, Array, X
+from tbdrun.arrays import ESTIMATE_SIZE, SCORE, STATE, Array, X
 from tbdrun.errors import InputError
 from tbdrun.models.model import Model
 from tbdrun.models.target import Truth
@@ -79,7 +79,7 @@ def replay_trial(
     filters = {}
     differing = []
     for label in labels:
-        seen = filters[label] = FilterReplay(record.series[label].level, np.empty((8, len(frames))), {}, {})
+        seen = filters[label] = FilterReplay(record.series[label].level, np.empty((ESTIMATE_SIZE, len(frames))), {}, {})
         with trials.watching(label, kind, trial) as tracker:
             for number in range(len(frames)):
                 seen.estimates[:, number] = tracker.run(frames[number : number + 1].copy())[0][:, 0]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from tbdrun.arrays import SCORE, STATE, STATE_NAMES, Array
+from tbdrun.arrays import SCORE, STATE, STATE_NAMES, STATE_SIZE, Array, zero_filled
 from tbdrun.errors import InputError
 from tbdrun.filters.base import Estimate
 from tbdrun.metrics.detection import PointMetrics
@@ -79,10 +79,10 @@ class Tracking:
             with trials.watching(label, Kind.TARGET, 0) as tracker:
                 own = self.frames.copy() if self.scenario.filters[label].plugin else self.frames
                 estimates[index], cpu_seconds[index] = tracker.run(own)
-        cells = np.array([trials.world.model.sensor.to_cells(_filled(rows[STATE])) for rows in estimates])
+        cells = np.array([trials.world.model.sensor.to_cells(zero_filled(rows[STATE])) for rows in estimates])
         if self._offsets.any():
             for rows, places in zip(estimates, cells, strict=True):
-                states = _filled(rows[STATE])
+                states = zero_filled(rows[STATE])
                 self.whole_sensor.place(states, places + self._offsets)
                 rows[STATE] = np.where(np.isnan(rows[STATE]), np.nan, states)
 
@@ -102,7 +102,7 @@ class Tracking:
         true_cells = None
         if self._truth is not None:
             columns |= self._compare(self._truth, estimates[:, STATE])
-            true_cells = self.whole_sensor.to_cells(_filled(self._truth)) - self._offsets
+            true_cells = self.whole_sensor.to_cells(zero_filled(self._truth)) - self._offsets
         flat = {name: values.ravel() for name, values in columns.items()}
         table = pd.DataFrame({"filter": np.repeat(labels, len(self.frames)), **flat})
         return Tracks(table, self._summary(columns, thresholds), cells, true_cells)
@@ -128,12 +128,12 @@ class Tracking:
         """States (5, frames), NaN where not given or out of view."""
         components = ("x", "y")[: self.whole_sensor.axes]
         given = read_truth(path, components, self.recording.whole_shape[0])
-        states = np.full((5, len(self.frame_numbers)), np.nan)
+        states = np.full((STATE_SIZE, len(self.frame_numbers)), np.nan)
         for name, values in given.items():
             states[STATE_NAMES.index(name)] = values[self.frame_numbers]
         first = np.array((0, *self.recording.origin[1:])[-2:])[:, None]
         size = np.array((1, *self.recording.frames.shape[1:])[-2:])[:, None]
-        places = self.whole_sensor.to_cells(_filled(states)) - first
+        places = self.whole_sensor.to_cells(zero_filled(states)) - first
         listed = ~np.isnan(states[0])
         outside = listed & ((places < -0.5) | (places > size - 0.5)).any(axis=0)
         if listed.any() and (outside == listed).all():
@@ -163,7 +163,7 @@ class Tracking:
     def _compare(self, truth: Array, estimates: Array) -> dict[str, Array]:
         shape = estimates[:, 0].shape
         errors = []
-        for states in map(_filled, estimates):
+        for states in map(zero_filled, estimates):
             # Where the image also sees a velocity that the truth does not give, only the position is judged.
             true_states = np.where(np.isnan(truth) & ~np.isnan(truth[0]), states, truth)
             errors.append(np.hypot(*(self.whole_sensor.to_cells(states) - self.whole_sensor.to_cells(true_states))))
@@ -191,8 +191,3 @@ class Tracking:
         block = {name: values[None] for name, values in columns.items()}
         metrics = PointMetrics(labels, thresholds, self.scenario.gate, lambda _: [block], lambda _: [])
         return summary.join(metrics.summary()[_SCORES])
-
-
-def _filled(states: Array) -> Array:
-    """A copy with 0 for the components that the sensor or the filter does not have."""
-    return np.vstack([states[:1], np.nan_to_num(states[1:])])

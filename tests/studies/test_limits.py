@@ -51,6 +51,7 @@ def test_cpu_time_that_the_clock_cannot_measure_is_never_the_same(tmp_path, monk
     tbdrun.simulate(small(), trials=2, jobs=1, out=tmp_path)
     table = tbdrun.compare(tmp_path, tmp_path, cpu=0.25)
     assert table.query("metric == 'cpu_workloads'")["verdict"].tolist() == ["inconclusive"]
+    assert tbdrun.load_results(tmp_path)._manifest.workload_seconds > 0
     assert "too short for the clock" in table.attrs["notes"][0]
 
 

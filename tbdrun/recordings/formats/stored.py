@@ -11,10 +11,10 @@ from types import ModuleType
 from typing import Any, Literal
 
 import numpy as np
-import psutil
 
 from tbdrun.arrays import Array
 from tbdrun.errors import InputError
+from tbdrun.machine import process_limit, shared_limit
 
 Index = tuple[slice, ...]
 
@@ -89,7 +89,7 @@ def is_numeric(dtype: np.dtype[Any]) -> bool:
 
 def check_memory(source: object, shape: Sequence[int], item_bytes: int = 4) -> None:
     needed = _WORKING_COPIES * item_bytes * math.prod(shape)
-    memory = psutil.virtual_memory().total
+    memory = min(shared_limit(), process_limit())
     if needed > memory:
         raise InputError(
             f"{source}: declares {shape_text(shape)} values, which need {needed / 1e9:,.1f} GB; this machine "
