@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from tbdrun.store.folder import BusyError, locked, writing_tables
 from tbdrun.store.manifest import Manifest
 from tbdrun.store.results import Results, finish, load_results, refuse_damage, results_so_far, write_tables
 from tbdrun.store.store import Store
+from tbdrun.studies.theory import add_theory
 
 Folder = str | os.PathLike[str]
 
@@ -39,12 +41,13 @@ def write_report(folder: Folder) -> Results:
         refuse_damage(store)
         if not any(part.kind is Kind.TARGET for part in store.parts()):
             raise InputError(f"{path}: holds no trials to report on.")
+        add_theory(store, run_users_code=False)
         return finish(store, write_page)
 
 
 def _report_so_far(folder: Path, draw: Callable[[Results], object]) -> Results:
     with writing_tables(folder):
-        results = results_so_far(folder)
+        results = results_so_far(folder, partial(add_theory, run_users_code=False))
         if not len(results.summary):
             raise InputError(f"{folder}: its study is running, and has stored no trial with a target yet.")
         write_tables(results)
@@ -138,7 +141,7 @@ def compare(
     if len(snrs) == 2 and snrs[0] != snrs[1]:
         notes.append(f"The old study is at {snrs[0]:g} dB and the new one at {snrs[1]:g} dB.")
         second["snr_db"] = snrs[0]
-    pairs = first.merge(second, on=keys, suffixes=("_old", "_new"))
+    pairs = _suffixed(first, keys, "old").merge(_suffixed(second, keys, "new"), on=keys)
     if pairs.empty:
         raise InputError(f"{old} and {new} have no filter and point in common.")
     for side, table in (("old", first), ("new", second)):
@@ -151,3 +154,7 @@ def compare(
         notes.append("Some CPU times were too short for the clock to measure, and were not compared.")
     table.attrs["notes"] = notes
     return table
+
+
+def _suffixed(summary: pd.DataFrame, keys: list[str], side: str) -> pd.DataFrame:
+    return summary.rename(columns=lambda name: name if name in keys else f"{name}_{side}")

@@ -91,7 +91,8 @@ def _study(command: str, source: Source, snrs: list[float] | None, options: Opti
 
     progress = TerminalProgress() if options.get("progress") else Progress()
     progress.message(_describe(plan))
-    jobs, scheduler = options.get("jobs"), options.get("scheduler")
+    jobs = options.get("jobs")
+    scheduler = options.get("scheduler")
     return run_study(plan, request, write_page, jobs=jobs, scheduler=scheduler, progress=progress)
 
 
@@ -123,13 +124,14 @@ def _axes(plan: Plan) -> tuple[list[str], dict[str, list[str]]]:
 
 
 def _describe(plan: Plan) -> str:
-    (snrs, varied), scenario = _axes(plan), plan.scenario
+    scenario = plan.scenario
+    snrs, varied = _axes(plan)
     lines = [f"{scenario.name}: filters {', '.join(scenario.filters)}", f"SNR: {', '.join(snrs)} dB"]
     lines += [f"{key}: {', '.join(values)}" for key, values in varied.items()]
     counts = f"At each point: {'up to ' * bool(plan.precision)}{scenario.trials:,} trial{'s' * (scenario.trials > 1)}"
     if noise_trials := max(map(plan.noise_trials_at, plan.points)):
-        counts += f", {noise_trials:,} noise-only trials to measure pfa"
-        counts += " and as many to set the thresholds" * any(point.rates for point in plan.points)
+        counts += f", and {noise_trials:,} noise-only trials to measure pfa"
+        counts += "\nAs many other noise-only trials set the thresholds" * any(point.rates for point in plan.points)
     return "\n".join([*lines, counts])
 
 

@@ -57,6 +57,7 @@ Settings = Annotated[
     typer.Option("--set", metavar="KEY=VALUE", help="Change a dotted scenario key. Repeatable."),
 ]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Delete the results that the folder holds.")]
+Details = Annotated[bool, typer.Option("--details", help="Also print the long tables, with paired differences.")]
 NoiseOnly = Annotated[bool, typer.Option("--noise-only", help="A trial with no target.")]
 
 

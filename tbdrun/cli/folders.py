@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 import tbdrun
-from tbdrun.cli.common import Filters, NoiseOnly, add_command, real_option, whole_option
+from tbdrun.cli.common import Details, Filters, NoiseOnly, add_command, real_option, whole_option
 from tbdrun.errors import InputError
 from tbdrun.files import output_file
 
@@ -19,11 +19,11 @@ def register(app: typer.Typer) -> None:
     add_command(app, "compare", compare, "tbdrun compare results/before results/after --markdown changes.md")
 
 
-def report(folder: Folder) -> None:
+def report(folder: Folder, details: Details = False) -> None:
     """Make tables, plots and an HTML page from stored trials."""
     from tbdrun.report.terminal import print_results
 
-    print_results(tbdrun.write_report(folder))
+    print_results(tbdrun.write_report(folder), details=details)
 
 
 def replay(

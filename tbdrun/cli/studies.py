@@ -7,6 +7,7 @@ import typer
 
 import tbdrun
 from tbdrun.cli.common import (
+    Details,
     Filters,
     NoiseOnly,
     Overwrite,
@@ -66,6 +67,7 @@ def study(
     ] = None,
     jobs: Annotated[int | None, whole_option("Worker processes. Default: all usable cores.")] = None,
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")] = None,
+    details: Details = False,
 ) -> None:
     from tbdrun.scenario.overrides import parse_settings
     from tbdrun.scenario.ranges import parse_numbers, parse_vary
@@ -86,13 +88,13 @@ def study(
         )  # fmt: skip
     except Stopped as stop:
         if stop.results and len(stop.results.summary):
-            print_results(stop.results, asked_only=True)
+            print_results(stop.results, asked_only=True, details=details)
         say(
             "Stopped. Finished trials are kept: to resume, run the same command again, without --overwrite or --redo.",
             stderr=True,
         )
         raise typer.Exit(128 + stop.signal_number) from None
-    print_results(results, asked_only=True)
+    print_results(results, asked_only=True, details=details)
 
 
 def generate(

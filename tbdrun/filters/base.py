@@ -64,6 +64,10 @@ class FilterSpec(ComponentSpec):
     assume: Assume = Field(default_factory=Assume, description="Overrides the scenario's `assume`, key by key.")
 
     @property
+    def smooths(self) -> bool:
+        return False
+
+    @property
     def target_pfa(self) -> float | None:
         return self.threshold.pfa if self.threshold else None
 

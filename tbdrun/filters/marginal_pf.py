@@ -10,6 +10,7 @@ has seen it yet. And resampling follows a power of the weights, so that a faint 
 
 import math
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -37,6 +38,8 @@ _OLDEST = 200  # the gain has settled by then
 
 class MarginalFilter(BernoulliFilter):
     """A Rao-Blackwellised Bernoulli filter: it samples the place in the image and carries the rest exactly."""
+
+    log_weights: Array
 
     class Parameters(BernoulliFilter.Parameters):
         birth: AnyBirth = Field(
@@ -73,7 +76,8 @@ class MarginalFilter(BernoulliFilter):
         self.varying_rows = np.append(model.varying_rows, model.state.extended("age").row("age"))
         # Gaussians of this blur, with means uniform over this share of the speeds, have the prior's variance.
         self.reach = math.sqrt(1 - 3 * parameters.velocity_blur**2)
-        self.gains = gains_by_age(model, model.max_speed * parameters.velocity_blur, _OLDEST)
+        self.gains, self.covariances = kalman_by_age(model, model.max_speed * parameters.velocity_blur, _OLDEST)
+        self.pull = self._pull_back
         _share_ruled_out(*np.zeros((2, 1), np.float32))  # a warm-up may never need it; compile it off the clock
 
     def start(self) -> None:
@@ -86,6 +90,8 @@ class MarginalFilter(BernoulliFilter):
 
     def predict(self, states: Array) -> None:
         self._draw_newborn_velocities(states)
+        if self.lineage:
+            self.lineage.revise(states)
         _advance(states, self.gains, self.model.period, self.random.lanes)
         self.model.walk_amplitudes(states, self.random)
 
@@ -113,6 +119,19 @@ class MarginalFilter(BernoulliFilter):
         _scale_to_mean_one(self.log_weights)
         return cloud.gather(parents)
 
+    @cached_property
+    def _backward_gains(self) -> Array:
+        """Rauch, Tung and Striebel's, by age."""
+        motion = self.model.motion
+        carried = self.covariances @ motion.transition.T
+        predicted = motion.transition @ carried + motion.covariance
+        return np.asarray(carried @ np.linalg.pinv(predicted, rcond=1e-10, hermitian=True))
+
+    def _pull_back(self, states: Array, later: Array) -> Array:
+        surprises = later - self.model.motion.transition @ states[KINEMATIC]
+        gains = self._backward_gains[states[AGE].astype(np.intp)]
+        return np.asarray(states[KINEMATIC] + np.einsum("nij,jn->in", gains, surprises))
+
     def _draw_newborn_velocities(self, states: Array) -> None:
         if self.newborn:
             newborn = states[COMMON, -self.newborn :]
@@ -120,20 +139,25 @@ class MarginalFilter(BernoulliFilter):
             newborn[KINEMATIC] = fresh[KINEMATIC]
 
 
-def gains_by_age(model: Model, velocity_deviation: float, ages: int) -> Array:
-    """For each age, the Kalman gain times a root of the covariance of the next place, as (ages, 4, 2)."""
+def kalman_by_age(model: Model, velocity_deviation: float, ages: int) -> tuple[Array, Array]:
+    """For each age, the Kalman gain times a root of the covariance of the next place, and a particle's covariance.
+
+    They are (ages, 4, 2) and (ages, 4, 4).
+    """
     slope = model.sensor.jacobian
     motion = model.motion
     unseen = velocity_deviation * model.sensor.hidden_velocity
     covariance = unseen @ unseen.T
     gains = np.zeros((ages, KINEMATIC_SIZE, model.frame.axes))
+    covariances = []
     for gain in gains:
+        covariances.append(covariance)
         covariance = motion.transition @ covariance @ motion.transition.T + motion.covariance
         variances, directions = np.linalg.eigh(slope @ covariance @ slope.T)
         moves = variances > 1e-10  # in cells²; with no process noise the place soon follows exactly
         gain[:, moves] = covariance @ slope.T @ directions[:, moves] / np.sqrt(variances[moves])
         covariance = covariance - gain @ gain.T
-    return gains.astype(np.float32)
+    return gains.astype(np.float32), np.array(covariances)
 
 
 def _with_age(states: Array) -> Array:

@@ -2,6 +2,9 @@
 
 The score is the largest sum of log likelihood ratios along a path that ends in this frame, is at most `depth`
 frames long, and never moves faster than the model allows. Backtracking gives the path, and so the velocity.
+
+The smoothed path has the largest sum over all the frames. At a price it may jump, as when one target ends and
+another begins elsewhere.
 """
 
 import math
@@ -13,47 +16,84 @@ from pydantic import Field
 from tbdrun.arrays import AMPLITUDE, COLUMN, HIGH, KINEMATIC_SIZE, LOW, ROW, STATE_SIZE, VX, VY, Array, X, Y
 from tbdrun.filters.base import Estimate
 from tbdrun.filters.shared.cell_map import CellsFilter, CellsSpec
+from tbdrun.filters.shared.smoothing import SmoothingFilter, SmoothingSpec
 from tbdrun.models.belief import Belief
 from tbdrun.models.model import Model
 from tbdrun.numerics.jit import kernel
 
+_JUMP = 10.0  # its price in log ratio, beyond the log of the number of places to jump to
 
-class ViterbiFilter(CellsFilter):
+
+class ViterbiFilter(CellsFilter, SmoothingFilter):
     """Dynamic programming: the score is the log likelihood ratio of the best path in a sliding window."""
 
-    class Parameters(CellsSpec):
+    class Parameters(SmoothingSpec, CellsSpec):
         depth: int = Field(6, ge=1, le=1000, description="Frames in the sliding window.")
 
     @classmethod
     def working_bytes(cls, parameters: Parameters, belief: Belief) -> float:
         return 8 * parameters.grid_points(belief.sensor) * (parameters.amplitude_levels(belief) + 4 * parameters.depth)
 
+    @classmethod
+    def history_bytes(cls, parameters: Parameters, belief: Belief) -> float:
+        return 16 * parameters.grid_points(belief.sensor)
+
     def __init__(self, parameters: Parameters, model: Model) -> None:
         super().__init__(parameters, model)
         self.steps = self._allowed_steps()
         self.to_velocity = np.linalg.pinv(model.sensor.jacobian[:, [X, Y]] * model.period)
+        self.jump = math.log(math.prod(self.map.shape)) + _JUMP
 
     def start(self) -> None:
         self.recent: deque[Array] = deque(maxlen=self.parameters.depth)
+        self.history: list[Array] | None = None
 
     def step(self, frame: Array) -> Estimate:
         by_level = self.map.log_ratios(frame.reshape(1, *self.model.sensor.shape))[0]
         self.recent.append(np.logaddexp.reduce(by_level, axis=0) - math.log(len(by_level)))
+        if self.history is not None:
+            self._extend(self.history)
         self.merit = merits(np.array(self.recent), self.steps)
         points = backtrack(self.merit, self.steps)
         row, column = points[:, -1]
         self.path = self.map.to_cells(points)
-
-        state = np.zeros((STATE_SIZE, 1))
-        times = np.arange(self.path.shape[1]) - (self.path.shape[1] - 1) / 2
-        slope = self.path @ times / max(times @ times, 1e-9)
-        state[[VX, VY], 0] = np.clip(self.to_velocity @ slope, -self.model.max_speed, self.model.max_speed)
+        state = self._state_on(self.path, -1)
         state[AMPLITUDE] = self.map.amplitudes[by_level[:, row, column].argmax()]
-        self.model.sensor.place(state, self.path[:, -1:])
         return Estimate(self.merit[-1, row, column], *state[:, 0])
 
     def density(self) -> Array:
         return np.asarray(np.exp(self.merit[-1] - self.merit[-1].max()))
+
+    def keep_history(self) -> None:
+        self.history = []
+
+    def whole_path(self) -> Array:
+        merit = np.array(self.history)
+        depth = self.parameters.depth
+        states = np.zeros((STATE_SIZE, len(merit)))
+        end = len(merit)
+        while end:  # one stretch between jumps at a time
+            path = self.map.to_cells(backtrack(merit[:end], self.steps))
+            start = end - path.shape[1]
+            for age in range(path.shape[1]):
+                first = max(age - depth, 0)
+                states[:, [start + age]] = self._state_on(path[:, first : age + depth + 1], age - first)
+            end = start
+        return states
+
+    def _extend(self, history: list[Array]) -> None:
+        """Merits are kept with their best at the price of a jump, so that beginning anew at 0 is that jump."""
+        merit = merits(np.array([*history[-1:], self.recent[-1]]), self.steps)[-1]
+        history.append(merit - (merit.max() - self.jump))
+
+    def _state_on(self, path: Array, index: int) -> Array:
+        """The state (5, 1) at one of a path's places, with the velocity of the line through them all."""
+        state = np.zeros((STATE_SIZE, 1))
+        times = np.arange(path.shape[1]) - (path.shape[1] - 1) / 2
+        slope = path @ times / max(times @ times, 1e-9)
+        state[[VX, VY], 0] = np.clip(self.to_velocity @ slope, -self.model.max_speed, self.model.max_speed)
+        self.model.sensor.place(state, path[:, [index]])
+        return state
 
     def _allowed_steps(self) -> Array:
         """The lowest and the highest step on the grid in one frame, for rows and for columns."""

@@ -1,4 +1,4 @@
-"""The metrics of one point of a study: by filter, by frame, and between pairs of filters."""
+"""The metrics of one point of a study, by filter and by frame."""
 
 from collections import defaultdict
 
@@ -7,48 +7,65 @@ import pandas as pd
 
 from tbdrun.arrays import STATE_NAMES, Array
 from tbdrun.metrics.block import Block, Blocks
-from tbdrun.metrics.intervals import Ratio, columns
+from tbdrun.metrics.intervals import Interval, Ratio, columns
+from tbdrun.metrics.lives import ages, beginnings, first_in_life, second_halves
+from tbdrun.metrics.median import Median
 
 # A frame counts as collapsed when its weight sits on fewer particles than this,
 COLLAPSED_ESS = 5
 # or when the estimate is on target in the image, yet the truth is this many posterior spreads away.
 COLLAPSED_SPREADS = 4
 
+SMOOTHED = ("smoothed_x", "smoothed_y")
 _COLUMNS = [
     *("present", "score", "p_exist", "cell_error", "ess", "spread", "cpu_seconds"),
     *STATE_NAMES,
     *(f"true_{name}" for name in STATE_NAMES),
 ]
+_ERRORS = ("rmse_position", "rmse_position_all", "rmse_velocity", "rmse_amplitude", "rmse_amplitude_all")
+_NOT_BY_FRAME = {"rmse_settled", "delay_frames", "collapsed", "unscored"}
 
 
 class PointMetrics:
-    def __init__(self, labels: list[str], thresholds: Array, gate: float, trials: Blocks, noise_trials: Blocks):
-        self.labels, self.thresholds, self.gate = labels, thresholds, gate
+    def __init__(
+        self, labels: list[str], thresholds: Array, gate: float, trials: Blocks, noise_trials: Blocks, smoothed: bool
+    ) -> None:
+        """`smoothed` says whether the blocks have those columns."""
+        self.labels = labels
+        self.thresholds = thresholds[:, None]
+        self.gate = gate
+        self.smoothed = smoothed
         self.by_frame: dict[str, Ratio] = defaultdict(Ratio)
         self.overall: dict[str, Ratio] = defaultdict(Ratio)
+        self.medians = [Median() for _ in labels]
         self.trials = self.noise_trials = 0
-        for block in trials(_COLUMNS):
+        for block in trials([*_COLUMNS, *SMOOTHED * smoothed]):
             self._add(block)
+        for block in trials(["present", "score", "x", "y", "true_x", "true_y"]):
+            errors = self._declared_errors(block, _squared_error(block, "x", "y"))
+            for index, median in enumerate(self.medians):
+                median.look_again(errors[:, index])
         for block in noise_trials(["score"]):
-            declared = block["score"] > thresholds[:, None]
-            self.overall["pfa"].add(declared.sum(axis=2), np.array(declared.shape[2]))
-            self.noise_trials += len(declared)
+            self._add_noise(block["score"] > self.thresholds)
 
     def summary(self) -> pd.DataFrame:
         overall = self.overall
+        levels = self.thresholds.ravel()
+        medians = Interval(*np.transpose([median.result() for median in self.medians]))
         return pd.DataFrame(
             {
                 "filter": self.labels,
                 "trials": self.trials,
                 "noise_trials": self.noise_trials,
-                "threshold": np.where(np.isfinite(self.thresholds), self.thresholds, np.nan),
-                **columns("pd", overall["pd"].share()),
-                **columns("pd_on_target", overall["pd_on_target"].share()),
-                **columns("false_report_rate", overall["false_report_rate"].share()),
-                **columns("pfa", overall["pfa"].share()),
-                **_errors(overall),
+                "threshold": np.where(np.isfinite(levels), levels, np.nan),
+                **_shares(overall, "pd", "pd_on_target", "false_report_rate", "pfa"),
+                **_roots(overall, *_ERRORS),
                 **{name: overall[name].value for name in ("delay_frames", "ess", "spread", "collapsed", "unscored")},
                 "cpu_seconds_per_trial": overall["cpu_seconds"].value * self.frames,
+                **_roots(overall, "rmse_on_target", "rmse_settled", "rmse_smoothed"),
+                **columns("median_error", medians),
+                **_shares(overall, "p_acquired", "false_tracks"),
+                **columns("false_track_frames", overall["false_track_frames"].mean(1, self.frames)),
             }
         )
 
@@ -58,23 +75,26 @@ class PointMetrics:
             "frame": np.arange(self.frames),
             "trials": np.array(self.trials),
             "target_trials": by_frame["pd"].count.astype(np.int64),
-            **columns("pd", by_frame["pd"].share()),
+            **_shares(by_frame, "pd"),
             "pd_on_target": by_frame["pd_on_target"].value,
-            **columns("false_report_rate", by_frame["false_report_rate"].share()),
+            **_shares(by_frame, "false_report_rate"),
             **columns("p_exist", by_frame["p_exist"].mean(0, 1)),
-            **_errors(by_frame),
+            **_roots(by_frame, *_ERRORS),
             **{name: by_frame[name].value for name in ("ess", "spread", "cpu_seconds")},
+            **_roots(by_frame, "rmse_on_target", "rmse_smoothed"),
         }
-        flat = {
-            name: np.broadcast_to(values, (len(self.labels), self.frames)).ravel() for name, values in table.items()
-        }
+        shape = (len(self.labels), self.frames)
+        flat = {name: np.broadcast_to(values, shape).ravel() for name, values in table.items()}
         return pd.DataFrame({"filter": np.repeat(self.labels, self.frames), **flat})
 
     def _add(self, block: Block) -> None:
-        present, declared = block["present"], block["score"] > self.thresholds[:, None]
-        hits, always = present & declared, np.ones_like(present)
+        present = block["present"]
+        truth = present[:, :1]  # it is the same for every filter
+        declared = block["score"] > self.thresholds
+        hits = present & declared
+        always = np.ones_like(present)
         on_target = hits & (block["cell_error"] <= self.gate)
-        position, velocity = _squared_error(block, "x", "y"), _squared_error(block, "vx", "vy")
+        position = _squared_error(block, "x", "y")
         amplitude = _squared_error(block, "amplitude")
         overconfident = (position > (COLLAPSED_SPREADS * block["spread"]) ** 2) & on_target & (position > 0)
         quantities = {
@@ -84,55 +104,69 @@ class PointMetrics:
             "p_exist": (block["p_exist"], always),
             "rmse_position": (position, hits),
             "rmse_position_all": (position, present),
-            "rmse_velocity": (velocity, hits),
+            "rmse_on_target": (position, on_target),
+            "rmse_settled": (position, on_target & second_halves(truth)),
+            "rmse_velocity": (_squared_error(block, "vx", "vy"), hits),
             "rmse_amplitude": (amplitude, hits),
             "rmse_amplitude_all": (amplitude, present),
-            "delay_frames": _delays(present, hits),
+            "delay_frames": (ages(truth), first_in_life(hits, truth)),
             "ess": (block["ess"], hits),
             "spread": (block["spread"], hits),
             "collapsed": (overconfident | (block["ess"] < COLLAPSED_ESS), hits & ~np.isnan(block["ess"])),
             "unscored": (np.isnan(block["score"]), always),
             "cpu_seconds": (block["cpu_seconds"], always),
         }
+        if self.smoothed:
+            quantities["rmse_smoothed"] = (_squared_error(block, "x", "y", "smoothed_"), hits)
         for name, (values, counted) in quantities.items():
             counted = counted & np.isfinite(values)
-            values = np.where(counted, values, 0)
-            self.by_frame[name].add(values, counted)
-            self.overall[name].add(values.sum(axis=2), counted.sum(axis=2))
+            values = np.where(counted, values, 0.0)
+            self.overall[name].add(values.sum(axis=2), np.count_nonzero(counted, axis=2))
+            if name not in _NOT_BY_FRAME:
+                self.by_frame[name].add_one_each(values, counted)
+        self.overall["p_acquired"].add(first_in_life(on_target, truth).sum(axis=2), beginnings(truth).sum(axis=2))
+        errors = self._declared_errors(block, position)
+        for index, median in enumerate(self.medians):
+            median.count(errors[:, index])
         self.trials += len(present)
         self.frames: int = present.shape[2]
+
+    def _add_noise(self, declared: Array) -> None:
+        frames = np.array(declared.shape[2])
+        alarms = declared.sum(axis=2)
+        tracks = beginnings(declared).sum(axis=2)
+        self.overall["pfa"].add(alarms, frames)
+        self.overall["false_tracks"].add(tracks, frames)
+        self.overall["false_track_frames"].add(alarms, tracks)
+        self.noise_trials += len(declared)
+
+    def _declared_errors(self, block: Block, squared: Array) -> Array:
+        counted = block["present"] & (block["score"] > self.thresholds) & np.isfinite(squared)
+        return np.where(counted, np.sqrt(squared), np.nan)
 
 
 def pd_half_width(thresholds: Array, trials: Blocks) -> float:
     """Half the widest Pd interval among the filters; 1 before any frame has held a target."""
     ratio = Ratio()
     for block in trials(["present", "score"]):
-        ratio.add(
-            (block["present"] & (block["score"] > thresholds[:, None])).sum(axis=2),
-            block["present"].sum(axis=2),
-        )
-    _, low, high = ratio.share()
-    return float(np.nan_to_num((high - low) / 2, nan=1).max())
+        hits = block["present"] & (block["score"] > thresholds[:, None])
+        ratio.add(hits.sum(axis=2), block["present"].sum(axis=2))
+    pd = ratio.share()
+    return float(np.nan_to_num((pd.high - pd.low) / 2, nan=1).max())
 
 
-def _errors(ratios: dict[str, Ratio]) -> dict[str, Array]:
-    names = ("rmse_position", "rmse_position_all", "rmse_velocity", "rmse_amplitude", "rmse_amplitude_all")
+def _shares(ratios: dict[str, Ratio], *names: str) -> dict[str, Array]:
+    return {column: values for name in names for column, values in columns(name, ratios[name].share()).items()}
+
+
+def _roots(ratios: dict[str, Ratio], *names: str) -> dict[str, Array]:
     return {column: values for name in names for column, values in columns(name, ratios[name].root()).items()}
 
 
-def _squared_error(block: Block, first: str, second: str | None = None) -> Array:
+def _squared_error(block: Block, first: str, second: str | None = None, prefix: str = "") -> Array:
     """The second component counts only where the truth has it."""
-    error: Array = (block[first] - block[f"true_{first}"]) ** 2
+    error: Array = (block[prefix + first] - block[f"true_{first}"]) ** 2
     if second:
-        error += np.where(np.isnan(block[f"true_{second}"]), 0, (block[second] - block[f"true_{second}"]) ** 2)
+        true = block[f"true_{second}"]
+        error += np.where(np.isnan(true), 0, (block[prefix + second] - true) ** 2)
     return error
-
-
-def _delays(present: Array, hits: Array) -> tuple[Array, Array]:
-    """The frames since the target appeared, and whether this is its first declaration."""
-    frames = np.arange(present.shape[2])
-    last_absent = np.maximum.accumulate(np.where(present, -1, frames), axis=2)
-    last_hit = np.maximum.accumulate(np.where(hits, frames, -1), axis=2)
-    first = hits.copy()
-    first[..., 1:] &= last_hit[..., :-1] <= last_absent[..., 1:]
-    return frames - last_absent - 1, first

@@ -5,7 +5,7 @@ import pandas as pd
 
 from tbdrun.arrays import Array
 from tbdrun.metrics.block import Blocks
-from tbdrun.metrics.intervals import Ratio, columns
+from tbdrun.metrics.intervals import Interval, Ratio, columns
 
 
 def differences_table(
@@ -23,6 +23,6 @@ def differences_table(
     value, low, high = difference.mean(-1, 1)
     # Filters that have always agreed might still differ in the next trial: the rule of three.
     unseen = np.where(low == high, min(3 / count, 1), 0)
-    interval = (value, np.maximum(low - unseen, -1), np.minimum(high + unseen, 1))
+    interval = Interval(value, np.maximum(low - unseen, -1), np.minimum(high + unseen, 1))
     names = dict(zip(("filter", "versus"), zip(*pairs, strict=True), strict=True))
     return pd.DataFrame({**names, "trials": count, **columns("pd_difference", interval)})

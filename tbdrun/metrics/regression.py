@@ -8,9 +8,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from tbdrun.metrics.intervals import Z
+from tbdrun.metrics.intervals import Interval, Z
 
-_METRICS = ("pd", "pd_on_target", "pfa", "false_report_rate", "rmse_position")
+_DETECTIONS = ("pd", "pd_on_target", "p_acquired")
+_FALSE_ALARMS = ("pfa", "false_report_rate", "false_tracks")
+_ERRORS = ("rmse_position", "rmse_on_target", "rmse_settled", "median_error")
+_METRICS = (*_DETECTIONS, *_FALSE_ALARMS, *_ERRORS)
 
 
 @dataclass(frozen=True)
@@ -27,8 +30,8 @@ def compare_summaries(pairs: pd.DataFrame, keys: list[str], tolerances: Toleranc
     rows = []
     for pair in pairs.to_dict("records"):
         for metric in _METRICS:
-            old, new = ([pair[f"{metric}{end}_{side}"] for end in ("", "_low", "_high")] for side in ("old", "new"))
-            if not (math.isnan(old[0]) or math.isnan(new[0])):
+            old, new = (_interval(pair, metric, side) for side in ("old", "new"))
+            if not (math.isnan(old.value) or math.isnan(new.value)):
                 rows.append({**{key: pair[key] for key in keys}, **_test(metric, old, new, tolerances)})
     table = pd.DataFrame(rows, columns=[*keys, "metric", "old", "new", "p_value", "worse", "large"])
     table["p_value"] = holm(table["p_value"].to_numpy(float))
@@ -69,25 +72,30 @@ def holm(p_values: Any) -> Any:
     return np.minimum(adjusted, 1)
 
 
-def _test(metric: str, old: list[float], new: list[float], tolerances: Tolerances) -> dict[str, Any]:
-    change = new[0] - old[0]
-    if metric.startswith("pd"):
+def _interval(pair: Any, metric: str, side: str) -> Interval:
+    """NaN for a metric that an older summary lacks."""
+    return Interval(*(pair.get(f"{metric}{end}_{side}", math.nan) for end in ("", "_low", "_high")))
+
+
+def _test(metric: str, old: Interval, new: Interval, tolerances: Tolerances) -> dict[str, Any]:
+    change = new.value - old.value
+    if metric in _DETECTIONS:
         worse = change < 0
         matters = tolerances.pd
     else:
         worse = change > 0
-        matters = old[0] * (tolerances.rmse if metric == "rmse_position" else tolerances.false_alarms)
+        matters = old.value * (tolerances.rmse if metric in _ERRORS else tolerances.false_alarms)
     # Each error is the side of an interval that faces the other value, which holds at rates of 0 and 1 too
     # (Newcombe, 1998). RMSE is tested as its square, which is a mean.
-    lower, upper = np.array(sorted([old, new])) ** (2 if metric == "rmse_position" else 1)
-    error = math.hypot(lower[2] - lower[0], upper[0] - upper[1]) / Z
-    z = (upper[0] - lower[0]) / max(error, 1e-300) if math.isfinite(error) else 0.0
-    p_value = 2 * float(ndtr(-z))
+    power = 2 if metric.startswith("rmse") else 1
+    lower, upper = (Interval(*np.power(interval, power)) for interval in sorted([old, new]))
+    error = math.hypot(lower.high - lower.value, upper.value - upper.low) / Z
+    z = (upper.value - lower.value) / max(error, 1e-300) if math.isfinite(error) else 0.0
     return {
         "metric": metric,
-        "old": old[0],
-        "new": new[0],
-        "p_value": p_value,
+        "old": old.value,
+        "new": new.value,
+        "p_value": 2 * float(ndtr(-z)),
         "worse": worse,
         "large": abs(change) > matters,
     }

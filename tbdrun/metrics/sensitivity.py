@@ -7,6 +7,8 @@ import pandas as pd
 
 from tbdrun.arrays import Array
 
+_COLUMNS = ["pd", "snr_db", "snr_db_low", "snr_db_high", "false_alarms", "reached_by_noise", "asked"]
+
 
 def sensitivity_table(summary: pd.DataFrame, varied: list[str], levels: Sequence[float]) -> pd.DataFrame:
     """The interval runs between the SNRs at which the two ends of the Pd interval reach the level.
@@ -19,9 +21,28 @@ def sensitivity_table(summary: pd.DataFrame, varied: list[str], levels: Sequence
         curve = curve.dropna(subset="pd").sort_values("snr_db")
         snr = curve["snr_db"].to_numpy(float)
         for level in levels:
-            crossings = (crossing(snr, curve[name].to_numpy(float), level) for name in ("pd", "pd_high", "pd_low"))
-            rows.append((*key, level, *crossings, asked))
-    return pd.DataFrame(rows, columns=["filter", *varied, "pd", "snr_db", "snr_db_low", "snr_db_high", "asked"])
+            found, low, high = (crossing(snr, curve[n].to_numpy(float), level) for n in ("pd", "pd_high", "pd_low"))
+            rows.append((*key, level, found, low, high, *_false_alarms(curve, level, found), asked))
+    return pd.DataFrame(rows, columns=["filter", *varied, *_COLUMNS])
+
+
+def _false_alarms(curve: pd.DataFrame, level: float, snr_db: float) -> tuple[float, bool]:
+    """The share of empty frames declared where Pd reaches the level, and whether noise alone would reach it.
+
+    That is `pfa` or, without noise-only trials, the false reports. Unless a threshold was set for its rate, half the
+    level is enough: Pd then says more of the threshold than of the target.
+    """
+    if curve.empty:
+        return np.nan, False
+    is_always_above = bool((curve["pd"] >= level).all())
+    if np.isnan(snr_db):
+        snr_db = curve["snr_db"].iloc[0 if is_always_above else -1]
+    rates = curve["pfa"].fillna(curve["false_report_rate"])
+    rate = float(np.interp(snr_db, curve["snr_db"], rates))
+    if np.isnan(rate):  # every frame held a target, so only a Pd that has been seen below the level rules noise out
+        return rate, is_always_above
+    is_reached = bool(curve["pd"].iloc[-1] >= level)
+    return rate, is_reached and rate >= (level if curve["threshold_pfa"].notna().all() else level / 2)
 
 
 def crossing(x: Array, y: Array, level: float) -> float:

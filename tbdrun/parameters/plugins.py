@@ -3,7 +3,9 @@
 import importlib.util
 import sys
 import traceback
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import reduce
 from pathlib import Path
 from typing import Any
@@ -14,10 +16,13 @@ from tbdrun.parameters.imports import is_installed, reached_from
 shipped: dict[str, Any] = {}
 loaded: dict[str, Any] = {}
 _sources: dict[str, tuple[Path, bytes]] = {}
+_is_refused = ContextVar("is_refused", default=False)
 
 
 def load(name: str, role: str, folders: Iterable[Path]) -> Any:
     """The class that `name` refers to. Raises ValueError with the cause when there is none."""
+    if _is_refused.get():
+        raise ValueError(f"{name} is a class of the user's, and none is loaded here")
     plugin = shipped.get(name) or _import(name, list(folders))
     if not isinstance(plugin, type) or getattr(plugin, "role", None) != role:
         raise ValueError(f"{name} should be a subclass of tbdrun.{role.split()[0].title()}")
@@ -26,6 +31,16 @@ def load(name: str, role: str, folders: Iterable[Path]) -> Any:
         raise ValueError(f"{name} should define {', '.join(missing)}")
     loaded[name] = plugin
     return plugin
+
+
+@contextmanager
+def refused() -> Iterator[None]:
+    """In this block a scenario that names a class of the user's is refused, and none of its code runs."""
+    token = _is_refused.set(True)
+    try:
+        yield
+    finally:
+        _is_refused.reset(token)
 
 
 def source_file(plugin: Any) -> Path | None:

@@ -2,37 +2,55 @@
 
 import base64
 from pathlib import Path
+from typing import NamedTuple
 
 from jinja2 import Environment, StrictUndefined
 
 from tbdrun.files import write_text
+from tbdrun.report.answer import answer, is_unfair
 from tbdrun.report.plots import draw_plots
-from tbdrun.report.tables import study_tables
+from tbdrun.report.tables import detail_tables
+from tbdrun.store.names import SCENARIO
 from tbdrun.store.results import Results
 
 _CAPTIONS = {
     "pd_by_snr": "Pd against SNR",
-    "rmse_by_snr": "Position RMSE against SNR",
+    "rmse_by_snr": "Settled position error against SNR",
     "roc": "Pd against the false-alarm rate of noise-only trials",
     "pd_by_frame": "Pd by frame",
     "existence_by_frame": "Mean probability of existence by frame",
-    "rmse_by_frame": "Position RMSE by frame",
+    "rmse_by_frame": "Position error by frame, with its bound",
     "cost": "Accuracy against CPU time",
 }
 
 
+class _Plot(NamedTuple):
+    caption: str
+    data: str
+    is_wide: bool  # it has several panels, and takes the whole row
+
+
 def write_page(results: Results) -> Path:
     """Draw the plots, and write report.html with them inside."""
-    plots = [(_CAPTIONS[path.stem], base64.b64encode(path.read_bytes()).decode()) for path in draw_plots(results)]
+    several_snrs = results.summary["snr_db"].nunique() > 1
+    plots = [
+        _Plot(
+            _CAPTIONS[path.stem],
+            base64.b64encode(path.read_bytes()).decode(),
+            path.stem == "cost" or (several_snrs and not path.stem.endswith("_by_snr")),
+        )
+        for path in draw_plots(results)
+    ]
     source = Path(__file__).with_name("page.html").read_text(encoding="utf-8")
-    scenario = results.folder / "scenario.yaml"
+    scenario = results.folder / SCENARIO
     page = (
         Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
         .from_string(source)
         .render(
             manifest=results._manifest,
+            answer=answer(results, results.summary),
             notes=results.notes,
-            tables=study_tables(results, results.summary),
+            tables=detail_tables(results, is_unfair(results.summary)),
             plots=plots,
             scenario=scenario.read_text(encoding="utf-8", errors="replace") if scenario.exists() else "(missing)",
         )

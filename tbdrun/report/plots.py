@@ -9,35 +9,43 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
+from tbdrun.report.answer import common_rate, is_unfair
 from tbdrun.report.style import COLOURS, log_axis, picture, shorten
 from tbdrun.report.tables import plain_value
 from tbdrun.store.names import EVERY_FILE
 from tbdrun.store.results import Results
 from tbdrun.store.tables import comparable
 
-_MOST_PANELS, _MOST_POINTS = 12, 2000
+_MOST_PANELS = 12
+_MOST_POINTS = 2000
+_WIDE_RANGE = 12
+_BOUND = "bound"
+_BOUND_LOOK: Any = {"linestyle": (0, (1, 1.2)), "linewidth": 2}
 _DASHES = ("-", "--", ":", "-.")
 
 
 def draw_plots(results: Results) -> list[Path]:
     """Write the PNG files that apply, and give their paths."""
-    plots, rmse = _Plots(results), f"Position RMSE, {results._manifest.unit}"
-    summary, per_frame = results.summary, results.per_frame
-    stride = math.ceil((per_frame["frame"].max() + 1) / _MOST_POINTS)
-    per_frame = per_frame[per_frame["frame"] % stride == 0]
+    plots = _Plots(results)
+    summary = results.summary
+    unit = results._manifest.unit
+    settled = f"Settled position RMSE, {unit}"
+    stride = math.ceil((results.per_frame["frame"].max() + 1) / _MOST_POINTS)
+    per_frame = results.per_frame[results.per_frame["frame"] % stride == 0]
     if summary["snr_db"].nunique() > 1:
         joined = comparable(summary)
-        plots.curves("pd_by_snr", "Detection against SNR", joined, "snr_db", "pd", "Pd")
-        plots.curves("rmse_by_snr", "Error of declared frames against SNR", joined, "snr_db", "rmse_position", rmse)
+        plots.curves("pd_by_snr", f"Detection{plots.rate}", joined, "snr_db", "pd", "Pd")
+        plots.curves("rmse_by_snr", "Error once on target", joined, "snr_db", "rmse_settled", settled)
     if len(results.roc):
         plots.curves("roc", "ROC", results.roc[results.roc["pfa"] > 0], "pfa", "pd", "Pd")
-    plots.curves("pd_by_frame", "Detection by frame", per_frame, "frame", "pd", "Pd")
+    plots.curves("pd_by_frame", f"Detection{plots.rate}", per_frame, "frame", "pd", "Pd")
+    plots.curves("rmse_by_frame", "Error on target", per_frame, "frame", "rmse_on_target", f"Position RMSE, {unit}")
     plots.curves("existence_by_frame", "Existence by frame", per_frame, "frame", "p_exist", "Mean p_exist")
-    plots.curves("rmse_by_frame", "Error of declared frames", per_frame, "frame", "rmse_position", rmse)
     if len(summary) > 1:
-        plots.cost(summary, rmse)
+        plots.cost(summary, settled)
     for name in results._manifest.files:  # a redone filter may have taken a plot's rows with it
         if name.endswith(".png") and name in EVERY_FILE and results.folder / name not in plots.paths:
             (results.folder / name).unlink(missing_ok=True)
@@ -48,7 +56,10 @@ class _Plots:
     X_LABELS = {"snr_db": "SNR, dB", "frame": "Frame", "pfa": "False-alarm rate (pfa)"}  # noqa: RUF012
 
     def __init__(self, results: Results) -> None:
-        self.folder, self.manifest = results.folder, results._manifest
+        self.folder = results.folder
+        self.manifest = results._manifest
+        rate = common_rate(results.summary)
+        self.rate = f" at a pfa of {rate:g}" if rate else ", at unequal false-alarm rates" * is_unfair(results.summary)
         self.keys = ["filter", *self.manifest.varied_keys]
         series = [key for key, _ in self._series(results.summary)]
         looks = cycle((colour, dash) for dash in _DASHES for colour in COLOURS)
@@ -63,7 +74,10 @@ class _Plots:
         panel = (5.6, 3.5) if len(snrs) == 1 else (3.7, 2.7)
         with self._picture(name, title, rows, columns, panel, share=True) as panels:
             for axes, snr in zip(panels, snrs, strict=False):
-                for key, curve in self._series(table if snr is None else table[table["snr_db"] == snr]):
+                series = list(self._series(table if snr is None else table[table["snr_db"] == snr]))
+                if y == "rmse_on_target":
+                    self._bounds(axes, series)
+                for key, curve in series:
                     colour, dash = self.looks[key]
                     xs, ys, low, high = (curve[c].to_numpy(float) for c in (x, y, f"{y}_low", f"{y}_high"))
                     marker = "o" if x != "pfa" and len(curve) <= 40 else ""
@@ -80,13 +94,21 @@ class _Plots:
                     axes.set_ylabel(y_label)
             self._scale(panels[0], table, x, y)
 
+    def _bounds(self, axes: Any, series: list[tuple[Any, pd.DataFrame]]) -> None:
+        """In grey where the filters have the same, and else in each one's colour."""
+        bounds = {key: curve for key, curve in series if curve["pcrb_position"].notna().any()}
+        is_shared = len({curve["pcrb_position"].to_numpy().tobytes() for curve in bounds.values()}) == 1
+        for key, curve in list(bounds.items())[: 1 if is_shared else None]:
+            colour = "#444444" if is_shared else self.looks[key][0]
+            axes.plot(curve["frame"], curve["pcrb_position"], color=colour, gid=_BOUND, **_BOUND_LOOK)
+
     def cost(self, summary: pd.DataFrame, rmse: str) -> None:
         """At the SNR that tells the filters apart best."""
         spreads = summary.groupby("snr_db")["pd_on_target"].std().fillna(0)
         table = summary[summary["snr_db"] == spreads.idxmax()]
-        title = f"Accuracy against CPU time at {spreads.idxmax():g} dB"
+        title = f"Accuracy against CPU time at {spreads.idxmax():g} dB{self.rate}"
         with self._picture("cost", title, 1, 2, (3.9, 3.3), share=False) as panels:
-            for axes, y, label in zip(panels, ("pd_on_target", "rmse_position"), ("Pd on target", rmse), strict=True):
+            for axes, y, label in zip(panels, ("pd_on_target", "rmse_settled"), ("Pd on target", rmse), strict=True):
                 for key, row in self._series(table):
                     cost = np.maximum(1000 * row["cpu_seconds_per_trial"].to_numpy(float), 1e-4)
                     axes.vlines(cost, row[f"{y}_low"], row[f"{y}_high"], color=self.looks[key][0])
@@ -104,11 +126,8 @@ class _Plots:
         values = table[y].dropna()
         if values.empty:
             axes.text(0.5, 0.5, "No filter gives this here", ha="center", color="#666666", transform=axes.transAxes)
-        if y.startswith("rmse"):  # an interval from two or three trials can be enormous
-            axes.set_ylim(
-                0,
-                (min(1.5 * values.max(), 1.05 * table[[y, f"{y}_high"]].max().max()) or 1) if len(values) else 1,
-            )
+        if y.startswith("rmse"):
+            _scale_errors(axes, table, y)
         else:
             axes.set_ylim(-0.02, 1.02)
         if x == "frame":
@@ -124,8 +143,10 @@ class _Plots:
     ) -> Iterator[Any]:
         """Margins are fixed, because matplotlib's automatic layout doubles the time of a short run."""
         names = {key: self._name(key) for key in list(self.looks)[:30]}
-        legend = 0.9 + 0.075 * max(map(len, names.values()))
-        width, height = 0.8 + columns * panel[0] + legend, max(1.3 + rows * panel[1], 0.9 + 0.21 * len(names))
+        panel_width, panel_height = panel
+        legend = 0.9 + 0.075 * max(map(len, [_BOUND, *names.values()]))
+        width = 0.8 + columns * panel_width + legend
+        height = max(1.3 + rows * panel_height, 0.9 + 0.21 * len(names))
         self.paths.append(self.folder / f"{name}.png")
         with picture(self.paths[-1], width, height, layout=None) as figure:
             margins = {
@@ -145,16 +166,15 @@ class _Plots:
                 for line in axes.lines
                 if np.isfinite(line.get_xydata()).all(axis=1).any()
             }
-            shown = [key for key in names if str(key) in lines]
+            shown = [(name, lines[str(key)]) for key, name in names.items() if str(key) in lines]
+            if _BOUND in lines:
+                shown.append((f" {_BOUND}", Line2D([], [], color="#444444", **_BOUND_LOOK)))
             for axes in panels.flat:
                 axes.grid()
                 axes.set_axisbelow(True)
             corner = (margins["right"], margins["top"])
             figure.legend(
-                [lines[str(key)] for key in shown],
-                [names[key] for key in shown],
-                loc="upper left",
-                bbox_to_anchor=corner,
+                [line for _, line in shown], [name for name, _ in shown], loc="upper left", bbox_to_anchor=corner
             )
             figure.suptitle(
                 f"{shorten(self.manifest.name)}: {title}", x=margins["left"], y=1 - 0.12 / height, ha="left"
@@ -167,6 +187,18 @@ class _Plots:
         )
         # The space in front keeps a label that starts with an underscore in the legend.
         return " " + ", ".join([shorten(key[0], 30), *settings])
+
+
+def _scale_errors(axes: Any, table: pd.DataFrame, y: str) -> None:
+    """On a log scale where a first frame, far from the truth, would flatten the rest."""
+    values = table.filter([y, "pcrb_position"]).stack().dropna().to_numpy(float)
+    if not values.any():
+        axes.set_ylim(0, 1)
+    elif 0 < _WIDE_RANGE * values.min() < values.max():
+        axes.set(yscale="log", ylim=(values.min() / 1.3, 1.5 * values.max()))
+        log_axis(axes.yaxis)
+    else:  # an interval from two or three trials can be enormous
+        axes.set_ylim(0, min(1.5 * values.max(), 1.05 * np.nanmax([values.max(), table[f"{y}_high"].max()])))
 
 
 def _some(snrs: list[Any]) -> list[Any]:

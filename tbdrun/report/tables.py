@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from tbdrun.store.results import Results
-from tbdrun.store.tables import comparable
 
 NOTHING = "-"
 
@@ -35,53 +34,53 @@ def with_interval(row: Any, name: str, form: str | None = None) -> str:
     return texts[0] if math.isnan(low) and math.isnan(high) else f"{texts[0]} [{texts[1]}, {texts[2]}]"
 
 
-def study_tables(results: Results, whole: pd.DataFrame) -> list[TextTable]:
-    """`whole` is the summary of the whole folder, which the curves behind the sensitivity run through."""
-    varied, unit = results._manifest.varied_keys, results._manifest.unit
-    point = {"SNR dB": lambda row: f"{row['snr_db']:g}"}
-    keys = {
+def detail_tables(results: Results, is_unfair: bool) -> list[TextTable]:
+    """The long tables."""
+    unit = results._manifest.unit
+    point = {
         "filter": lambda row: row["filter"],
-        **{key: (lambda row, key=key: plain_value(row[key])) for key in varied},
+        **{key: (lambda row, key=key: plain_value(row[key])) for key in results._manifest.varied_keys},
+        "SNR dB": lambda row: f"{row['snr_db']:g}",
     }
-    summary = {
-        **keys,
-        **point,
+    detection = {
         "trials": lambda row: f"{row['trials']:,}",
         "Pd": lambda row: with_interval(row, "pd", ".3f"),
         "on target": lambda row: NOTHING if math.isnan(row["pd"]) else f"{row['pd_on_target']:.3f}",
+        "acquired": lambda row: with_interval(row, "p_acquired", ".2f"),
+        "delay": lambda row: figure(row["delay_frames"], 2),
         "false reports": lambda row: figure(row["false_report_rate"], 2),
         "pfa": lambda row: with_interval(row, "pfa"),
-        f"RMSE {unit}": lambda row: figure(row["rmse_position"]),
-        "delay": lambda row: figure(row["delay_frames"], 2),
+        "false tracks": lambda row: figure(row["false_tracks"], 2),
+        "their frames": lambda row: figure(row["false_track_frames"], 2),
         "CPU ms": lambda row: figure(1000 * row["cpu_seconds_per_trial"]),
     }
-    if results.summary["pfa"].isna().all():
-        del summary["pfa"]
-    sensitivity = {
-        **keys,
-        "Pd": lambda row: f"{row['pd']:g}",
-        "SNR dB": lambda row: _crossing(row, comparable(whole), list(keys)),
-    }
+    names = {"settled": "rmse_settled", "on target": "rmse_on_target", "median": "median_error"}
+    names |= {"all declared": "rmse_position", "smoothed": "rmse_smoothed"}
+    errors = {title: (lambda row, name=name: with_interval(row, name)) for title, name in names.items()}
     differences = {
-        **keys,
         "minus": lambda row: row["versus"],
-        **point,
         "difference in Pd": lambda row: with_interval(row, "pd_difference", "+.3f"),
     }
+    paired = "Paired differences, on the same frames" + ", but not at the same false-alarm rate" * is_unfair
     tables = (
-        _table("Summary, with 95% intervals", results.summary, summary),
-        _table("SNR at which Pd is reached", results.sensitivity, sensitivity),
-        _table("Paired differences, on the same frames", results.differences, differences),
+        table_of("Detection and false alarms", results.summary, point | detection),
+        table_of(f"Position error, {unit}", results.summary, point | errors),
+        table_of(paired, results.differences, point | differences),
     )
-    return [table for table in tables if table.rows]
+    return [_without_blank_columns(table) for table in tables if table.rows]
+
+
+def _without_blank_columns(table: TextTable) -> TextTable:
+    kept = [index for index in range(len(table.header)) if any(row[index] != NOTHING for row in table.rows)]
+    return TextTable(table.title, [table.header[i] for i in kept], [[row[i] for i in kept] for row in table.rows])
 
 
 def track_table(summary: pd.DataFrame) -> TextTable:
     names = {"declared": "share declared", "first_declared": "first frame", "threshold": "threshold"}
     names |= {"pd": "Pd", "pd_on_target": "on target", "false_report_rate": "false reports"}
-    names |= {"rmse_position": "RMSE", "delay_frames": "delay", "cpu_seconds": "CPU s"}
+    names |= {"rmse_settled": "settled error", "rmse_position": "RMSE", "delay_frames": "delay", "cpu_seconds": "CPU s"}
     cells = {title: (lambda row, name=name: figure(row[name])) for name, title in names.items() if name in summary}
-    return _table("Tracks", summary.astype({"first_declared": float}), {"filter": lambda row: row["filter"], **cells})
+    return table_of("Tracks", summary.astype({"first_declared": float}), {"filter": lambda row: row["filter"], **cells})
 
 
 def comparison_table(comparison: pd.DataFrame) -> TextTable:
@@ -93,7 +92,7 @@ def comparison_table(comparison: pd.DataFrame) -> TextTable:
         "adjusted p": lambda row: figure(row["p_value"], 2),
         "verdict": lambda row: row["verdict"].replace("regression", "REGRESSION"),
     }
-    return _table("Comparison", comparison, cells)
+    return table_of("Comparison", comparison, cells)
 
 
 def markdown(table: TextTable) -> str:
@@ -106,7 +105,7 @@ def markdown(table: TextTable) -> str:
     return line(table.header) + "|---" * len(table.header) + "|\n" + "".join(map(line, table.rows))
 
 
-def _table(title: str, data: pd.DataFrame, cells: dict[str, Any]) -> TextTable:
+def table_of(title: str, data: pd.DataFrame, cells: dict[str, Any]) -> TextTable:
     return TextTable(title, list(cells), [[cell(row) for cell in cells.values()] for row in data.to_dict("records")])
 
 
@@ -114,12 +113,3 @@ def plain_value(value: Any) -> str:
     if pd.isna(value):
         return "default"
     return f"{value:.12g}" if isinstance(value, float) else str(value)
-
-
-def _crossing(row: Any, summary: pd.DataFrame, keys: list[str]) -> str:
-    if not math.isnan(row["snr_db"]):
-        return with_interval(row, "snr_db", ".2f")
-    curve = summary[(summary[keys].map(plain_value) == [plain_value(row[key]) for key in keys]).all(axis=1)]
-    return (
-        f"below {curve['snr_db'].min():g}" if (curve["pd"] >= row["pd"]).all() else f"above {curve['snr_db'].max():g}"
-    )

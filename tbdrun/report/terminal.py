@@ -1,20 +1,25 @@
 """Tables on standard output, and progress on standard error. Users' text is never read as markup."""
 
+import textwrap
 import time
 from datetime import timedelta
 
+import pandas as pd
 from rich import box, progress
+from rich.cells import cell_len
 from rich.console import Console
 from rich.measure import Measurement
 from rich.table import Table
 from rich.text import Text
 
 from tbdrun.files import printable
-from tbdrun.report.tables import TextTable, study_tables, track_table
+from tbdrun.report.answer import answer, is_unfair, points_table
+from tbdrun.report.tables import TextTable, detail_tables, track_table
 from tbdrun.store.results import Results
 from tbdrun.studies.progress import Progress
 
-_MOST_DIFFERENCES = 30
+_MOST_ROWS = 20  # of a table that is shown unasked
+_NARROWEST_NAMES = 8
 _LOG_EVERY = 10.0  # seconds between lines when standard error is not a terminal
 
 
@@ -26,36 +31,71 @@ def say(text: str, stderr: bool = False) -> None:
     Console(stderr=stderr).print(plain(text), soft_wrap=True)
 
 
-def print_table(data: TextTable) -> None:
-    console = Console()
+def say_wrapped(text: str) -> None:
+    say(textwrap.fill(text, _width(), break_long_words=False, break_on_hyphens=False))
+
+
+def print_table(data: TextTable, fitted: bool = False) -> None:
+    """If it is `fitted` and too wide, intervals go below their values, and then the first column folds."""
+    table = _rich(data)
+    if fitted and _measure(table) > _width():
+        data = data._replace(rows=[[name, *(cell.replace(" [", "\n[") for cell in rest)] for name, *rest in data.rows])
+        table = _rich(data)
+        names = max(cell_len(row[0]) for row in [data.header, *data.rows])
+        table.columns[0].width = max(names - max(_measure(table) - _width(), 0), min(names, _NARROWEST_NAMES))
+    # A line that wraps is better than a figure that is cut.
+    Console(width=max(_width(), _measure(table))).print(Text(data.title, style="bold"), table, "", sep="\n")
+
+
+def _rich(data: TextTable) -> Table:
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
     for index, name in enumerate(data.header):
-        table.add_column(plain(name.replace(" ", "\n", name.count(" ") == 1)), justify="right" if index else "left")
+        title = name if name.startswith("Pd ") or name.count(" ") > 2 else name.replace(" ", "\n", 1)
+        table.add_column(plain(title), justify="right" if index else "left", overflow="fold")
     for row in data.rows:
         table.add_row(*map(plain, row))
-    # A line that wraps is better than a figure that is cut.
-    width = Measurement.get(console, console.options.update_width(10_000), table).maximum
-    console = Console(width=max(console.width, width))
-    console.print(Text(data.title, style="bold"), table, "", sep="\n")
+    return table
 
 
-def print_results(results: Results, asked_only: bool = False) -> None:
+def _measure(table: Table) -> int:
+    console = Console()
+    return Measurement.get(console, console.options.update_width(10_000), table).maximum
+
+
+def _width() -> int:
+    return Console().width
+
+
+def print_results(results: Results, asked_only: bool = False, details: bool = False) -> None:
     if results._manifest.is_track:
-        print_table(track_table(results.summary))
+        print_table(track_table(results.summary), fitted=True)
         say(f"Track and pictures: {results.folder}")
         return
     shown = results._asked() if asked_only else results
-    for table in study_tables(shown, results.summary):
-        if "minus" in table.header and len(table.rows) > _MOST_DIFFERENCES:
-            say(f"The {len(table.rows)} paired differences are in differences.parquet and the report.\n")
-        else:
-            print_table(table)
+    if len(shown.summary):
+        _print_study(shown, results.summary, details)
     keys = ["snr_db", *results._manifest.varied_keys]
     if others := len(results.summary[keys].drop_duplicates()) - len(shown.summary[keys].drop_duplicates()):
-        say(f"The folder holds {others:,} other point{'s' * (others > 1)}, which the tables and the report include.")
+        say(f"The folder holds {others:,} other point{'s' * (others > 1)}, which its tables and report include.")
     for note in results.notes:
-        say(f"Warning: {note}")
+        say_wrapped(f"Warning: {note}")
     say(f"Tables and plots: {results.folder}\nReport: {results.folder / 'report.html'}")
+
+
+def _print_study(shown: Results, whole: pd.DataFrame, details: bool) -> None:
+    first = answer(shown, whole)
+    print_table(first.table, fitted=True)
+    for remark in first.remarks:
+        say_wrapped(remark)
+    if first.remarks:
+        say("")
+    if details:
+        for table in detail_tables(shown, is_unfair(shown.summary)):
+            print_table(table)
+        return
+    if not first.is_by_point and len(shown.summary) <= _MOST_ROWS:
+        print_table(points_table(shown), fitted=True)
+    say("--details shows every point, the other errors and the paired differences.")
 
 
 class TerminalProgress(Progress):

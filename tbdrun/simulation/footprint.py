@@ -15,4 +15,6 @@ def worker_bytes(scenario: Scenario) -> float:
     for label, spec in scenario.filters.items():
         total += 600 * scenario.frames  # its rows
         total += spec.part_class.working_bytes(spec, scenario.belief(label))
+        if spec.smooths:
+            total += scenario.frames * spec.part_class.history_bytes(spec, scenario.belief(label))
     return total

@@ -12,15 +12,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tbdrun.arrays import ESTIMATE_SIZE, STATE, STATE_SIZE, Array, zero_filled
+from tbdrun.arrays import ESTIMATE_SIZE, STATE, STATE_SIZE, Array, X, Y, zero_filled
 from tbdrun.errors import RunError
 from tbdrun.filters import Filter, build_filter
+from tbdrun.filters.shared.smoothing import SmoothingFilter
 from tbdrun.models.target import Truth
 from tbdrun.numerics.random import Random
 from tbdrun.scenario.scenario import Scenario
 from tbdrun.simulation.world import Background, Kind, World, stream
 
 _WARM_UP_FRAMES = 3
+_NO_TRIAL = -1
 
 
 class Batch(NamedTuple):
@@ -39,11 +41,20 @@ class Outcome:
     present: Array  # (trials, frames)
     truth: Array  # (trials, STATE_SIZE, frames)
     estimates: Array  # (trials, filters, ESTIMATE_SIZE, frames)
+    smoothed: Array  # (trials, filters, x and y, frames)
     cell_errors: Array  # (trials, filters, frames)
     cpu_seconds: Array  # (trials, filters, frames)
     seconds: float
     workload_seconds: float
     failure: str | None
+
+
+class Followed(NamedTuple):
+    """One filter's answers to a trial's frames."""
+
+    estimates: Array  # (ESTIMATE_SIZE, frames)
+    cpu_seconds: Array
+    smoothed: Array | None  # (STATE_SIZE, frames)
 
 
 class Trials:
@@ -64,9 +75,9 @@ class Trials:
             truth = self.world.target.draw(self.scenario.frames, Random("warm-up"))
             shown = np.argsort(~truth.present, kind="stable")[: None if self.world.background else _WARM_UP_FRAMES]
             frames = self.world.frames(Truth(truth.present[shown], truth.states[:, shown]), Random(), Random())
-            for tracker in self.filters.values():
-                tracker.restart(Random("warm-up"))
-                tracker.run(frames[:_WARM_UP_FRAMES].reshape(-1, *self.world.model.sensor.frame_shape).copy())
+            frames = frames[:_WARM_UP_FRAMES].reshape(-1, *self.world.model.sensor.frame_shape)
+            for label in self.filters:
+                self.follow(label, Kind.TARGET, _NO_TRIAL, frames)
 
     def run(self, batch: Batch) -> Outcome:
         began = time.perf_counter()
@@ -78,6 +89,7 @@ class Trials:
         truth = np.empty((count, STATE_SIZE, frames))
         estimates = np.empty((count, len(labels), ESTIMATE_SIZE, frames))
         cpu = np.empty((count, len(labels), frames))
+        smoothed = np.full((count, len(labels), 2, frames), np.nan)
         done = 0
         try:
             for trial in range(batch.start, batch.stop):
@@ -85,10 +97,9 @@ class Trials:
                 present[done] = drawn.present
                 truth[done] = drawn.states
                 for index, label in enumerate(labels):
-                    with self.watching(label, batch.kind, trial) as tracker:
-                        # A user's filter gets a copy, so that it cannot change what the others see.
-                        own = data.copy() if self.scenario.filters[label].plugin else data
-                        estimates[done, index], cpu[done, index] = tracker.run(own)
+                    estimates[done, index], cpu[done, index], path = self.follow(label, batch.kind, trial, data)
+                    if path is not None:
+                        smoothed[done, index] = path[[X, Y]]
                 done += 1
         except RunError as error:
             failure = str(error)
@@ -99,12 +110,36 @@ class Trials:
         finished = batch._replace(stop=batch.start + done)
         seconds = time.perf_counter() - began
         return Outcome(
-            finished, present[:done], truth, estimates, errors, cpu[:done], seconds, time_workload(), failure
+            finished,
+            present[:done],
+            truth,
+            estimates,
+            smoothed[:done],
+            errors,
+            cpu[:done],
+            seconds,
+            time_workload(),
+            failure,
         )
 
     def simulate(self, kind: Kind, trial: int) -> tuple[Truth, Array]:
         with blame(f"Simulating {self._describe(kind, trial)}"):
             return self.world.simulate(kind, trial)
+
+    def follow(self, label: str, kind: Kind, trial: int, frames: Array) -> Followed:
+        """Show a filter a trial's frames. Only trials with a target are smoothed."""
+        spec = self.scenario.filters[label]
+        with self.watching(label, kind, trial) as tracker:
+            if not (spec.smooths and kind is Kind.TARGET and isinstance(tracker, SmoothingFilter)):
+                # A user's filter gets a copy, so that it cannot change what the others see.
+                return Followed(*tracker.run(frames.copy() if spec.plugin else frames), None)
+            tracker.keep_history()
+            estimates, cpu_seconds = tracker.run(frames)
+            began = time.process_time()
+            path = tracker.whole_path()
+            cpu_seconds[-1] += time.process_time() - began
+            path[tracker.model.missing_rows] = np.nan
+            return Followed(estimates, cpu_seconds, path)
 
     @contextmanager
     def watching(self, label: str, kind: Kind, trial: int) -> Iterator[Filter]:

@@ -40,7 +40,9 @@ def _pieces(parts: Sequence[Part], labels: list[str], trials: Spans, columns: li
         if not spans:
             continue
         table = read_arrow(part.path, columns)
-        piece = {name: table[name].to_numpy().reshape(len(part.trials), len(part.filters), -1) for name in columns}
+        blank = np.broadcast_to(np.nan, len(table))  # a running study may not have given it every column yet
+        flat = {name: table[name].to_numpy() if name in table.column_names else blank for name in columns}
+        piece = {name: values.reshape(len(part.trials), len(part.filters), -1) for name, values in flat.items()}
         if tuple(labels) != part.filters:
             chosen = [part.filters.index(label) for label in labels]
             piece = {name: values.take(chosen, axis=1) for name, values in piece.items()}

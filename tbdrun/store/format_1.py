@@ -1,18 +1,44 @@
 """Reading the manifest of format 1, whose parts are read as they are."""
 
+import copy
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from tbdrun.store.names import study_files, track_files
+from tbdrun.errors import InputError
+from tbdrun.files import read_text
+from tbdrun.parameters import limits
+from tbdrun.scenario.document import parse
+from tbdrun.scenario.overrides import assign
+from tbdrun.store.names import SCENARIO, study_files, track_files
 
 
 def reshaped(data: dict[str, Any], folder: Path) -> dict[str, Any]:
     """The data of a manifest in today's shape. Keys are unique to each series, as nothing is known to be shared."""
-    points = [_point(index, point, data["filters"]) for index, point in enumerate(data["points"])]
+    specs = scenario_data(folder).get("filters", {}) if (folder / "calibration").is_dir() else {}
+    points = [_point(index, point, data["filters"], specs) for index, point in enumerate(data["points"])]
     return {**data, "points": points, "files": _files(data, folder)}
 
 
-def _point(index: int, point: dict[str, Any], labels: list[str]) -> dict[str, Any]:
+def scenario_data(folder: Path) -> dict[str, Any]:
+    """Its scenario.yaml as plain data with every value as text, or nothing. No class that it names is loaded."""
+    with suppress(InputError):
+        data = parse(read_text(folder / SCENARIO, limits.FILE_BYTES), SCENARIO).data
+        return data if isinstance(data, dict) else {}
+    return {}
+
+
+def _rate(label: str, specs: Any, varied: dict[str, Any]) -> float | None:
+    """The pfa for which a filter's threshold was set, which the manifest did not say."""
+    with suppress(LookupError, TypeError, ValueError, AttributeError, InputError):
+        data = {"filters": copy.deepcopy(specs)}
+        for key, value in varied.items():
+            assign(data, key, value)
+        return float(data["filters"][label]["threshold"]["pfa"])
+    return None
+
+
+def _point(index: int, point: dict[str, Any], labels: list[str], specs: Any) -> dict[str, Any]:
     series = {}
     for label, bayesian, threshold in zip(labels, point["bayesian"], point["thresholds"], strict=True):
         key = f"{index} {label}"
@@ -23,6 +49,7 @@ def _point(index: int, point: dict[str, Any], labels: list[str]) -> dict[str, An
             "noise_key": key,
             "bayesian": bayesian,
             "threshold": threshold,
+            "pfa": _rate(label, specs, point["varied"]),
             "from_format_1": True,
             "notes": {"pfa": note} if note else {},
         }

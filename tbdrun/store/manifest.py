@@ -1,5 +1,6 @@
 """run.json: what a result folder holds, and how it was made. The tables need this and the trials alone."""
 
+import base64
 import json
 import math
 import os
@@ -24,6 +25,23 @@ from tbdrun.version import FORMAT_VERSION, RESULTS_VERSION, __version__
 Recipe = dict[str, Any]
 
 
+class Theory(BaseModel):
+    """What the models say of the true paths of the first trials. It is kept, as a report may run no user's code."""
+
+    trials: int
+    bound: str  # by frame, as `packed` gives it; empty where there is none
+    cell: float  # its diagonal, in the units of position
+    ruled_out: str  # what the target does that the filter's model all but rules out
+    mismatched: list[str]  # the keys of `assume` that describe other frames than the true ones
+
+    def bound_by_frame(self, frames: int) -> Array:
+        return np.frombuffer(base64.b64decode(self.bound), "<f4") if self.bound else np.full(frames, np.nan)
+
+
+def packed(values: Array) -> str:
+    return base64.b64encode(values.astype("<f4").tobytes()).decode()
+
+
 class Series(BaseModel):
     """One filter at one point. Trials with equal keys and numbers are equal."""
 
@@ -31,12 +49,14 @@ class Series(BaseModel):
     target_key: str
     noise_key: str
     bayesian: bool
+    smooth: bool = False
     threshold: float | None = None  # None declares every frame
     pfa: float | None = None  # the rate for which noise-only trials set the threshold
     outdated: bool = False  # the threshold is that of an earlier command, for lack of noise-only trials
     asked: bool = True  # by the latest command
     from_format_1: bool = False  # so its parts may hold no keys
     notes: dict[str, str] = {}
+    theory: Theory | None = None
 
     @property
     def level(self) -> float:
@@ -82,6 +102,10 @@ class Manifest(BaseModel):
     @property
     def is_track(self) -> bool:
         return not self.points
+
+    @property
+    def has_smoothing(self) -> bool:
+        return any(series.smooth for point in self.points for series in point.series.values())
 
     @classmethod
     def read(cls, folder: Path) -> "Manifest":

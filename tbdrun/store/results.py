@@ -1,7 +1,7 @@
 """The tables of a result folder."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,6 +10,7 @@ import pandas as pd
 import pyarrow as pa
 
 from tbdrun.errors import InputError
+from tbdrun.store.advice import warnings_of
 from tbdrun.store.folder import writing_tables
 from tbdrun.store.manifest import Manifest
 from tbdrun.store.names import TABLES
@@ -19,7 +20,6 @@ from tbdrun.store.tables import all_rows, compute_tables
 from tbdrun.version import FORMAT_VERSION
 
 _LOOKS = 3  # at a running study, which may write a part again while it is read
-_COLLAPSE_WARNING = 0.2  # the share of declared frames above which the summary warns
 
 
 @dataclass(frozen=True, repr=False)
@@ -54,7 +54,7 @@ class Results:
             notes += point.notes.values()
             notes += [note for series in point.series.values() for note in series.notes.values()]
         if len(self.summary) and not manifest.is_track:
-            notes += _warnings(self.summary)
+            notes += warnings_of(self.summary, manifest)
         return list(dict.fromkeys(notes))
 
     def _asked(self) -> "Results":
@@ -71,27 +71,6 @@ class Results:
 
     def __repr__(self) -> str:
         return f"Results({str(self.folder)!r}, {len(self.summary)} summary rows)"
-
-
-def _warnings(summary: pd.DataFrame) -> Iterator[str]:
-    if summary["pd"].isna().any():
-        yield "At some points no frame held a target inside the image, so there is no Pd. Check `target` and its units."
-    for label, rows in summary.groupby("filter", sort=False):
-        if "outdated" in rows and rows["outdated"].any():
-            snrs = ", ".join(f"{snr:g}" for snr in rows[rows["outdated"]]["snr_db"].unique())
-            yield (
-                f"{label}: at {snrs} dB it keeps an earlier threshold, as too few noise-only trials are stored there "
-                "for the new one. Those points are left out of its curves; ask for them to renew them."
-            )
-        if rows["unscored"].any():
-            share = rows["unscored"].max()
-            yield f"{label}: its score was NaN in up to {share:.2%} of frames, which count as not declared."
-        if collapsed := [f"{snr:g}" for snr in rows[rows["collapsed"] > _COLLAPSE_WARNING]["snr_db"].unique()]:
-            yield (
-                f"{label}: the particles collapsed in up to {rows['collapsed'].max():.0%} of declared frames at "
-                f"{', '.join(collapsed)} dB, so its errors are not the model's best. "
-                "Use more particles, or another filter."
-            )
 
 
 def load_results(folder: str | os.PathLike[str]) -> Results:
@@ -113,12 +92,19 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
     return Results(path, **tables, _manifest=manifest)
 
 
-def results_so_far(folder: Path) -> Results:
+def results_so_far(folder: Path, prepare: Callable[[Store], object] | None = None) -> Results:
     """Of a study that may be running. Parts that are newer than the manifest as it was read are passed over."""
+
+    def look() -> Results:
+        store = Store(folder, Manifest.read(folder))
+        if prepare:
+            prepare(store)
+        return summarise(store)
+
     for _ in range(_LOOKS):
         with suppress(OSError, ValueError):
-            return summarise(Store(folder, Manifest.read(folder)))
-    return summarise(Store(folder, Manifest.read(folder)))
+            return look()
+    return look()
 
 
 def summarise(store: Store) -> Results:

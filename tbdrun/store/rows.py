@@ -10,6 +10,7 @@ from scipy.special import expit
 
 from tbdrun.arrays import STATE_NAMES
 from tbdrun.filters import Estimate
+from tbdrun.metrics.detection import SMOOTHED
 from tbdrun.simulation.trial import Outcome
 from tbdrun.simulation.world import Kind
 from tbdrun.store.manifest import Manifest
@@ -23,6 +24,7 @@ class Columns:
     def __init__(self, manifest: Manifest) -> None:
         self.manifest = manifest
         self._types = {key: _column_type(manifest, key) for key in manifest.varied_keys}
+        self.smoothed = SMOOTHED if manifest.has_smoothing else ()  # every part needs the same columns
 
     def of_point(self, point: int, rows: int) -> dict[str, Any]:
         """The SNR and the varied keys."""
@@ -37,7 +39,7 @@ class Columns:
         """A part with another stamp has to be written again."""
         series = self.manifest.points[point].series
         types = [kind.__name__ for kind in self._types.values()]
-        return json.dumps([[series[label].threshold for label in labels], types])
+        return json.dumps([[series[label].threshold for label in labels], types, *self.smoothed])
 
     def renewed(self, table: Any, point: int, kind: Kind, labels: Sequence[str]) -> Any:
         """Rows of these filters from any point, as this one has them now."""
@@ -46,9 +48,11 @@ class Columns:
             return table.set_column(1, "snr_db", own["snr_db"])
         record = self.manifest.points[point]
         scores = table["score"].to_numpy().reshape(-1, len(labels), record.frames)
-        rest = table.column_names[table.column_names.index("noise_only") :]
+        rest = table.column_names[table.column_names.index("noise_only") : table.column_names.index("cpu_seconds") + 1]
         columns = {"filter": table["filter"], **own, **{name: table[name] for name in rest}}
         columns["detected"] = pa.array((scores > record.levels(labels)[:, None]).ravel())
+        for name in self.smoothed:
+            columns[name] = table[name] if name in table.column_names else pa.nulls(len(table), pa.float64())
         return pa.table(columns)
 
 
@@ -84,6 +88,7 @@ def rows_table(outcome: Outcome, labels: Sequence[str], columns: Columns) -> Any
             **{f"true_{name}": column(outcome.truth[:, None, row]) for row, name in enumerate(STATE_NAMES)},
             "cell_error": column(outcome.cell_errors),
             "cpu_seconds": column(outcome.cpu_seconds),
+            **{name: column(outcome.smoothed[:, :, axis]) for axis, name in enumerate(columns.smoothed)},
         }
     )
 

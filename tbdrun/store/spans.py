@@ -29,3 +29,11 @@ def without(spans: Spans, removed: Spans) -> Spans:
 
 def size(spans: Spans) -> int:
     return sum(map(len, spans))
+
+
+def first(spans: Spans, count: int) -> Spans:
+    """The lowest `count` trials."""
+    taken: list[range] = []
+    for span in spans:
+        taken.append(span[: count - size(tuple(taken))])
+    return merged(taken)

@@ -10,12 +10,14 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from tbdrun.arrays import Array
 from tbdrun.metrics.detection import PointMetrics
 from tbdrun.metrics.differences import differences_table
 from tbdrun.metrics.roc import roc_table
 from tbdrun.metrics.sensitivity import sensitivity_table
 from tbdrun.simulation.world import Kind
-from tbdrun.store.manifest import Manifest
+from tbdrun.store.advice import trouble_of
+from tbdrun.store.manifest import Manifest, PointRecord, Theory
 from tbdrun.store.names import TABLES
 from tbdrun.store.parquet import read_arrow
 from tbdrun.store.spans import Spans, common
@@ -55,9 +57,22 @@ def _tables_at(store: Store, point: int) -> dict[str, pd.DataFrame]:
         asked = [label for label in labels if record.series[label].asked]
         table["asked"] = table.filter(["filter", "versus"]).isin(asked).all(axis=1)
         if name == "summary":
-            table["outdated"] = [record.series[label].outdated for label in table["filter"]]
+            _add_standing(table, record)
         tables[name] = table
     return tables
+
+
+def _add_standing(summary: pd.DataFrame, record: PointRecord) -> None:
+    """How each threshold was set, and what troubles each filter."""
+    series = [record.series[label] for label in summary["filter"]]
+    summary["threshold_pfa"] = np.array([one.pfa for one in series], float)
+    summary["outdated"] = [one.outdated for one in series]
+    troubles = [trouble_of(row, one.theory) for row, one in zip(summary.to_dict("records"), series, strict=True)]
+    summary["trouble"] = pd.array(troubles, "string")
+
+
+def _bound(theory: Theory | None, frames: int) -> Array:
+    return theory.bound_by_frame(frames) if theory else np.full(frames, np.nan)
 
 
 def _by_filter(store: Store, point: int, labels: list[str]) -> Iterator[tuple[str, pd.DataFrame]]:
@@ -69,9 +84,11 @@ def _by_filter(store: Store, point: int, labels: list[str]) -> Iterator[tuple[st
     for group in groups.values():
         trials = store.blocks(point, Kind.TARGET, group)
         noise_trials = store.blocks(point, Kind.NOISE, group)
-        metrics = PointMetrics(group, record.levels(group), record.gate, trials, noise_trials)
+        smoothed = any(record.series[label].smooth for label in group)
+        metrics = PointMetrics(group, record.levels(group), record.gate, trials, noise_trials, smoothed)
         yield "summary", metrics.summary()
-        yield "per_frame", metrics.per_frame()
+        bounds = [_bound(record.series[label].theory, record.frames) for label in group]
+        yield "per_frame", metrics.per_frame().assign(pcrb_position=np.concatenate(bounds, dtype=np.float64))
         if metrics.noise_trials:
             yield "roc", roc_table(group, record.levels(group), trials, noise_trials)
 

@@ -45,8 +45,8 @@ def migrated(stored: Manifest, folder: Path, plan: Plan) -> Manifest:
     recipes = Recipes()
     for record, point in zip(manifest.points, points, strict=True):
         describe(manifest, record, point, recipes)
-        for label, rate in point.rates.items():
-            record.series[label].pfa = rate
+        for label, series in record.series.items():
+            series.pfa = point.rates.get(label)
 
     doubtful = [] if is_vouched_for else own_filters
     if not is_vouched_for or _has_unhashed_inputs(manifest, scenario):

@@ -200,6 +200,7 @@ def describe(manifest: Manifest, record: PointRecord, point: Point, recipes: Rec
             "target_key": target_key(world, own, record.snr_db),
             "noise_key": noise_key(world, own, record.snr_db),
             "bayesian": spec.bayesian,
+            "smooth": spec.smooths,
         }
         before = record.series[label].model_dump() if label in record.series else {}
         record.series[label] = Series.model_validate(before | described)

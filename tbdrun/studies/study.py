@@ -23,6 +23,7 @@ from tbdrun.studies.plan import Plan
 from tbdrun.studies.progress import Progress
 from tbdrun.studies.register import Register
 from tbdrun.studies.stored_scenario import write_scenario
+from tbdrun.studies.theory import add_theory
 from tbdrun.studies.thresholds import set_calibrated, set_fixed
 from tbdrun.workers.memory import workers_that_fit
 from tbdrun.workers.pools import Cluster, InProcess, Processes, Workers
@@ -73,7 +74,9 @@ def run_study(
         except (Stopped, RunError) as error:
             ending = error
         # A stop can fall between a part's rename and its entry in the list, so look at the folder again.
-        results = finish(Store(folder, study.manifest) if ending else study.store, draw)
+        store = Store(folder, study.manifest) if ending else study.store
+        add_theory(store, run_users_code=True)
+        results = finish(store, draw)
     if isinstance(ending, Stopped):
         ending.results = results
     if ending:

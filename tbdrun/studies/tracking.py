@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from tbdrun.arrays import SCORE, STATE, STATE_NAMES, STATE_SIZE, Array, zero_filled
+from tbdrun.arrays import SCORE, STATE, STATE_NAMES, STATE_SIZE, Array, X, Y, zero_filled
 from tbdrun.errors import InputError
 from tbdrun.filters.base import Estimate
-from tbdrun.metrics.detection import PointMetrics
-from tbdrun.models.sensors import build_sensor
+from tbdrun.metrics.detection import SMOOTHED, PointMetrics
+from tbdrun.models.sensors import Sensor, build_sensor
 from tbdrun.recordings.cleaning.pipeline import Wanted, Watch, clean
 from tbdrun.recordings.cleaning.robust import median
 from tbdrun.recordings.formats.stored import shape_text
@@ -27,7 +27,10 @@ from tbdrun.studies.progress import Progress
 from tbdrun.studies.unstored import calibrated
 from tbdrun.workers.memory import workers_that_fit
 
-_SCORES = ["pd", "pd_on_target", "false_report_rate", "rmse_position", "rmse_position_all", "delay_frames"]
+_SCORES = [
+    *("pd", "pd_on_target", "false_report_rate", "rmse_position", "rmse_position_all", "delay_frames"),
+    *("rmse_on_target", "rmse_settled", "rmse_smoothed", "median_error", "p_acquired"),
+]
 
 
 @dataclass(frozen=True)
@@ -72,19 +75,14 @@ class Tracking:
         labels = list(self.scenario.filters)
         trials.warm_up()
         thresholds = self._thresholds(trials, progress or Progress())
-        estimates = np.empty((len(labels), len(Estimate._fields), len(self.frames)))
-        cpu_seconds = np.empty((len(labels), len(self.frames)))
-        for index, label in enumerate(labels):
-            # The stream of trial 0, so that tracking generated frames repeats the study.
-            with trials.watching(label, Kind.TARGET, 0) as tracker:
-                own = self.frames.copy() if self.scenario.filters[label].plugin else self.frames
-                estimates[index], cpu_seconds[index] = tracker.run(own)
-        cells = np.array([trials.world.model.sensor.to_cells(zero_filled(rows[STATE])) for rows in estimates])
-        if self._offsets.any():
-            for rows, places in zip(estimates, cells, strict=True):
-                states = zero_filled(rows[STATE])
-                self.whole_sensor.place(states, places + self._offsets)
-                rows[STATE] = np.where(np.isnan(rows[STATE]), np.nan, states)
+        # The stream of trial 0, so that tracking generated frames repeats the study.
+        followed = [trials.follow(label, Kind.TARGET, 0, self.frames) for label in labels]
+        sensor = trials.world.model.sensor
+        estimates = np.array([one.estimates for one in followed])
+        cpu_seconds = np.array([one.cpu_seconds for one in followed])
+        cells = np.array([sensor.to_cells(zero_filled(rows[STATE])) for rows in estimates])
+        for rows in estimates:
+            rows[STATE] = self._as_recorded(rows[STATE], sensor)
 
         score = estimates[:, SCORE]
         for label, missing in zip(labels, np.isnan(score).sum(axis=1), strict=True):
@@ -99,6 +97,12 @@ class Tracking:
             **{name: estimates[:, row] for row, name in enumerate(Estimate._fields) if row != SCORE},
             "cpu_seconds": cpu_seconds,
         }
+        if any(one.smoothed is not None for one in followed):
+            blank = np.full((STATE_SIZE, len(self.frames)), np.nan)
+            paths = np.array(
+                [blank if one.smoothed is None else self._as_recorded(one.smoothed, sensor) for one in followed]
+            )
+            columns |= dict(zip(SMOOTHED, (paths[:, X], paths[:, Y]), strict=True))
         true_cells = None
         if self._truth is not None:
             columns |= self._compare(self._truth, estimates[:, STATE])
@@ -107,8 +111,17 @@ class Tracking:
         table = pd.DataFrame({"filter": np.repeat(labels, len(self.frames)), **flat})
         return Tracks(table, self._summary(columns, thresholds), cells, true_cells)
 
+    def _as_recorded(self, states: Array, sensor: Sensor) -> Array:
+        """States in the cleaned frames, moved to the whole recording."""
+        if not self._offsets.any():
+            return states
+        moved = zero_filled(states)
+        self.whole_sensor.place(moved, sensor.to_cells(moved) + self._offsets)
+        return np.where(np.isnan(states), np.nan, moved)
+
     def _describe(self, given: tuple[int, ...] | None, is_scaled: bool) -> list[str]:
-        cells, missing = self.frames.shape[1:], np.count_nonzero(np.isnan(self.frames))
+        cells = self.frames.shape[1:]
+        missing = np.count_nonzero(np.isnan(self.frames))
         differs = f" The size comes from the recording, not from sensor.cells ({shape_text(given or ())})."
         notes = [f"{len(self.frames):,} frames of {shape_text(cells)} cells.{differs * (given not in (None, cells))}"]
         if missing:
@@ -174,7 +187,8 @@ class Tracking:
         }
 
     def _summary(self, columns: dict[str, Array], thresholds: Array) -> pd.DataFrame:
-        labels, detected = list(self.scenario.filters), columns["detected"]
+        labels = list(self.scenario.filters)
+        detected = columns["detected"]
         first = self.frame_numbers[detected.argmax(axis=1)]
         summary = pd.DataFrame(
             {
@@ -189,5 +203,6 @@ class Tracking:
         if self._truth is None:
             return summary
         block = {name: values[None] for name, values in columns.items()}
-        metrics = PointMetrics(labels, thresholds, self.scenario.gate, lambda _: [block], lambda _: [])
+        smoothed = columns.keys() >= set(SMOOTHED)
+        metrics = PointMetrics(labels, thresholds, self.scenario.gate, lambda _: [block], lambda _: [], smoothed)
         return summary.join(metrics.summary()[_SCORES])

@@ -9,6 +9,7 @@ import tbdrun
 from tbdrun.filters import build_filter, viterbi
 from tbdrun.filters.kernels import detection
 from tbdrun.filters.shared.cfar import threshold_factor
+from tbdrun.filters.shared.matched import MatchedFilter
 from tbdrun.simulation.trial import Trials
 from tbdrun.simulation.world import Kind
 from tests.support import assert_mean, run, small
@@ -114,3 +115,25 @@ def test_templates_may_be_negative_or_off_centre(noise, template):
 def test_peak_keeps_the_velocity_that_the_frame_shows():
     scenario = small("range_doppler", sensor__doppler_cell=49, sensor__zero_doppler=0)
     assert np.isfinite(run(scenario, 1).outcome.estimates[0, 0, 2]).all()
+
+
+@pytest.mark.parametrize("noise", ["gaussian", "complex_gaussian", "rayleigh"])
+def test_the_matched_output_is_standard_in_noise_even_at_edges_and_holes(noise):
+    trials = Trials(small(noise=noise, frames=1500))
+    _, frames = trials.simulate(Kind.NOISE, 0)
+    frames[:, 5, 5] = np.nan
+    outputs = np.array(list(map(MatchedFilter(trials.world.model), frames)))
+    assert np.isnan(outputs[:, 5, 5]).all()
+    samples = outputs[:, [0, 5, 8], [0, 6, 9]]
+    assert_mean(samples, 0)
+    assert_mean(samples**2, 1)
+
+
+def test_a_matched_cfar_finds_a_wide_target_that_a_plain_one_misses():
+    filters = {str(on): {"type": "cfar_kalman", "cell_pfa": 1e-4, "matched": on} for on in (False, True)}
+    target = {"start": {"x": 15, "y": 15}}
+    scenario = small(filters=filters, snr_db=6, sensor__cells=[30, 30], sensor__blur=1.5, target=target)
+    found = run(scenario, 4)
+    plain, matched = (found.score > 0).mean(axis=(1, 2))
+    assert plain < 0.2 < 0.8 < matched
+    assert np.median(found.outcome.estimates[:, 1, 5]) == pytest.approx(2 * 10**0.3, rel=0.15)

@@ -22,13 +22,14 @@ FILTERS = {
         )
         for birth in births
     },
-    "marginal_pf": {"type": "marginal_pf", "particles": 2000},
+    "marginal_pf": {"type": "marginal_pf", "particles": 2000, "smooth": True},
     "likelihood_ratio_pf": {"type": "likelihood_ratio_pf", "particles": 3000, "reseed": 0.3, "estimate": "map"},
     "grid": {"type": "grid", "velocities": 3},
-    "viterbi": {"type": "viterbi", "depth": 3},
+    "viterbi": {"type": "viterbi", "depth": 3, "smooth": True},
     "peak": {"type": "peak"},
     "peak_kalman": {"type": "peak_kalman"},
     "cfar_kalman ca": {"type": "cfar_kalman", "cell_pfa": 1e-3, "guard": 2},
+    "cfar_kalman matched": {"type": "cfar_kalman", "cell_pfa": 1e-3, "matched": True},
     "cfar_kalman os": {"type": "cfar_kalman", "cell_pfa": 1e-3, "method": "os"},
 }
 

@@ -29,6 +29,36 @@ def delays(rows):
                 waited += 1
 
 
+def numbered_runs(rows, flag):
+    """The rows where `flag` holds, with a number for each run of them."""
+    before = rows.groupby("trial")[flag].shift(fill_value=False)
+    return rows.assign(run=(rows[flag] & ~before).cumsum())[rows[flag]]
+
+
+def test_track_level_metrics(results):
+    for found in results.summary.itertuples():
+        rows = results.trials().query("filter == @found.filter and snr_db == @found.snr_db")
+        rows = rows.assign(error=np.hypot(rows.x - rows.true_x, rows.y - rows.true_y))
+        lives = numbered_runs(rows[~rows.noise_only], "present")
+        lives["on_target"] = lives.detected & (lives.cell_error <= 1)
+        is_late = lives.groupby("run").cumcount() >= lives.groupby("run").frame.transform("size") // 2
+        false_tracks = numbered_runs(rows[rows.noise_only], "detected").groupby("run").size()
+        expected = {
+            "rmse_on_target": (lives[lives.on_target].error ** 2).mean() ** 0.5,
+            "rmse_settled": (lives[lives.on_target & is_late].error ** 2).mean() ** 0.5,
+            "median_error": lives[lives.detected].error.median(),
+            "p_acquired": lives.groupby("run").on_target.any().mean(),
+            "false_tracks": len(false_tracks) / rows.noise_only.sum(),
+            "false_track_frames": false_tracks.mean(),
+        }
+        assert {name: getattr(found, name) for name in expected} == pytest.approx(expected, rel=1e-12)
+        for name, value in expected.items():
+            assert getattr(found, f"{name}_low") <= value <= getattr(found, f"{name}_high")
+        by_frame = results.per_frame.query("filter == @found.filter and snr_db == @found.snr_db").set_index("frame")
+        squares = (lives[lives.on_target].error ** 2).groupby(lives.frame).mean()
+        np.testing.assert_allclose(by_frame.rmse_on_target.dropna(), squares**0.5)
+
+
 def test_summary_and_per_frame(results):
     for found in results.summary.itertuples():
         rows = results.trials().query("filter == @found.filter and snr_db == @found.snr_db")

@@ -134,7 +134,7 @@ def test_a_new_filter_meets_a_varied_rival_at_each_of_its_values(grown, ran):
 
 def test_the_terminal_shows_the_points_that_were_asked_for(grown):
     shown = cli("simulate", grown / "scenario.yaml", "--snr", 5.5, "--noise-trials", 20, "--out", grown).stdout
-    assert "5.5" in shown
+    assert "at 5.5 dB" in shown
     assert "2 other points" in shown
     assert sum(line.split()[:1] == ["grid"] for line in shown.splitlines()) == 1
     assert tbdrun.load_results(grown).summary.groupby("snr_db")["asked"].all().tolist() == [False, True, False]

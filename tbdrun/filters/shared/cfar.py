@@ -10,6 +10,7 @@ from pydantic import Field
 from tbdrun.arrays import COLUMN, ROW, Array
 from tbdrun.filters.base import FilterSpec
 from tbdrun.filters.kernels import detection
+from tbdrun.filters.shared.matched import MatchedFilter
 from tbdrun.models.model import Model
 from tbdrun.parameters.limits import Rate
 
@@ -24,6 +25,11 @@ class CfarSpec(FilterSpec):
         None, ge=1, le=200, description="Reference cells beyond the guard. Default 4, or 16 on one axis."
     )
     rank: Rate = Field(0.75, description="The quantile of the reference cells that `os` uses.")
+    matched: bool = Field(
+        False,
+        description="Detect on the output of a filter matched to the response. "
+        "Its cells are correlated, so `cell_pfa` holds only roughly.",
+    )
 
 
 class Peaks(NamedTuple):
@@ -40,15 +46,20 @@ class Cfar:
         self.model = model
         self.guard = min(max(model.sensor.default_window()) // 2, 50) if spec.guard is None else spec.guard
         self.reach = self.guard + (spec.training or (4 if min(model.sensor.shape) > 1 else 16))
-        self.real = model.noise.frame_kind == "real"
+        self.matched = MatchedFilter(model) if spec.matched else None
+        self.real = model.noise.frame_kind == "real" or spec.matched
         self._factors = np.full((2 * self.reach + 1) ** 2, np.nan)  # by the number of reference cells
         self._factors[0] = np.inf
 
     def detect(self, frame: Array, most: int) -> Peaks:
         """The detections, or the strongest peak if there are none."""
         spec = self.spec
-        image = self.model.centred(frame)
-        power = (self.model.noise.cell_power(image) / self.model.noise.power).astype(np.float32, copy=False)
+        if self.matched:
+            image = self.matched(frame)
+            power = np.square(image, dtype=np.float32)
+        else:
+            image = self.model.centred(frame)
+            power = (self.model.noise.cell_power(image) / self.model.noise.power).astype(np.float32, copy=False)
         tested = np.copysign(power, image, dtype=np.float32) if self.real else power  # a dark cell is no target
         cells = detection.local_maxima(tested)
         if spec.method == "ca":
@@ -61,7 +72,10 @@ class Cfar:
         strengths = peaks / (np.maximum(levels, 1e-12) * self._factors[sizes])
         chosen = np.flatnonzero(strengths >= min(1.0, strengths.max(initial=0)))
         chosen = chosen[np.argsort(-strengths[chosen], kind="stable")[: most if strengths.any() else 1]]
-        amplitudes = np.sqrt(peaks[chosen] * self.model.noise.power)
+        if self.matched:
+            amplitudes = self.matched.amplitudes(np.sqrt(peaks[chosen]))
+        else:
+            amplitudes = np.sqrt(peaks[chosen] * self.model.noise.power)
         return Peaks(self._refine(tested, cells[:, chosen]), strengths[chosen], amplitudes)
 
     def _refine(self, power: Array, cells: Array) -> Array:

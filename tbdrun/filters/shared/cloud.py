@@ -90,11 +90,14 @@ class Cloud:
         return parents
 
     def gather(self, parents: list[Array]) -> Array:
+        """The children of these parents. Both are remembered, for smoothing."""
         states = np.empty((len(self.groups[0].states), sum(map(len, parents))), np.float32)
         at = 0
         for group, chosen in zip(self.groups, parents, strict=True):
             sampling.take_columns(group.states, self.rows, chosen, states, at)
             at += len(chosen)
+        self.parents = parents
+        self.children = states
         return states
 
     def resample(self, count: int, random: Random) -> Array:

@@ -11,6 +11,8 @@ from tbdrun.filters.base import Estimate
 from tbdrun.filters.births import build_births
 from tbdrun.filters.births.base import BIRTHS, AnyBirth
 from tbdrun.filters.shared.cloud import Cloud, Group
+from tbdrun.filters.shared.lineage import Lineage, Pull
+from tbdrun.filters.shared.smoothing import SmoothingFilter, SmoothingSpec
 from tbdrun.filters.shared.windowed import WindowedFilter, WindowedSpec
 from tbdrun.models.belief import Belief
 from tbdrun.models.likelihood import Likelihood
@@ -20,9 +22,10 @@ from tbdrun.parameters.base import Problem
 from tbdrun.parameters.limits import ParticleCount
 
 _BYTES_A_PARTICLE = 100
+_HISTORY_BYTES = 40
 
 
-class ParticleSpec(WindowedSpec):
+class ParticleSpec(SmoothingSpec, WindowedSpec):
     particles: ParticleCount = Field(10_000, description="Particles carried from frame to frame.")
     estimate: Literal["mean", "map"] = Field(
         "mean", description="The posterior mean, or the centre of the mode that holds the most weight."
@@ -35,7 +38,14 @@ class BirthsSpec(ParticleSpec):
     )
 
 
-class ParticleFilter(WindowedFilter):
+class ParticleFilter(WindowedFilter, SmoothingFilter):
+    log_weights: Array | None = None  # of the particles after resampling, where they differ
+    pull: Pull | None = None  # where a particle is the mean of a Gaussian
+
+    @classmethod
+    def history_bytes(cls, parameters: Any, belief: Belief) -> float:
+        return float(_HISTORY_BYTES * parameters.particles)
+
     @classmethod
     def working_bytes(cls, parameters: Any, belief: Belief) -> float:
         births = getattr(parameters, "birth_particles", None) or parameters.particles
@@ -45,7 +55,19 @@ class ParticleFilter(WindowedFilter):
         super().__init__(parameters, model)
         self.likelihood = Likelihood(model.sensor, model.noise, parameters.window)
         self.varying_rows = model.varying_rows
+        self.lineage: Lineage | None = None
         self._cloud: Cloud | None = None
+
+    def restart(self, random: Random) -> None:
+        self.lineage = None
+        super().restart(random)
+
+    def keep_history(self) -> None:
+        self.lineage = Lineage(self.model, self.pull)
+
+    def whole_path(self) -> Array:
+        assert self.lineage
+        return self.lineage.path()
 
     def weigh(self, states: Array, log_weights: Array | None = None) -> tuple[Group, float]:
         """Weights L(frame | state) / n, times `log_weights` if given, and the share that has left the frame.
@@ -59,7 +81,10 @@ class ParticleFilter(WindowedFilter):
         return Group(states, cells, log_ratios, -math.log(log_ratios.size)), gone / log_ratios.size
 
     def report(self, score: float, cloud: Cloud) -> Estimate:
+        """The cloud has been resampled by now."""
         self._cloud = cloud
+        if self.lineage:
+            self.lineage.add(cloud, self.log_weights, score if self.bayesian else None)
         state, spread = cloud.mode(self.model.sensor) if self.parameters.estimate == "map" else cloud.mean()
         return Estimate._make((score, *state, cloud.ess, spread))
 

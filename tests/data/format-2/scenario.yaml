@@ -26,6 +26,7 @@ filters:
   pf:
     type: bernoulli_pf
     threshold: {pfa: 0.2}
+    smooth: false
     particles: 200
     estimate: mean
     birth: {type: mixed, cells: 100, uniform_share: 0.5}

@@ -1,0 +1,163 @@
+"""The posterior Cramér-Rao bound on position (Tichavský, Muravchik and Nehorai, 1998), along true paths.
+
+A frame adds the sum over its cells of I(h) times the outer product of the gradient of h, where h is the response and
+I(h) one cell's Fisher information on it. The amplitude is taken as known, which can only lower the bound.
+"""
+
+import math
+from functools import reduce
+
+import numpy as np
+
+from tbdrun.arrays import AMPLITUDE, KINEMATIC_SIZE, STATE_SIZE, Array, X, Y
+from tbdrun.models.model import Model
+from tbdrun.models.noise.base import CoupledNoise, Noise
+from tbdrun.models.window import Template
+from tbdrun.numerics.random import Random
+
+_STEP = 1e-3  # of differences, in cells and in the sensor's units
+_FARTHEST = 64  # cells
+_LEFT_OUT = 1e-3  # of the gradient's energy on each axis
+_VALUES_AT_ONCE = 2**18
+_SAMPLES = 8192
+_FAINTEST = 1 / 8  # of the noise amplitude; below it the information follows a power law
+_NODES_AN_OCTAVE = 2
+
+
+class CellInformation:
+    """I(h) of any law with independent cells, from its own draws and ratios. It is NaN where it is not finite."""
+
+    def __init__(self, noise: Noise, axes: int) -> None:
+        self.noise = noise
+        self.one_cell = (1,) * axes
+        self.lowest = _FAINTEST * noise.power**0.5
+        self._logs: list[float] = []
+
+    def __call__(self, signal: Array) -> Array:
+        nodes = _NODES_AN_OCTAVE * np.log2(np.maximum(np.abs(signal), 1e-30) / self.lowest)
+        while len(self._logs) < max(nodes.max() + 1, _NODES_AN_OCTAVE + 1):
+            self._logs.append(math.log(self._estimate(self.lowest * 2 ** (len(self._logs) / _NODES_AN_OCTAVE))))
+        # Toward 0 it is level where a cell shows the signal's sign, and falls as h² where it does not.
+        slope = 0 if self.noise.has_phase else 2 * math.log(2) / _NODES_AN_OCTAVE
+        logs = np.interp(nodes, np.arange(len(self._logs)), self._logs) + slope * np.minimum(nodes, 0)
+        return np.asarray(np.exp(logs))
+
+    def _estimate(self, signal: float) -> float:
+        """The mean squared slope of the log ratio and its mean curvature are both I(h). Each suits other laws."""
+        random = Random("information")
+        drawn = self.noise.fluctuate(np.full((_SAMPLES, *self.one_cell), signal, np.float32), random)
+        values = np.asarray(self.noise.draw(drawn, random))
+        values = values.astype(np.result_type(values, np.float64))
+        step = self.lowest / 8
+        below, at, above = (self._log_ratio(values, signal + shift) for shift in (-step, 0, step))
+        samples = np.array([((above - below) / (2 * step)) ** 2, (2 * at - above - below) / step**2])
+        means = samples.mean(axis=1)
+        variances = samples.var(axis=1) / _SAMPLES + 1e-300
+        estimate = float(np.average(means, weights=variances.min() / variances))
+        is_regular = abs(np.diff(means)[0]) < 5 * variances.sum() ** 0.5 + 0.1 * estimate
+        # Where the density has a pole, a few draws beside it rule both means.
+        is_settled = variances.min() ** 0.5 < 0.05 * estimate
+        return estimate if is_regular and is_settled else math.nan
+
+    def _log_ratio(self, values: Array, signal: float) -> Array:
+        if isinstance(self.noise, CoupledNoise):
+            template = Template(np.full(self.one_cell, signal), (0, 0))
+            return self.noise.ratio_map(values, template).ravel()
+        return np.asarray(self.noise.log_ratio(values, np.array(signal))).ravel()
+
+
+class FrameInformation:
+    """What one frame of the true world says of x, vx, y and vy."""
+
+    def __init__(self, model: Model) -> None:
+        self.sensor = model.sensor
+        self.cell = CellInformation(model.noise, model.frame.axes)
+        self.offsets = [np.arange(-reach, reach + 1) for reach in map(self._reach, range(model.frame.axes))]
+        self.cells = math.prod(map(len, self.offsets))
+
+    @staticmethod
+    def exists(model: Model) -> bool:
+        is_coupled = isinstance(model.noise, CoupledNoise) and getattr(model.noise, "texture_cells", None) != 1
+        return not (model.sensor.whole_cells or is_coupled)
+
+    def __call__(self, states: Array) -> Array:
+        """For states (5, n), as (n, 4, 4)."""
+        distinct, places = np.unique(states, axis=1, return_inverse=True)
+        chunks = np.array_split(distinct, math.ceil(distinct.shape[1] / max(_VALUES_AT_ONCE // self.cells, 1)), axis=1)
+        return np.asarray(np.concatenate([self._of(np.ascontiguousarray(chunk)) for chunk in chunks])[places.ravel()])
+
+    def _of(self, states: Array) -> Array:
+        places = self.sensor.to_cells(states)
+        distances = []
+        inside = []
+        for axis, (place, offsets) in enumerate(zip(places, self.offsets, strict=True)):
+            cells = np.rint(place)[:, None] + offsets
+            others = [1 + other for other in range(len(places)) if other != axis]
+            distances.append(np.expand_dims(cells - place[:, None], others))
+            inside.append(np.expand_dims((cells >= 0) & (cells < self.sensor.shape[axis]), others))
+        amplitudes = states[AMPLITUDE].reshape(-1, *[1] * len(places))
+        weights = reduce(np.multiply, inside, amplitudes**2 * self.cell(amplitudes * self.sensor.response(*distances)))
+        slopes = np.array([np.broadcast_to(slope, weights.shape) for slope in self._slopes(distances)])
+        slopes = slopes.reshape(len(places), states.shape[1], -1).swapaxes(0, 1)
+        in_cells = (slopes * weights.reshape(len(weights), 1, -1)) @ slopes.swapaxes(1, 2)
+        steps = _STEP * np.eye(STATE_SIZE)[:KINEMATIC_SIZE, :, None]
+        moves = [self.sensor.to_cells(states + step) - self.sensor.to_cells(states - step) for step in steps]
+        jacobians = np.transpose(moves) / (2 * _STEP)
+        return np.asarray(jacobians.swapaxes(1, 2) @ in_cells @ jacobians)
+
+    def _slopes(self, distances: list[Array]) -> list[Array]:
+        """Of the response along each axis."""
+
+        def moved(axis: int, step: float) -> Array:
+            return self.sensor.response(*(values + step * (other == axis) for other, values in enumerate(distances)))
+
+        return [(moved(axis, _STEP) - moved(axis, -_STEP)) / (2 * _STEP) for axis in range(len(distances))]
+
+    def _reach(self, axis: int) -> int:
+        """The cells on each side that hold nearly all the information."""
+        farthest = min(self.sensor.shape[axis] - 1, max(_FARTHEST, *self.sensor.default_window()))
+        offsets = np.arange(-farthest, farthest + 1)
+        line = [offsets + 0.25 if other == axis else np.full(1, 0.25) for other in range(len(self.sensor.shape))]
+        energy = np.bincount(
+            np.abs(offsets), np.square(np.broadcast_arrays(offsets, *self._slopes(line))[1:]).sum(axis=0)
+        )
+        return min(int(np.searchsorted(energy.cumsum(), (1 - _LEFT_OUT) * energy.sum())) + 1, farthest)
+
+
+def position_bound(information: Array, present: Array, assumed: Model) -> Array:
+    """The root of the bound's mean over the trials with a target, for each frame.
+
+    `information` is (trials, frames, 4, 4). Each life begins with a flat prior on position, and a Gaussian one on
+    velocity with the variance of the assumed uniform one.
+    """
+    rows = [row for row in range(KINEMATIC_SIZE) if row not in assumed.missing_rows]
+    kept = np.ix_(rows, rows)
+    back = np.linalg.inv(assumed.motion.transition[kept])
+    noise = assumed.motion.covariance[kept]
+    is_position = np.isin(rows, (X, Y))
+    prior = np.diag(np.where(is_position, 0, 3 / max(assumed.max_speed, 1e-6) ** 2))
+    known = information[:, :, rows][:, :, :, rows]
+    was_present = np.zeros(len(present), bool)
+    for frame in range(present.shape[1]):
+        carried = back.T @ known[:, frame - 1] @ back
+        predicted = np.linalg.solve(
+            np.eye(len(rows)) + carried @ noise, carried
+        )  # it may be singular, as may the noise
+        known[:, frame] += np.where((was_present & present[:, frame])[:, None, None], predicted, prior)
+        was_present = present[:, frame]
+    variances = np.zeros(present.shape)
+    variances[present] = _diagonal_of_inverse(known[present])[:, is_position].sum(axis=1)
+    with np.errstate(invalid="ignore"):
+        return np.asarray(np.sqrt(variances.sum(axis=0) / present.sum(axis=0)))
+
+
+def _diagonal_of_inverse(matrices: Array) -> Array:
+    """NaN for a matrix that is singular. Scaling to a unit diagonal makes that test free of units."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        scales = np.diagonal(matrices, axis1=1, axis2=2) ** -0.5
+        scaled = matrices * scales[:, None] * scales[:, :, None]
+    is_usable = np.isfinite(scaled).all(axis=(1, 2))
+    is_usable[is_usable] = np.linalg.eigvalsh(scaled[is_usable])[:, 0] > 1e-14
+    diagonal = np.full(scales.shape, np.nan)
+    diagonal[is_usable] = np.diagonal(np.linalg.inv(scaled[is_usable]), axis1=1, axis2=2) * scales[is_usable] ** 2
+    return diagonal

@@ -1,0 +1,124 @@
+"""What a study says first: how faint a target each filter finds, at what false-alarm rate, error and cost."""
+
+import math
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from tbdrun.report.tables import NOTHING, TextTable, figure, plain_value, table_of, with_interval
+from tbdrun.store.results import Results
+from tbdrun.store.tables import comparable
+
+WITHHELD = "withheld"
+_WHY_WITHHELD = "Withheld: at that threshold noise alone is declared about as often, so the figure would say nothing."
+_NOT_ALIKE = (
+    "The filters are not at the same false-alarm rate, so this is no ranking. Add --pfa 0.01 to compare them fairly."
+)
+
+
+class Answer(NamedTuple):
+    table: TextTable
+    remarks: list[str]  # that must stand beside it
+    is_by_point: bool  # so the table of points would only repeat it
+
+
+def answer(results: Results, whole: pd.DataFrame) -> Answer:
+    """`whole` is the summary of the whole folder, through which the curves run."""
+    rate = common_rate(results.summary)
+    at_rate = f", at a pfa of {rate:g}" if rate else ""
+    remarks = [_NOT_ALIKE] * is_unfair(results.summary)
+    if not len(results.sensitivity):
+        snrs = results.summary["snr_db"].unique()
+        where = f" at {snrs[0]:g} dB" if len(snrs) == 1 else ""
+        table = points_table(results)._replace(title=f"Summary{where}{at_rate}, with 95% intervals")
+        return Answer(table, remarks + _on_rates(results.summary), is_by_point=True)
+    table = _sensitivities(results, comparable(whole))._replace(
+        title=f"SNR in dB for each Pd{at_rate}, with 95% intervals"
+    )
+    remarks += [_WHY_WITHHELD] * bool(results.sensitivity["reached_by_noise"].any())
+    remarks += _on_rates(results.summary)
+    remarks.append(f"The settled error and the CPU time of a trial are at {results.summary['snr_db'].max():g} dB.")
+    return Answer(table, remarks, is_by_point=False)
+
+
+def common_rate(summary: pd.DataFrame) -> float | None:
+    """The pfa for which every threshold was set, if there is one."""
+    first, *others = summary["threshold_pfa"].unique()
+    return None if others or math.isnan(first) else float(first)
+
+
+def is_unfair(summary: pd.DataFrame) -> bool:
+    """Whether rows that a reader would rank differ in their false-alarm rates."""
+    return common_rate(summary) is None and bool(summary["snr_db"].duplicated().any())
+
+
+def points_table(results: Results) -> TextTable:
+    """The main figures of each filter and point."""
+    summary = results.summary
+    cells = {
+        "filter": lambda row: _name(row, results),
+        "SNR dB": lambda row: f"{row['snr_db']:g}",
+        "trials": lambda row: f"{row['trials']:,}",
+        "Pd": lambda row: with_interval(row, "pd", ".3f"),
+        "pfa": lambda row: figure(row["pfa"], 2),
+        "false reports": lambda row: figure(row["false_report_rate"], 2),
+        f"settled error, {results._manifest.unit}": lambda row: figure(row["rmse_settled"]),
+        "CPU ms": lambda row: figure(1000 * row["cpu_seconds_per_trial"]),
+    }
+    if summary["pfa"].isna().all():
+        del cells["pfa"]
+    if summary["snr_db"].nunique() == 1:
+        del cells["SNR dB"]
+    return table_of("Summary by SNR", summary, cells)
+
+
+def _sensitivities(results: Results, curves: pd.DataFrame) -> TextTable:
+    manifest = results._manifest
+    summary = results.summary
+
+    def by_series(table: pd.DataFrame) -> dict[Any, pd.DataFrame]:
+        keys = [table[key].map(plain_value) for key in ("filter", *manifest.varied_keys)]
+        return dict(iter(table.groupby(keys, sort=False)))
+
+    curve_of = by_series(curves)
+    brightest = by_series(summary[summary["snr_db"] == summary["snr_db"].max()])
+    rows = []
+    for key, levels in by_series(results.sensitivity).items():
+        found = levels.to_dict("records")
+        crossings = [crossing_text(row, curve_of[key]) for row in found]
+        rest = [NOTHING, NOTHING]
+        if key in brightest:
+            there = brightest[key].iloc[0]
+            rest = [with_interval(there, "rmse_settled"), figure(1000 * there["cpu_seconds_per_trial"])]
+        rows.append([_name(found[0], results), *crossings, figure(levels["false_alarms"].max(), 2), *rest])
+    rate = "pfa" if summary["pfa"].notna().all() else "false reports"
+    wanted = [f"Pd {level:g}" for level in manifest.pd_levels]
+    return TextTable("", ["filter", *wanted, rate, f"settled error, {manifest.unit}", "CPU ms"], rows)
+
+
+def crossing_text(row: Any, curve: pd.DataFrame) -> str:
+    if row["reached_by_noise"]:
+        return WITHHELD
+    if not math.isnan(row["snr_db"]):
+        return with_interval(row, "snr_db", ".1f")
+    measured = curve.dropna(subset="pd")
+    if measured.empty:
+        return NOTHING
+    is_reached = (measured["pd"] >= row["pd"]).all()
+    return f"below {measured['snr_db'].min():g}" if is_reached else f"above {measured['snr_db'].max():g}"
+
+
+def _on_rates(summary: pd.DataFrame) -> list[str]:
+    if summary["pfa"].fillna(summary["false_report_rate"]).isna().any():
+        return ["Every frame held a target, so no false-alarm rate is known. Add --pfa or --noise-trials."]
+    return []
+
+
+def _name(row: Any, results: Results) -> str:
+    """A varied key goes by its last word, unless another has the same."""
+    keys = results._manifest.varied_keys
+    words = [key.rpartition(".")[2] for key in keys]
+    names = words if len(set(words)) == len(words) else keys
+    return ", ".join(
+        [row["filter"], *(f"{name} {plain_value(row[key])}" for name, key in zip(names, keys, strict=True))]
+    )

@@ -1,0 +1,67 @@
+"""Warnings that belong beside a study's figures."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import pandas as pd
+
+from tbdrun.store.manifest import Manifest, Theory
+
+_COLLAPSED = 0.2  # the share of declared frames above which a filter is in trouble
+_BRIGHT_DB = 20  # from here a steady target stands out in any one frame
+
+
+def warnings_of(summary: pd.DataFrame, manifest: Manifest) -> Iterator[str]:
+    if summary["pd"].isna().any():
+        yield "At some points no frame held a target inside the image, so there is no Pd. Check `target` and its units."
+    for label, rows in summary.groupby("filter", sort=False):
+        if "outdated" in rows and rows["outdated"].any():
+            yield (
+                f"{label}: at {_snrs(rows[rows['outdated']])} it keeps an earlier threshold, as too few noise-only "
+                "trials are stored there for the new one. Those points are left out of its curves; ask for them to "
+                "renew them."
+            )
+        if rows["unscored"].any():
+            share = rows["unscored"].max()
+            yield f"{label}: its score was NaN in up to {share:.2%} of frames, which count as not declared."
+        if "trouble" in rows:
+            for trouble, affected in rows.groupby("trouble", sort=False):
+                yield _advice(str(label), str(trouble), affected, manifest)
+
+
+def trouble_of(row: Mapping[Any, Any], theory: Theory | None) -> str | None:
+    """What keeps a filter from its best: a wrong `model`, too few `particles`, or `either`.
+
+    With the right model, enough particles always cover the truth. Collapse that costs neither half a cell of error
+    nor any detections is no trouble.
+    """
+    if theory and theory.ruled_out and not math.isnan(row["spread"]):  # a filter with no spread follows no motion
+        return "model"
+    if not row["collapsed"] > _COLLAPSED:
+        return None
+    if theory is None:
+        return "either"
+    is_accurate = row["rmse_settled"] < theory.cell / 2
+    loses_frames = row["snr_db"] >= _BRIGHT_DB and row["pd_on_target_high"] < 0.99
+    if is_accurate and not loses_frames:
+        return None
+    return "either" if theory.mismatched else "particles"
+
+
+def _advice(label: str, trouble: str, rows: pd.DataFrame, manifest: Manifest) -> str:
+    series = [point.series[label] for point in manifest.points if label in point.series]
+    theories = [one.theory for one in series if one.theory]
+    if trouble == "model":
+        cause = next((theory.ruled_out for theory in theories if theory.ruled_out), "the target is outside its prior")
+        return f"{label}: its model is wrong: {cause}. Its figures are not its best until `assume` is mended."
+    where = f"in up to {rows['collapsed'].max():.0%} of declared frames at {_snrs(rows)}"
+    collapse = f"{label}: the particles collapsed {where}, so its errors and its Pd are not the model's best."
+    if trouble == "particles":
+        return f"{collapse} Use more particles, or another filter."
+    keys = ", ".join(dict.fromkeys(key for theory in theories for key in theory.mismatched)) or "`assume`"
+    return f"{collapse} The cause may be {keys}, and not their number: --vary its particles to tell."
+
+
+def _snrs(rows: pd.DataFrame) -> str:
+    return ", ".join(f"{snr:g}" for snr in rows["snr_db"].unique()) + " dB"
