@@ -99,7 +99,11 @@ def tune(name):
             spec = climb(name, spec, key, snr_db)
         print(f"# {name}: Pd {pd(name, spec, snr_db):.2f} at {snr_db} dB with {spec}", flush=True)
         if spec == before:
-            return {"type": "cfar_kalman", **spec, "threshold": {"score": round(float(threshold(name, json.dumps(spec))), 2)}}
+            return {
+                "type": "cfar_kalman",
+                **spec,
+                "threshold": {"score": round(float(threshold(name, json.dumps(spec))), 2)},
+            }
 
 
 if __name__ == "__main__":

@@ -14,6 +14,7 @@ _DETECTIONS = ("pd", "pd_on_target", "p_acquired")
 _FALSE_ALARMS = ("pfa", "false_report_rate", "false_tracks")
 _ERRORS = ("rmse_position", "rmse_on_target", "rmse_settled", "median_error")
 _METRICS = (*_DETECTIONS, *_FALSE_ALARMS, *_ERRORS)
+_RUNS_MERGE = 0.25  # above this pfa, more false alarms can make fewer false tracks
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,8 @@ def compare_summaries(pairs: pd.DataFrame, keys: list[str], tolerances: Toleranc
     for pair in pairs.to_dict("records"):
         for metric in _METRICS:
             old, new = (_interval(pair, metric, side) for side in ("old", "new"))
+            if metric == "false_tracks" and max(pair["pfa_old"], pair["pfa_new"]) > _RUNS_MERGE:
+                continue
             if not (math.isnan(old.value) or math.isnan(new.value)):
                 rows.append({**{key: pair[key] for key in keys}, **_test(metric, old, new, tolerances)})
     table = pd.DataFrame(rows, columns=[*keys, "metric", "old", "new", "p_value", "worse", "large"])
