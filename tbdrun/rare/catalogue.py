@@ -1,0 +1,171 @@
+"""The decoys on offer: each way of fooling a filter, at a ladder of strengths."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tbdrun.errors import InputError
+from tbdrun.models.model import Model
+from tbdrun.models.window import Window
+from tbdrun.rare.decoys import Appearance, Decoy, Gait, Shape
+from tbdrun.rare.evidence import Gauge, Scale
+from tbdrun.rare.trials import decoy_noise
+from tbdrun.scenario.scenario import Scenario
+from tbdrun.simulation.trial import blame
+
+BRIGHT, DARK = 1, -1
+_MOST_PLACES = 30_000  # a finer grid than whole cells is used only up to this
+
+
+class Family(NamedTuple):
+    """Decoys that differ only in strength. `fine` ones also sit between the centres of cells."""
+
+    shape: Shape
+    sign: int
+    gait: Gait
+    fine: bool = False
+    steady: bool = False
+    lead: float = 0.0  # if not 0, they differ only in their flare, and before it have this times the assumed amplitude
+
+
+def _families(shape: Shape, signs: tuple[int, ...], *gaits: Gait, **options: Any) -> list[Family]:
+    return [Family(shape, sign, gait, **options) for sign in signs for gait in gaits]
+
+
+_FAMILIES = [
+    *_families(Shape.TARGET, (BRIGHT,), Gait.FLASH, Gait.STRAIGHT, Gait.BENDING, Gait.WANDERING, fine=True),
+    # A Bayes filter that lets a target die cannot pile up odds, so its highest come from one frame of a held track.
+    *(Family(Shape.TARGET, BRIGHT, Gait.STRAIGHT, fine=True, lead=lead) for lead in (1.0, 1.3, 1.6)),
+    *_families(Shape.TARGET, (BRIGHT, DARK), Gait.FLASH, Gait.STILL, Gait.WANDERING),
+    *_families(Shape.TARGET, (DARK,), Gait.STRAIGHT, fine=True),
+    *_families(Shape.CELL, (BRIGHT, DARK), Gait.FLASH, Gait.STILL),
+    *_families(Shape.CELL, (BRIGHT,), Gait.STRAIGHT, Gait.LOOSE),
+    *_families(Shape.BLOCK, (BRIGHT, DARK), Gait.FLASH, Gait.STILL),
+    *_families(Shape.FRAME, (BRIGHT, DARK), Gait.FLASH, Gait.STILL),
+    *_families(Shape.TARGET_GAIN, (BRIGHT,), Gait.FLASH, Gait.STRAIGHT, Gait.WANDERING, fine=True),
+    *_families(Shape.CELL_GAIN, (BRIGHT, DARK), Gait.FLASH, Gait.STILL),
+    *_families(Shape.CELL_GAIN, (BRIGHT,), Gait.STRAIGHT, Gait.LOOSE),
+    *_families(Shape.FRAME_GAIN, (BRIGHT, DARK), Gait.FLASH, Gait.STILL),
+    *_families(Shape.SMALL_RING, (BRIGHT,), Gait.FLASH, Gait.STRAIGHT, Gait.LOOSE),
+    *_families(Shape.LARGE_RING, (BRIGHT,), Gait.FLASH, Gait.STRAIGHT, Gait.LOOSE),
+    *_families(Shape.SMALL_RING, (BRIGHT,), Gait.LOOSE, steady=True),
+    *_families(Shape.LARGE_RING, (BRIGHT,), Gait.STRAIGHT, Gait.LOOSE, steady=True),
+]
+_RINGS = (Shape.SMALL_RING, Shape.LARGE_RING)
+
+
+class UnweighableError(InputError):
+    """The noise has no true likelihood ratio. The message says why, as a clause."""
+
+
+def catalogue(scenario: Scenario, label: str, pfa: float) -> dict[Family, list[Decoy]]:
+    """Each family that the noise law can weigh, with decoys from faint to strong."""
+    with blame("Building the sensor and the noise"):
+        model = Model(scenario.belief(label))
+        gauge = Gauge(decoy_noise(scenario, model.sensor.shape), model.sensor)
+    # A decoy has to outweigh the rate, and the number of places in which noise could have done the same.
+    needed = math.log(math.prod(model.sensor.shape) / pfa)
+    scales = _scales(gauge, 3 * needed)
+    found: dict[Family, list[Decoy]] = {}
+    for family in _FAMILIES:
+        scale = scales.get((family.shape, family.sign))
+        if scale and not _repeats_target(family, model) and not (family.steady and gauge.noise.frame_kind == "complex"):
+            decoys = (_flares if family.lead else _ladder)(family, scale, model, needed, scenario.frames)
+            if decoys and decoys not in found.values():
+                found[family] = decoys
+    return found
+
+
+def _scales(gauge: Gauge, most_nats: float) -> dict[tuple[Shape, int], Scale]:
+    own_law = bool(gauge.noise.parameters.plugin)
+    scales = {}
+    for shape, sign in dict.fromkeys((family.shape, family.sign) for family in _FAMILIES):
+        is_signal = shape in (Shape.TARGET, Shape.CELL, Shape.BLOCK, Shape.FRAME)
+        if shape in _RINGS or (is_signal and sign == DARK and not gauge.noise.has_phase):
+            continue
+        try:
+            scale = gauge.scale(shape, sign, most_nats)
+            if scale and own_law and not all(gauge.is_true(shape, scale.strength(nats)) for nats in (0.5, 2, 6)):
+                raise UnweighableError("the noise law's log_ratio is not the ratio of the frames that it draws")
+        except Exception as error:
+            if not own_law:
+                raise
+            if sign == DARK:  # a user's law need not take a signal below zero
+                continue
+            if isinstance(error, UnweighableError):
+                raise
+            raise UnweighableError(f"the noise law raised {type(error).__name__} ({error}) on a decoy") from error
+        if scale:
+            scales[shape, sign] = scale
+    if (Shape.CELL, BRIGHT) not in scales:
+        raise UnweighableError("the noise law's log_ratio does not rise with the signal")
+    if own_law and not gauge.is_independent():
+        raise UnweighableError("the noise law's cells or frames depend on each other, which its log_ratio cannot tell")
+    if (Shape.TARGET_GAIN, BRIGHT) in scales:
+        scales |= {(ring, BRIGHT): scales[Shape.CELL, BRIGHT] for ring in _RINGS}
+    return scales
+
+
+def _repeats_target(family: Family, model: Model) -> bool:
+    """Where the response is one cell, a family of cells would be the family of targets over again."""
+    values = Window(model.sensor, None).template(1).values
+    if values.size > 1 or values.item() < 0:
+        return False
+    return family.shape is Shape.TARGET_GAIN or (family.shape is Shape.CELL and family.gait is not Gait.LOOSE)
+
+
+def _ladder(family: Family, scale: Scale, model: Model, needed: float, frames: int) -> list[Decoy]:
+    if family.gait is Gait.FLASH:
+        # One step is 0.7 standard deviations of a matched filter's output.
+        steps = (np.arange(1.5, math.sqrt(needed) + 2, 0.5) ** 2).tolist()
+    elif family.steady:
+        steps = (np.arange(2.4, 6.3, 0.35) ** 2 / 2).tolist()
+    elif frames > 1:
+        count = math.ceil(math.log(min(1.2 * frames, 2000)) / math.log(1.55))
+        steps = (0.6 * needed / 1.55 ** np.arange(count + 1)[::-1]).tolist()
+    else:
+        return []
+    rungs = {scale.strength(nats): nats for nats in steps}
+    if family.shape is Shape.TARGET and family.sign == BRIGHT:
+        # In spiky clutter, only the very amplitude that a filter assumes fools it.
+        nearest = min(rungs, key=lambda strength: abs(math.log(strength / model.amplitude)))
+        if 0.75 < nearest / model.amplitude < 1.33:
+            rungs = {float(f"{model.amplitude:.6g}") if key == nearest else key: nats for key, nats in rungs.items()}
+    points = _points(family, model)
+    lives = {
+        strength: 1 if family.gait is Gait.FLASH else min(needed / nats, frames) for strength, nats in rungs.items()
+    }
+    return [
+        Decoy(Appearance(family.shape, strength, points, family.steady), family.gait, round(life, 1))
+        for strength, life in lives.items()
+    ]
+
+
+def _flares(family: Family, scale: Scale, model: Model, needed: float, frames: int) -> list[Decoy]:
+    lead = Appearance(family.shape, float(f"{family.lead * model.amplitude:.6g}"), _points(family, model))
+    nats = float(np.interp(lead.strength, scale.strengths, scale.nats))
+    life = round(min(math.log(10 * math.prod(model.sensor.shape)) / nats, frames), 1)
+    flares = [scale.strength(root**2) for root in np.arange(1.5, math.sqrt(needed) + 0.5, 0.4)]
+    return [
+        Decoy(lead, family.gait, max(life, 0.5), lead._replace(strength=flare))
+        for flare in dict.fromkeys(flares)
+        if flare > lead.strength and frames > 1
+    ]
+
+
+def _points(family: Family, model: Model) -> int:
+    """The fewest places a cell that leave no target unlike all decoys, within what can be afforded."""
+    sensor = model.sensor
+    if not family.fine or sensor.whole_cells:
+        return 1
+    axes = [axis for axis, size in enumerate(sensor.shape) if size > 1]
+    cells = np.meshgrid(*(np.arange(-8, 9) if size > 1 else np.zeros(1) for size in sensor.shape), indexing="ij")
+    centred = sensor.response(*cells)
+    most = 2 if family.gait in (Gait.BENDING, Gait.WANDERING) else 3
+    for points in range(1, most):
+        aside = sensor.response(*(along - (axis in axes) * 0.5 / points for axis, along in enumerate(cells)))
+        alike = np.sum(centred * aside) ** 2 > 0.97 * np.sum(centred**2) * np.sum(aside**2)
+        if alike or math.prod(sensor.shape) * (points + 1) ** len(axes) > _MOST_PLACES:
+            return points
+    return most

@@ -1,0 +1,73 @@
+"""The mean likelihood ratio over all the paths of a decoy, by a forward pass."""
+
+import numpy as np
+
+from tbdrun.arrays import Array
+from tbdrun.numerics.jit import inline, kernel
+
+# Ratios are held between these, so that float32 neither overflows nor slows down on denormals. A weight that the
+# upper one changes is under 1e-20, and a decoy has a chance of under 1e-18 of meeting the lower one.
+LEAST, MOST = np.float32(1e-18), np.float32(1e30)
+
+
+@inline
+def _capped(value: np.float32) -> np.float32:
+    return value if value < MOST else MOST  # unlike min, this is vectorised
+
+
+@kernel
+def mean_ratios(
+    ratios: Array, flares: Array, offsets: Array, chances: Array, births: Array, death: float, turn: float
+) -> Array:
+    """For each frame, the mean ratio of the frames up to it, over decoys that are unborn, alive or ended.
+
+    `ratios` is (frames, places), and so is `flares` if a decoy ends with a frame of another look. A decoy of velocity
+    v in slot i is at the place i + offsets[frame, v], wrapped round, so its slot changes only when it turns.
+    `chances` are those of the velocities.
+    """
+    frames, places = ratios.shape
+    slots = np.zeros((chances.size, places), np.float32)
+    # These hold the places twice over, so that a wrapped stretch is contiguous.
+    seen, flaring = np.empty(2 * places, np.float32), np.empty(2 * places, np.float32)
+    turning, pooled = np.zeros(2 * places, np.float32), np.zeros(2 * places, np.float32)
+    lives, keeps = np.float32(1 - death), np.float32(1 - turn)
+    means = np.empty(frames)
+    alive = ended = 0.0
+    for frame in range(frames):
+        for i in range(places):
+            seen[i] = seen[places + i] = ratios[frame, i]
+        if flares.size:
+            for i in range(places):
+                flaring[i] = flaring[places + i] = flares[frame, i]
+        else:
+            ended += death * alive
+        born = np.float32(births[frame]) + LEAST
+        alive = 0.0
+        for velocity in range(chances.size):
+            slot, chance = slots[velocity], np.float32(chances[velocity])
+            offset = offsets[frame, velocity]
+            if turn:
+                arriving = turning[offsets[max(frame - 1, 0), velocity] :]
+                for i in range(places):
+                    slot[i] = keeps * slot[i] + arriving[i]
+            if flares.size:
+                flare, total = flaring[offset:], np.float32(0)
+                for i in range(places):
+                    total += _capped(slot[i] * flare[i])
+                ended += death * chances[velocity] * total / places
+            ratio, total = seen[offset:], np.float32(0)
+            for i in range(places):
+                value = _capped((lives * slot[i] + born) * ratio[i])
+                slot[i] = value
+                total += value
+            alive += chances[velocity] * total / places
+            if turn:
+                pool = pooled[offset:]
+                for i in range(places):
+                    pool[i] += chance * slot[i]
+        if turn:
+            for i in range(places):
+                turning[i] = turning[places + i] = turn * (pooled[i] + pooled[places + i]) + LEAST
+            pooled[:] = 0
+        means[frame] = births[frame + 1 :].sum() + alive + ended
+    return means

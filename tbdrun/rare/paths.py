@@ -1,0 +1,134 @@
+"""When a decoy lives and where it goes: a Markov chain, so that the mean over all its paths is exact and cheap.
+
+Places are numbered through the flattened grid and wrap round. A decoy that leaves the frame therefore comes back at
+another edge, which fools no filter but keeps the chain free of special cases.
+"""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from tbdrun.arrays import COMMON, Array
+from tbdrun.models.model import Model
+from tbdrun.numerics.random import Random
+from tbdrun.rare.decoys import Decoy, Gait
+from tbdrun.rare.kernels.forward import LEAST, MOST, mean_ratios
+from tbdrun.rare.looks import Look, Place
+
+_TURNS = {Gait.BENDING: 0.25, Gait.WANDERING: 1.0, Gait.LOOSE: 0.5}  # the chance of a new velocity in a frame
+_LOOSE_SKIPS = 0.2  # the share of its frames in which a loose decoy does not show
+_MOST_STATES = 2**22  # places times velocities; beyond it the velocities are thinned
+_MOST_VELOCITIES = 400
+
+
+class Sighting(NamedTuple):
+    frame: int
+    place: Place
+    is_flare: bool
+
+
+class Steps:
+    """A sample of how far a newborn target of the filter's model moves in one frame, in cells."""
+
+    def __init__(self, model: Model) -> None:
+        random = Random("decoy steps")
+        states = model.draw_states(20_000, random)
+        before = np.array(model.sensor.to_cells(states[COMMON]), np.float64)
+        model.advance(states, random)
+        self.sample = np.nan_to_num(model.sensor.to_cells(states[COMMON]) - before)
+        self.is_walk = not model.motion.has_velocity
+        self.widths = np.array(model.sensor.shape)
+
+    @cached_property
+    def walk(self) -> tuple[Array, Array]:
+        """The steps in whole cells, as (steps, axes), and the share of each."""
+        steps, counts = np.unique(np.rint(self.sample.T), axis=0, return_counts=True)
+        return steps, counts / counts.sum()
+
+    @cached_property
+    def limits(self) -> Array:
+        """The lowest and the highest on each axis, as (axes, 2)."""
+        limits = np.quantile(self.sample, [0.002, 0.998], axis=1).T
+        return np.asarray(np.clip(limits, -self.widths[:, None], self.widths[:, None]))
+
+
+class Paths:
+    def __init__(self, decoy: Decoy, look: Look, steps: Steps, frames: int) -> None:
+        self.grid = look.grid
+        self.places = math.prod(look.grid)
+        self.death = _death(decoy)
+        self.turn = _TURNS.get(decoy.gait, 0.0)
+        self.skips = _LOOSE_SKIPS if decoy.gait is Gait.LOOSE else 0.0
+        self.flares = decoy.flare is not None
+        self.births = _births(decoy.life, frames)
+        if decoy.gait in (Gait.FLASH, Gait.STILL):
+            velocities, self.chances = np.zeros((1, len(look.grid))), np.ones(1)
+        elif decoy.gait is Gait.STRAIGHT and steps.is_walk:
+            whole_steps, self.chances = steps.walk
+            velocities = whole_steps * look.points
+            self.turn = 1.0
+        else:
+            velocities = _velocity_grid(decoy, look, steps)
+            self.chances = np.full(len(velocities), 1 / len(velocities))
+        strides = [math.prod(look.grid[axis + 1 :]) for axis in range(len(look.grid))]
+        travelled = np.floor(np.arange(frames)[:, None, None] * velocities + 0.5).astype(np.int64)
+        self.offsets = travelled @ strides % self.places
+
+    def draw(self, generator: np.random.Generator) -> Iterator[Sighting]:
+        """The frames in which one decoy shows."""
+        born = int(generator.choice(self.births.size, p=self.births))
+        end = born + int(generator.geometric(self.death))
+        velocity = generator.choice(self.chances.size, p=self.chances)
+        place = generator.integers(self.places)
+        for frame in range(born, min(end + self.flares, self.births.size)):
+            if frame > born:
+                if generator.random() < self.turn:
+                    velocity = generator.choice(self.chances.size, p=self.chances)
+                place = (place + self.offsets[frame, velocity] - self.offsets[frame - 1, velocity]) % self.places
+            if generator.random() >= self.skips or frame == end:
+                yield Sighting(frame, tuple(map(int, np.unravel_index(place, self.grid))), frame == end)
+
+    def mean_ratios(self, ratios: Array, flares: Array | None = None) -> Array:
+        """For each frame, the ratio of the frames up to it. The arguments come from `bounded_ratios`."""
+        if self.skips:
+            ratios = ratios * np.float32(1 - self.skips) + np.float32(self.skips)
+        flares = ratios[:0] if flares is None else flares
+        return mean_ratios(ratios, flares, self.offsets, self.chances, self.births, self.death, self.turn)
+
+
+def bounded_ratios(log_ratios: Array) -> Array:
+    """A look's log ratios as the forward pass takes them."""
+    flat = log_ratios.reshape(len(log_ratios), -1)
+    return np.asarray(np.exp(np.clip(flat, math.log(LEAST), math.log(MOST)), dtype=np.float32))
+
+
+def _death(decoy: Decoy) -> float:
+    """A decoy that outlives its need has passed the threshold on the way, unless that takes its flare."""
+    if decoy.gait is Gait.FLASH:
+        return 1.0
+    return 1 / max(decoy.life, 1.25) if decoy.flare else 1 / (1 + 1.2 * decoy.life)
+
+
+def _births(life: float, frames: int) -> Array:
+    """Even over the frames, but a long life rather begins with the trial than too late to be lived."""
+    chances = np.where(np.arange(frames) <= frames - 0.7 * life, 1.0, 0.2)
+    chances[0] = max(life / 2, 1)
+    return np.asarray(chances / chances.sum())
+
+
+def _velocity_grid(decoy: Decoy, look: Look, steps: Steps) -> Array:
+    """As (velocities, axes), in places a frame. A straight path stays within about half a place of any line."""
+    spacing = min(max(3 / decoy.life, 0.4), 1) if decoy.gait is Gait.STRAIGHT else 1
+    moves = np.array(look.grid) > 1
+    limits = steps.limits + (np.outer(moves, [-1, 1]) if decoy.gait is Gait.LOOSE else 0)
+    limits = limits * np.array(look.points)[:, None]
+    most = np.clip(_MOST_STATES // math.prod(look.grid), 3 ** len(look.grid), _MOST_VELOCITIES)
+    while True:
+        axes = [spacing * np.arange(low, high + 1) for low, high in np.rint(limits / spacing)]
+        if math.prod(map(len, axes)) <= most:
+            return np.array(list(product(*axes)))
+        spacing *= 1.2

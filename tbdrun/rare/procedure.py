@@ -1,0 +1,153 @@
+"""From a wanted rate to a threshold, its measured rate and a verdict.
+
+The procedure runs no trial itself. It asks for the first so many of a stage, and is sent them, whether they are run
+here, run on workers or read from a folder. What it asks next depends on those alone, so it repeats and resumes.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from tbdrun.metrics.intervals import Z
+from tbdrun.rare import checks
+from tbdrun.rare.catalogue import catalogue
+from tbdrun.rare.curve import Curve, Rate
+from tbdrun.rare.decoys import Mixture
+from tbdrun.rare.pilot import Asking, Request, Result, choose_decoys
+from tbdrun.rare.trials import Stage, Weighted
+from tbdrun.scenario.scenario import Scenario
+
+LOWEST_PFA = 1e-10
+USUAL_TRIALS = 15_000  # ordinary trials that cost about as much as one rate by this method
+_FIRST_TRIALS = 2000  # that measure the rate; half as many set the threshold
+_MOST_TRIALS = 60_000
+_MOST_FRAMES = 10**7  # which bounds memory
+_PATIENCE = 8000  # trials after which a doubt that more trials are unlikely to clear is final
+_PLAIN_TRIALS = 1000
+_HIGHEST_ROW = 0.01
+_FEWEST_IN_A_ROW = 15  # effective trials
+
+
+class Row(NamedTuple):
+    threshold: float
+    pfa: float
+    pfa_low: float
+    pfa_high: float
+
+
+@dataclass(frozen=True)
+class Measurement:
+    row: Row  # of the threshold for the wanted rate
+    threshold_range: tuple[float, float]  # a 95% interval for the threshold that has just that rate
+    aimed: float  # the rate in the trials that set the threshold; below the wanted one where scores tie
+    curve: list[Row]  # at round rates above it
+    trials: int  # of all stages
+    doubt: str | None
+
+
+def measure(scenario: Scenario, label: str, pfa: float) -> Asking[Measurement]:
+    mixture, spent = yield from choose_decoys(catalogue(scenario, label, pfa), pfa)
+    most = max(min(_MOST_TRIALS, _MOST_FRAMES // scenario.frames), _FIRST_TRIALS)
+    count = _FIRST_TRIALS
+    while True:
+        requests = [
+            Request(Stage("threshold", (mixture,)), count // 2),
+            Request(Stage("check", (mixture,)), count),
+            Request(Stage("plain", (Mixture((), ()),)), _PLAIN_TRIALS),
+        ]
+        judgement = Judgement(pfa, *(yield requests))
+        later = judgement.trials_to_try(count, most)
+        if later is None:
+            return judgement.measurement(spent + sum(request.trials for request in requests))
+        count = later
+
+
+def answer(asking: Asking[Result], run: Callable[[Stage, int, int], Weighted]) -> Result:
+    """Follow a procedure to its end in memory. `run` gives the trials of a stage from a start to a stop."""
+    held: dict[Stage, Weighted] = {}
+    requests = next(asking)
+    while True:
+        held = {stage: held[stage] for stage, _ in requests if stage in held}
+        for stage, trials in requests:
+            before = [held[stage]] if stage in held else []
+            done = sum(len(part.drawn) for part in before)
+            if done < trials:
+                held[stage] = Weighted.join([*before, run(stage, done, trials)])
+        try:
+            requests = asking.send([held[stage] for stage, _ in requests])
+        except StopIteration as end:
+            result: Result = end.value
+            return result
+
+
+class Judgement:
+    def __init__(self, pfa: float, setting: Weighted, checking: Weighted, plain: Weighted) -> None:
+        self.pfa = pfa
+        self.setting = Curve(setting)
+        self.checking = Curve(checking)
+        self.both = Curve(Weighted.join([setting, checking]))
+        self.plain = Curve(plain)
+        self.threshold = self.setting.threshold(pfa)
+        self.rate = self._rate(self.threshold)
+        self.fault = (
+            checks.wrong_mean_weight(self.both)
+            or checks.disagrees_with_counts(self.both, plain.scores)
+            or checks.stray_alarms(self.both, pfa)
+        )
+        self.doubt = self.fault or checks.too_wide(self.rate) or checks.heavy_tail(self.both, self.threshold)
+
+    def trials_to_try(self, count: int, most: int) -> int | None:
+        """None if the answer stands, or more trials would not mend it."""
+        if not self.doubt or count >= most:
+            return None
+        width = math.log(self.rate.high / self.rate.low) if self.rate.low else math.inf
+        growth = (width / math.log(checks.WIDEST)) ** 2
+        hopeless = self.fault or self.rate.value == 0 or (count * growth > 10 * most and count >= 2 * _PATIENCE)
+        if hopeless and count >= _PATIENCE:
+            return None
+        return min(500 * math.ceil(count * min(max(growth, 1.4), 2) / 500), most)
+
+    def measurement(self, trials: int) -> Measurement:
+        rate = self.rate
+        if self.doubt:  # all that is then known is what plain noise shows
+            rate = rate._replace(low=0.0, high=max(rate.high if rate.value else 0, self._counted_bound()))
+        error = 1 / math.sqrt(max(self.both.rate(self.threshold).effective, 1) * self._share(self.setting))
+        low, high = (self.setting.threshold(self.pfa * math.exp(sign * Z * error)) for sign in (1, -1))
+        return Measurement(
+            row=Row(self.threshold, rate.value, rate.low, rate.high),
+            threshold_range=(low, high),
+            aimed=self.setting.rate(self.threshold).value,
+            curve=[] if self.fault else self._rows(),
+            trials=trials,
+            doubt=self.doubt,
+        )
+
+    def _rate(self, threshold: float) -> Rate:
+        """The interval is never narrower than all the trials suggest, since those that miss the heavy weights
+        give too low a rate and too small an error at once."""
+        rate, pooled = self.checking.rate(threshold), self.both.rate(threshold)
+        if rate.value == 0:
+            return rate
+        reach = max(rate.value / rate.low, (pooled.value / pooled.low) ** self._share(self.checking) ** -0.5)
+        return rate._replace(low=rate.value / reach, high=min(rate.value * reach, 1.0))
+
+    def _share(self, curve: Curve) -> float:
+        return len(curve.scores) / len(self.both.scores)
+
+    def _counted_bound(self) -> float:
+        """An upper end for the rate that rests on no weight. Frames of one trial may all agree."""
+        alarms = np.any(self.plain.scores > self.threshold, axis=1)
+        return min(float(alarms.sum() + 3.7 + Z * math.sqrt(alarms.sum())) / alarms.size, 1.0)
+
+    def _rows(self) -> list[Row]:
+        rates = np.outer(10.0 ** np.arange(-10, 0), [1, 2, 5]).ravel()
+        rates = rates[(rates > 1.01 * self.pfa) & (rates <= _HIGHEST_ROW)]
+        rows = []
+        for threshold in sorted({self.setting.threshold(rate) for rate in rates} - {self.threshold, -math.inf}):
+            rate = self._rate(threshold)
+            if rate.effective >= _FEWEST_IN_A_ROW:
+                rows.append(Row(threshold, rate.value, rate.low, rate.high))
+        return rows

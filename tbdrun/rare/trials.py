@@ -1,0 +1,125 @@
+"""Running weighted trials: noise with a decoy in it, the filter's scores, and the decoys' ratio."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from tbdrun.arrays import SCORE, Array
+from tbdrun.filters import build_filter
+from tbdrun.models.model import Model
+from tbdrun.models.noise import Noise, build_noise
+from tbdrun.numerics.random import Random
+from tbdrun.rare.decoys import Appearance, Decoy, Mixture
+from tbdrun.rare.looks import Canvas, Look, build_look
+from tbdrun.rare.paths import Paths, Steps, bounded_ratios
+from tbdrun.scenario.scenario import Scenario
+from tbdrun.simulation.trial import blame
+
+PLAIN = -1  # in place of the number of a decoy
+_KEPT_VALUES = 2**22  # cells of the maps that are kept for decoys that look alike
+
+
+@dataclass(frozen=True)
+class Stage:
+    """An endless series of trials, which take their mixtures in turn. Stages share no random numbers."""
+
+    name: str
+    mixtures: tuple[Mixture, ...]
+    run: int = 1  # trials in a row with one mixture
+    itemised: bool = False  # keep the ratio of each decoy of the one mixture
+
+    @cached_property
+    def key(self) -> str:
+        """Names the trials of this stage, among those of one filter."""
+        return f"{self.name}-{hashlib.sha256(repr(self).encode()).hexdigest()[:12]}"
+
+
+class Weighted(NamedTuple):
+    """Some trials of a stage. A frame's weight is exp(-log_ratio)."""
+
+    drawn: Array  # (trials,): the decoy's number in its mixture, or PLAIN
+    scores: Array  # (trials, frames)
+    log_ratios: Array  # (trials, frames): of the mixture, for the frames up to each
+    items: Array  # (trials, frames, decoys or 0): the same for each decoy
+
+    @classmethod
+    def join(cls, parts: Sequence["Weighted"]) -> "Weighted":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def take(self, trials: slice | Array) -> "Weighted":
+        return Weighted(*(values[trials] for values in self))
+
+
+def decoy_noise(scenario: Scenario, cells: tuple[int, ...]) -> Noise:
+    """The true noise. A decoy is steady and has no phase of its own, whatever the scenario's target does."""
+    return build_noise(scenario.truth().noise, cells)
+
+
+class WeightedTrials:
+    """One filter in the noise of one scenario, built once and used for many trials."""
+
+    def __init__(self, scenario: Scenario, label: str) -> None:
+        self.scenario, self.label = scenario, label
+        with blame(f"Building filter '{label}'"):
+            self.tracker = build_filter(scenario, label)
+            model = Model(scenario.belief(label))
+            self.sensor = model.sensor
+            self.noise = decoy_noise(scenario, self.sensor.shape)
+            self.steps = Steps(model)
+        self._look = lru_cache(64)(self._build_look)
+        self._paths = lru_cache(64)(self._build_paths)
+
+    def run(self, stage: Stage, start: int, stop: int) -> Weighted:
+        return Weighted.join([self._trial(stage, trial) for trial in range(start, stop)])
+
+    def draw(self, mixture: Mixture, *key: int | str) -> tuple[int, Array]:
+        """The number of the decoy, and the frames."""
+        generator = Random(*key, "decoy").generator
+        canvas = Canvas.blank(self.scenario.frames, *self.sensor.shape)
+        drawn = int(np.searchsorted(np.cumsum(mixture.shares), generator.random(), side="right"))
+        if drawn == len(mixture.decoys):
+            drawn = PLAIN
+        else:
+            decoy = mixture.decoys[drawn]
+            for frame, place, is_flare in self._paths(decoy).draw(generator):
+                self._look(decoy.flare if is_flare else decoy.appearance).paint(canvas.at(frame), place)
+        return drawn, canvas.draw(self.noise, Random(*key, "noise"))
+
+    def ratios(self, decoys: Sequence[Decoy], frames: Array) -> Array:
+        """Each decoy's likelihood ratio of the frames up to each, as (frames, decoys)."""
+
+        @lru_cache(max(_KEPT_VALUES // frames.size, 2))
+        def by_place(appearance: Appearance) -> Array:
+            return bounded_ratios(self._look(appearance).log_ratios(frames))
+
+        means = [
+            self._paths(decoy).mean_ratios(by_place(decoy.appearance), decoy.flare and by_place(decoy.flare))
+            for decoy in decoys
+        ]
+        return np.array(means).reshape(len(decoys), len(frames)).T
+
+    def _trial(self, stage: Stage, trial: int) -> Weighted:
+        mixture = stage.mixtures[trial // stage.run % len(stage.mixtures)]
+        key = (self.scenario.seed, "weighted", stage.name, trial)
+        which = f"weighted ({stage.name}) trial {trial} (seed {self.scenario.seed})"
+        with blame(f"Simulating {which}"):
+            drawn, frames = self.draw(mixture, *key)
+            ratios = self.ratios(mixture.decoys, frames)  # first, since a user's filter may change the frames
+        with blame(f"Filter '{self.label}' in {which}"):
+            self.tracker.restart(Random(*key, "filter"))
+            estimates, _ = self.tracker.run(frames.reshape(-1, *self.sensor.frame_shape))
+        log_ratios = np.log(mixture.plain + (ratios * mixture.shares).sum(axis=1)).astype(np.float32)
+        items = np.log(ratios if stage.itemised else ratios[:, :0]).astype(np.float32)
+        return Weighted(np.array([drawn], np.int16), estimates[None, SCORE].copy(), log_ratios[None], items[None])
+
+    def _build_look(self, appearance: Appearance) -> Look:
+        look = build_look(appearance, self.noise, self.sensor, self.sensor.shape)
+        assert look is not None  # the catalogue offers no other
+        return look
+
+    def _build_paths(self, decoy: Decoy) -> Paths:
+        return Paths(decoy, self._look(decoy.appearance), self.steps, self.scenario.frames)

@@ -1,0 +1,91 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+import tbdrun
+from tbdrun.rare import checks
+from tbdrun.rare.catalogue import UnweighableError, catalogue
+from tbdrun.rare.curve import Curve
+from tbdrun.rare.decoys import Mixture
+from tbdrun.rare.procedure import answer, measure
+from tbdrun.rare.trials import Weighted, WeightedTrials
+from tests.support import NOISES, SENSORS, small
+
+CELLS = 16
+
+
+def line(kind="peak", noise="gaussian"):
+    data = {"frames": 4, "snr_db": 0, "sensor": {"type": "lattice", "cells": [CELLS]}, "noise": {"type": noise}}
+    return tbdrun.load_scenario({**data, "filters": {"it": {"type": kind}}})
+
+
+def measured(scenario, pfa):
+    return answer(measure(scenario, "it", pfa), WeightedTrials(scenario, "it").run)
+
+
+def test_a_dark_cell_in_a_users_noise_law_is_measured_rightly():
+    found = measured(line("tests.rare.parts:Dark", "tests.rare.parts:Laplace"), 1e-10)
+    assert found.doubt is None
+    assert 0.5e-10 < CELLS * stats.laplace(0, 0.5**0.5).sf(found.row.threshold) < 2e-10
+    assert found.row.pfa_high <= 2 * found.row.pfa_low
+    low, high = found.threshold_range
+    assert low < found.row.threshold < high
+    assert len(found.curve) > 20
+    for row in [found.row, *found.curve]:
+        true = -np.expm1(CELLS * stats.laplace(0, 0.5**0.5).logcdf(row.threshold))
+        assert abs(np.log(true / row.pfa)) < np.log(row.pfa_high / row.pfa_low)  # four standard errors
+
+
+def test_a_second_way_to_an_alarm_that_no_decoy_has_is_marked(monkeypatch):
+    monkeypatch.setattr("tbdrun.rare.procedure._PATIENCE", 4000)
+    found = measured(line("tests.rare.parts:TwoWays"), 1e-8)
+    assert "look like no decoy" in found.doubt
+    assert found.row.pfa_low <= stats.norm.sf(found.row.threshold / 1.2) <= found.row.pfa_high
+    assert not found.curve
+
+
+@pytest.mark.parametrize(
+    ("law", "cause"),
+    [("WrongRatio", "is not the ratio"), ("Lingering", "depend on each other"), ("NoRatio", "only for drawing")],
+)
+def test_a_law_without_a_true_ratio_is_refused(law, cause):
+    with pytest.raises(UnweighableError, match=cause):
+        catalogue(line(noise=f"tests.rare.parts:{law}"), "it", 1e-8)
+
+
+@pytest.mark.parametrize(("sensor", "noise"), list(zip([*SENSORS, *SENSORS], NOISES, strict=False)))
+def test_every_family_can_be_drawn_and_is_seen_by_its_own_ratio(sensor, noise):
+    scenario = small(sensor, noise)
+    trials = WeightedTrials(scenario, "peak")
+    for family, decoys in catalogue(scenario, "peak", 1e-8).items():
+        strongest = decoys[-1]
+        drawn = (trials.draw(Mixture((strongest,), (1.0,)), trial) for trial in range(6))
+        ratios = np.array([trials.ratios([strongest], frames) for _, frames in drawn])
+        assert np.isfinite(ratios).all()
+        assert ratios.max() > 20, family
+
+
+def shifted_normals(count, shift, claimed=None):
+    """One frame a trial, with a tenth of them plain, weighed as if the shift were `claimed`."""
+    generator = np.random.default_rng(2)
+    claimed = shift if claimed is None else claimed
+    scores = generator.normal(size=(count, 1)) + shift * (generator.random((count, 1)) > 0.1)
+    log_ratios = np.log(0.1 + 0.9 * np.exp(claimed * scores - claimed**2 / 2))
+    return Curve(Weighted(np.zeros(count), scores, log_ratios, np.zeros((count, 1, 0))))
+
+
+def test_each_check_passes_true_weights_and_fails_false_ones():
+    plain = np.random.default_rng(3).normal(size=(5000, 1))
+    right, wrong = shifted_normals(20_000, 3), shifted_normals(20_000, 3, claimed=4)
+    assert checks.wrong_mean_weight(right) is None
+    assert "mean of" in checks.wrong_mean_weight(wrong)
+    assert checks.disagrees_with_counts(right, plain) is None
+    assert "noise alone gives" in checks.disagrees_with_counts(wrong, plain)
+    assert checks.heavy_tail(right, 4) is None
+    assert "Pareto" in checks.heavy_tail(shifted_normals(20_000, 8), 4)
+
+
+@pytest.mark.parametrize("shape", [-0.5, 0.3, 0.9])
+def test_the_tail_shape_is_that_of_a_pareto_sample(shape):
+    found = [checks.tail_shape(stats.genpareto(shape).rvs(20_000, random_state=seed)) for seed in range(10)]
+    assert np.mean(found) == pytest.approx(shape, abs=4 * (1 + abs(shape)) / np.sqrt(10 * 100))

@@ -1,0 +1,127 @@
+"""The weight has to be the exact ratio of the law that the frames are drawn from."""
+
+from itertools import product
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import integrate, stats
+
+from tbdrun.numerics.random import Random
+from tbdrun.rare.decoys import Appearance, Decoy, Gait, Shape
+from tbdrun.rare.kernels.forward import mean_ratios
+from tbdrun.rare.looks import Canvas, build_look
+from tbdrun.rare.paths import Paths
+from tbdrun.rare.trials import WeightedTrials
+from tests.support import assert_mean, small
+
+
+def log_density(noise, frame, signal, gain):
+    """From SciPy's laws, for `frame` = sqrt(gain) x (signal + noise), as amplitudes. Constants are left out."""
+    if noise == "correlated":
+        axes = [0.5 ** np.abs(np.subtract.outer(*[np.arange(size)] * 2)) for size in frame.shape]
+        return stats.multivariate_normal(signal.ravel(), 4 * np.kron(*axes)).logpdf(frame.ravel())
+    if noise == "exponential":
+        return stats.ncx2.logpdf(frame, 2, signal**2 / 1.5 + 1e-12, scale=1.5 * gain).sum()
+    deviation = np.sqrt(gain * (4 if noise == "gaussian" else 1.5))
+    if noise in ("rayleigh", "swerling3"):  # a decoy is steady, whatever the target does
+        return stats.rice.logpdf(frame, np.abs(signal) / 1.5**0.5, scale=deviation).sum()
+    if noise == "gaussian":
+        return stats.norm.logpdf(frame, signal * np.sqrt(gain), deviation).sum()
+    squares = np.abs(frame / np.sqrt(gain) - signal) ** 2 / 3
+    if noise == "complex_gaussian":
+        return -squares.sum() - np.log(gain).sum()
+    textures = np.geomspace(1e-6, 200, 2000)
+    total = -np.log(gain).sum()
+    for row, start in product(squares, range(0, frame.shape[1], 4)):
+        group = row[start : start + 4]
+        given_texture = np.exp(-group.sum() / textures) / textures**group.size
+        density = given_texture * stats.gamma.pdf(textures, 1.5, scale=1 / 1.5)
+        total += np.log(integrate.trapezoid(density * textures, np.log(textures)))
+    return total
+
+
+@pytest.mark.parametrize(
+    ("sensor", "noise"),
+    [
+        ("image", "gaussian"),
+        ("lattice-2d", "gaussian"),
+        ("lattice-2d", "correlated"),
+        ("line", "complex_gaussian"),
+        ("sar", "rayleigh"),
+        ("lattice", "swerling3"),
+        ("range_doppler", "exponential"),
+        ("line", "k"),
+    ],
+)
+def test_every_look_is_weighed_as_it_is_drawn(sensor, noise):
+    trials = WeightedTrials(small(sensor, noise), "peak")
+    cells = trials.sensor.shape
+    generator = np.random.default_rng(0)
+    tried = 0
+    for shape, steady in [*((shape, False) for shape in Shape), (Shape.LARGE_RING, True)]:
+        points = 1 if trials.sensor.whole_cells or shape not in (Shape.TARGET, Shape.TARGET_GAIN) else 3
+        strength = 0.2 if shape in (Shape.FRAME, Shape.FRAME_GAIN) else 2.5
+        look = build_look(Appearance(shape, strength, points, steady), trials.noise, trials.sensor, cells)
+        if look is None:
+            continue
+        tried += 1
+        for place in (np.zeros(len(cells), int), np.array(look.grid) - 1, generator.integers(look.grid)):
+            canvas = Canvas.blank(1, *cells)
+            look.paint(canvas.at(0), tuple(place))
+            frames = canvas.draw(trials.noise, Random(shape))
+            painted = log_density(noise, frames[0], canvas.signal[0], np.exp(canvas.log_gain[0], dtype=float))
+            plain = log_density(noise, frames[0], np.zeros(cells), np.ones(cells))
+            assert look.log_ratios(frames)[(0, *place)] == pytest.approx(painted - plain, abs=2e-3), (shape, place)
+    assert tried >= 3
+
+
+def summed_over_paths(ratios, flares, offsets, chances, births, death, turn):
+    """Follows every story of a decoy to the last frame."""
+    frames, places = ratios.shape
+
+    def onward(frame, place, velocity):
+        if frame == frames:
+            return 1.0
+        total = 0.0
+        for new, chance in enumerate(turn * chances + (1 - turn) * (np.arange(chances.size) == velocity)):
+            at = (place + offsets[frame, new] - offsets[frame - 1, new]) % places
+            living = (1 - death) * ratios[frame, at] * onward(frame + 1, at, new)
+            total += chance * (living + death * (flares[frame, at] if flares.size else 1))
+        return total
+
+    starts = product(range(frames), range(places), range(chances.size))
+    born = sum(births[k] * chances[v] / places * ratios[k, at] * onward(k + 1, at, v) for k, at, v in starts)
+    return born + births[frames:].sum()
+
+
+@given(st.integers(0, 999), st.sampled_from([0, 0.3, 1]), st.sampled_from([0.0, 0.4, 1.0]), st.booleans())
+def test_the_forward_pass_is_the_mean_over_all_paths(seed, death, turn, with_flares):
+    generator = np.random.default_rng(seed)
+    ratios, flares = generator.lognormal(0, 2, (2, 4, 3)).astype(np.float32)
+    flares = flares if with_flares else flares[:0]
+    chain = (generator.integers(0, 3, (4, 2)), generator.dirichlet([1] * 2), generator.dirichlet([1] * 4))
+    expected = [summed_over_paths(ratios[:seen], flares, *chain, death, turn) for seen in range(1, 5)]
+    assert mean_ratios(ratios, flares, *chain, float(death), turn) == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("sensor", "gait", "flares"),
+    [*(("image", gait, False) for gait in Gait), ("image", Gait.STRAIGHT, True), ("lattice-2d", Gait.STRAIGHT, True)],
+)
+def test_paths_are_drawn_from_the_chain_that_is_summed(sensor, gait, flares):
+    trials = WeightedTrials(small(sensor), "peak")
+    appearance = Appearance(Shape.TARGET, 1.0)
+    look = build_look(appearance, trials.noise, trials.sensor, trials.sensor.shape)
+    paths = Paths(Decoy(appearance, gait, 3, appearance if flares else None), look, trials.steps, 6)
+    # Stripes reward a path that stays in them, so the mean depends on how it moves.
+    stripes = np.where(np.indices(look.grid)[1] % 4 < 2, 1.7, 0.3)
+    ratios = (stripes * np.linspace(0.8, 1.4, 6)[:, None, None]).astype(np.float32)
+    generator = np.random.default_rng(1)
+    factors = np.ones((2500, 6))
+    for row in factors:
+        for frame, place, is_flare in paths.draw(generator):
+            row[frame] = ratios[(frame, *place)] * (2 if is_flare else 1)
+    flat = ratios.reshape(6, -1)
+    assert_mean(factors.cumprod(axis=1), paths.mean_ratios(flat, 2 * flat if flares else None))
