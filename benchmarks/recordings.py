@@ -1,4 +1,4 @@
-"""The figures of docs/recordings.md. Each part runs if its data is given; that page says where to get it.
+"""The figures of docs/recordings-measured.md. Each part runs if its data is given; that page says where to get it.
 
 python -m benchmarks.recordings --pulsed medium_tank.h5 --fmcw range_doppler.npy --nights DIR... --growth
 """
@@ -14,7 +14,7 @@ import numpy as np
 import tbdrun
 from benchmarks.common import ROOT, hardware, publish, table
 
-PAGE = "recordings.md"
+PAGE = "recordings-measured.md"
 OUT = ROOT / "results" / "recordings"
 WALKER = {
     "name": "walker",
