@@ -1,10 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint test-bounds test-lowest regression reference reproduce choose bench bench-scale bench-trust docs
+.PHONY: demo test lint test-bounds test-lowest regression reference reproduce choose opponent bench bench-scale bench-trust docs
 
-demo: .venv/.run  ## A short SAR sweep
-	$(BIN)/tbdrun sweep sar --snr 4:14:2 --trials 40
+demo: .venv/.run  ## A short SAR sweep, at one false-alarm rate
+	$(BIN)/tbdrun sweep sar --snr 4:14:2 --trials 40 --pfa 0.01 --noise-trials 60
 
 test: lint  ## Lint, types and tests
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
@@ -31,17 +31,21 @@ reproduce: .venv/.run  ## The four papers; fills in docs/papers.md
 	$(BIN)/python -m benchmarks.papers
 
 choose: .venv/.run  ## Every filter on every scenario; fills in docs/choosing-a-filter.md
+	rm -rf results/choosing
 	$(BIN)/python -m benchmarks.choosing
 
-bench: .venv/.bench  ## Against NumPy, JAX and hmmlearn, and two workers against one; fills in docs/speed.md
+opponent: .venv/.run  ## Tune each scenario's track-after-detect filter, and print it
+	$(BIN)/python -m benchmarks.opponent
+
+bench: .venv/.bench  ## Against NumPy, JAX and hmmlearn; fills in docs/speed.md
 	$(BIN)/python -m benchmarks.speed --publish
-	$(BIN)/python -m benchmarks.scale workers
 
-bench-scale: .venv/.run  ## Scaling, memory, start-up and a profile; fills in docs/speed.md
-	$(BIN)/python -m benchmarks.scale growth trials start_up profile
+bench-scale: .venv/.run  ## Scaling, memory, workers, start-up and a profile; fills in docs/speed.md
+	$(BIN)/python -m benchmarks.scale
 
-bench-trust: .venv/.run  ## Coverage, calibration, kills and the power of compare; fills in docs/results.md
+bench-trust: .venv/.run  ## Coverage, calibration, kills and the power of compare; fills in docs/checks.md
 	$(BIN)/python -m benchmarks.trust
+	$(BIN)/python -m benchmarks.seeds
 
 docs: .venv/.run  ## The scenario reference, from the declarations
 	$(BIN)/python -m docs.make_reference

@@ -1,45 +1,52 @@
 """For each bundled scenario, the SNR at which each filter reaches Pd 0.5 at one false-alarm rate.
 
-Name scenarios to run only those. `duel` runs the two direct comparisons of marginal_pf with the papers' filters.
+Name scenarios to run only those. `duel` runs the direct comparisons of marginal_pf with the papers' filters, and
+`smoothing` sets smoothed paths beside live ones. Trials that results/choosing holds are not run again.
 """
 
-import shutil
 import sys
 
 import numpy as np
 import pandas as pd
 
 import tbdrun
-from benchmarks.common import ROOT, at_rate, hardware, keep, publish, row, study, table
+from benchmarks.common import ROOT, hardware, keep, publish, row, select, table, without_pictures
 from tbdrun.report.tables import figure, with_interval
 from tbdrun.scenario.bundled import bundled
+from tbdrun.simulation.trial import Batch, Trials
+from tbdrun.simulation.world import Kind
 
-PFA, STEP_DB, MANY = 0.01, 1.5, 100_000
+PAGE = "choosing-a-filter.md"
+OUT = ROOT / "results" / "choosing"
+PFA = 0.01
+STEP_DB = 1.5
+MANY = 100_000
+DUEL_TRIALS = 300
+SMOOTHED = ("marginal", "bernoulli", "existence", "likelihood-ratio", "viterbi")
 
 
 def candidates(name):
     scenario = tbdrun.load_scenario(name).to_dict()
-    if scenario["sensor"]["type"] != "lattice":  # on a lattice, grid is the converged filter
-        window = max(spec.get("window", 0) for spec in scenario["filters"].values())
-        converged = {"type": "marginal_pf", "particles": MANY, "birth_particles": MANY // 5}
-        scenario["filters"]["converged"] = converged | ({"window": window} if window else {})
+    filters = scenario["filters"]
+    if "cfar" in filters:
+        filters.setdefault("peak", {"type": "peak"})
     if name == "range-doppler":
-        scenario["filters"]["marginal"] = {
-            "type": "marginal_pf",
-            "particles": 10_000,
-            "window": 3,
-            "assume": {"p_initial": 0.5},
-        }
-        scenario["filters"]["converged"]["assume"] = {"p_initial": 0.5}
+        filters["marginal"] = {"type": "marginal_pf", "particles": 10_000, "window": 3, "assume": {"p_initial": 0.5}}
+    # On a lattice there is none, and grid is the converged filter.
+    if marginal := next((spec for spec in filters.values() if spec["type"] == "marginal_pf"), None):
+        converged = {"type": "marginal_pf", "particles": MANY, "birth_particles": MANY // 5}
+        windows = [spec["window"] for spec in filters.values() if "window" in spec]
+        converged |= {"window": max(windows)} if windows else {}
+        filters["converged"] = converged | {"assume": marginal.get("assume", {})}
     return scenario
 
 
-def search(name, scenario, label, snr):
+def trials_for(name, scenario):
+    return int(np.clip(5000 / scenario["frames"], 100, 250)) * (4 if "lattice" in name else 1)
+
+
+def search(scenario, label, snr, trials, out):
     """Step toward Pd 0.5 until the sweep brackets it, interval included. Each step extends one folder."""
-    out = ROOT / "results" / "choosing" / name / label
-    shutil.rmtree(out, ignore_errors=True)
-    frames = scenario["frames"]
-    trials = int(np.clip(5000 / frames, 100, 250)) * (4 if "lattice" in name else 1)
     while True:
         results = tbdrun.sweep(scenario, snr, filters=[label], pfa=PFA, trials=trials, noise_trials=trials, out=out)
         summary = results.summary
@@ -51,81 +58,93 @@ def search(name, scenario, label, snr):
             return results
 
 
+def at_half(results):
+    """The sensitivity for Pd 0.5, with the false-report rate there."""
+    found = row(results.sensitivity, pd=0.5)
+    summary = results.summary
+    return found | {"false_reports": np.interp(found["snr_db"], summary["snr_db"], summary["false_report_rate"])}
+
+
+def cpu_ms(scenario, label):
+    """Measured apart, in one process, so that the other workers do not slow it."""
+    trials = Trials(tbdrun.load_scenario(scenario, None, [label]))
+    trials.warm_up()
+    return figure(1000 * trials.run(Batch(0, Kind.TARGET, 0, 8)).cpu_seconds.sum(axis=(1, 2)).mean(), 2)
+
+
 def rank(name):
-    scenario, rows, summaries = candidates(name), [], []
+    scenario = candidates(name)
+    trials = trials_for(name, scenario)
     start = round(scenario["snr_db"]) - 2
-    for label in scenario["filters"]:
-        results = search(name, scenario, label, start)
-        found = row(results.sensitivity, pd=0.5)
-        usual = tbdrun.simulate(
-            scenario,
-            filters=[label],
-            trials=int(results.summary["trials"][0]),
-            pfa=PFA,
-            noise_trials=int(results.summary["trials"][0]),
-            out=results.folder,
-        )
-        there = row(usual.summary, snr_db=scenario["snr_db"])
+    rows = {}
+    summaries = []
+    for label, spec in scenario["filters"].items():
+        results = search(scenario, label, start, trials, OUT / name / label)
+        found = at_half(results)
         if not rows:  # the others lie near the first, and mostly above it
             start = round(found["snr_db"] * 2) / 2 - 0.75
-        summaries.append(usual.summary)
-        cells = (
-            with_interval(there, "pd", ".2f"),
-            with_interval(there, "rmse_position"),
-            figure(1000 * there["cpu_seconds_per_trial"], 2),
+        options = {"filters": [label], "pfa": PFA, "trials": trials, "noise_trials": trials}
+        usual = tbdrun.simulate(scenario, out=OUT / name / f"{label}-usual", **options).summary
+        summaries += [results.summary, usual]
+        there = usual.iloc[0]
+        rows[found["snr_db"], label] = (
+            *(label, spec["type"], with_interval(found, "snr_db", ".1f"), figure(found["false_reports"], 2)),
+            *(with_interval(there, "pd", ".2f"), with_interval(there, "rmse_settled"), cpu_ms(scenario, label)),
         )
-        rows.append(
-            (found["snr_db"], label, scenario["filters"][label]["type"], with_interval(found, "snr_db", ".1f"), *cells)
-        )
-    keep(f"choosing/{name}", pd.concat(summaries))
-    unit = tbdrun.load_scenario(name).sensor.unit
-    header = (
-        "Filter",
-        "Type",
-        "SNR for Pd 0.5, dB",
-        f"Pd at {scenario['snr_db']:g} dB",
-        f"RMSE there, {unit}",
-        "CPU ms",
-    )
-    publish("choosing-a-filter.md", name, table(header, [cells[1:] for cells in sorted(rows)]))
+    keep(f"choosing/{name}", pd.concat(summaries).drop_duplicates(["filter", "snr_db"]))
+    header = ("Filter", "Type", "SNR for Pd 0.5, dB", "False reports there", f"Pd at {scenario['snr_db']:g} dB")
+    header += (f"Settled error there, {tbdrun.load_scenario(name).sensor.unit}", "CPU ms")
+    publish(PAGE, name, table(header, [rows[key] for key in sorted(rows)]))
+
+
+def sar_errors(trials=DUEL_TRIALS, seed=0):
+    options = {"filters": ["pf", "marginal"], "trials": trials, "seed": seed}
+    return tbdrun.sweep("sar", [7, 10, 14], out=OUT / f"sar-duel-{seed}", **options)
 
 
 def duel():
-    results = study("choosing/sar-duel", "sar", [7, 10, 14], filters=["pf", "marginal"], trials=1000, noise_trials=1000)
-    rows = [
-        (
-            f"{found['snr_db']:g}",
-            found["filter"],
-            with_interval(
-                row(results.per_frame, filter=found["filter"], snr_db=found["snr_db"], frame=16), "rmse_position"
-            ),
-            with_interval(at_rate(results.roc, 0.005, filter=found["filter"], snr_db=found["snr_db"]), "pd", ".3f"),
-            f"{found['collapsed']:.0%}",
-            figure(1000 * found["cpu_seconds_per_trial"]),
-        )
-        for found in results.summary.to_dict("records")
-    ]
-    header = ("SNR, dB", "Filter", "RMSE at frame 16, m", "Pd at pfa 0.005", "Collapsed frames", "CPU ms")
-    publish("choosing-a-filter.md", "sar-duel", table(header, rows))
+    results = sar_errors()
+    keep("choosing/sar-duel", results.summary)
+    rows = []
+    for found in results.summary.to_dict("records"):
+        frames = select(results.per_frame, filter=found["filter"], snr_db=found["snr_db"])
+        bound = np.sqrt(np.mean(frames["pcrb_position"].dropna()[-7:] ** 2))  # the second half of the life
+        errors = [with_interval(found, name) for name in ("rmse_settled", "median_error")]
+        rows.append((f"{found['snr_db']:g}", found["filter"], *errors, figure(bound), f"{found['collapsed']:.0%}"))
+    header = ("SNR, dB", "Filter", "Settled error, m", "Median error, m", "Bound, settled, m", "Collapsed frames")
+    publish(PAGE, "sar-duel", table(header, rows))
 
-    results = study(
-        "choosing/birth-duel", "birth-proposals", filters=["marginal", "gm"], trials=2000, noise_trials=2000, pfa=PFA
-    )
+    options = {"filters": ["marginal", "gm"], "trials": 1000, "noise_trials": 1000, "pfa": PFA}
+    results = tbdrun.simulate("birth-proposals", out=OUT / "birth-duel", **options)
+    keep("choosing/birth-duel", results.summary)
     rows = [
-        (
-            found["filter"],
-            with_interval(found, "pd", ".3f"),
-            with_interval(found, "pfa"),
-            figure(1000 * found["cpu_seconds_per_trial"]),
-        )
+        (found["filter"], with_interval(found, "pd", ".3f"), with_interval(found, "pfa"))
         for found in results.summary.to_dict("records")
     ]
     gap = with_interval(results.differences.iloc[0], "pd_difference", "+.3f")
-    text = f"{table(('Filter', 'Pd', 'pfa', 'CPU ms'), rows)}\nThe paired difference in Pd is {gap}."
-    publish("choosing-a-filter.md", "birth-duel", text)
+    publish(PAGE, "birth-duel", f"{table(('Filter', 'Pd', 'pfa'), rows)}\nThe paired difference in Pd is {gap}.")
+
+
+def smoothing():
+    overrides = {f"filters.{label}.smooth": True for label in SMOOTHED}
+    summary = tbdrun.simulate(
+        "classic", filters=SMOOTHED, overrides=overrides, trials=400, out=OUT / "smoothing"
+    ).summary
+    keep("choosing/smoothing", summary)
+    smoothed = tbdrun.load_scenario("classic", overrides)
+    rows = [
+        (
+            *(found["filter"], with_interval(found, "rmse_position"), with_interval(found, "rmse_smoothed")),
+            *(cpu_ms(scenario, found["filter"]) for scenario in ("classic", smoothed)),
+        )
+        for found in summary.to_dict("records")
+    ]
+    publish(PAGE, "smoothing", table(("Filter", "Live RMSE, cells", "Smoothed", "CPU ms, live", "Smoothed"), rows))
 
 
 if __name__ == "__main__":
-    for chosen in sys.argv[1:] or ["duel", *bundled()]:
-        duel() if chosen == "duel" else rank(chosen)
-    publish("choosing-a-filter.md", "hardware", f"Measured on {hardware()}.")
+    others = {"duel": duel, "smoothing": smoothing}
+    with without_pictures():
+        for chosen in sys.argv[1:] or [*others, *bundled()]:
+            others[chosen]() if chosen in others else rank(chosen)
+    publish(PAGE, "hardware", f"Measured on {hardware()}.")

@@ -2,6 +2,7 @@
 
 import re
 from pathlib import Path
+from unittest import mock
 
 import tbdrun
 from tbdrun.report.style import COLOURS
@@ -11,6 +12,10 @@ from tbdrun.store.manifest import environment
 ROOT = Path(__file__).parents[1]
 REFERENCE = ROOT / "results" / "reference"
 FIGURES = ROOT / "docs" / "figures"
+
+
+def without_pictures():
+    return mock.patch("tbdrun.api.studies.write_page")
 
 
 def table(header, rows):

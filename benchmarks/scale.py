@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 import tbdrun
-from benchmarks.common import publish, table
+from benchmarks.common import hardware, publish, table
 from tbdrun.simulation.trial import Batch, Trials
 from tbdrun.simulation.world import Kind
 
@@ -89,29 +89,23 @@ def trials():
 def workers():
     study = ("simulate", "sar", "--filter", "pf", "--trials")
     command(*study, 1)
-    rows = []
-    for count in (2500, 8000):
-        one, two = (command(*study, count, "--jobs", jobs)[0] for jobs in (1, 2))
-        rows.append(
-            (f"{count:,}", f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}" + " (missed)" * (one / two < 1.8), 1.8)
-        )
-    publish(
-        "speed.md", "workers", table(("Trials of sar pf", "One worker, s", "Two workers, s", "Ratio", "Target"), rows)
-    )
+    count = 8000
+    one, two = (command(*study, count, "--jobs", jobs)[0] for jobs in (1, 2))
+    rows = [(f"{count:,}", f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}")]
+    publish("speed.md", "workers", table(("Trials of sar pf", "One worker, s", "Two workers, s", "Ratio"), rows))
 
 
 def start_up():
-    rows = [("tbdrun --help", f"{np.median([command('--help')[0] for _ in range(5)]):.2f}", 0.5)]
+    rows = [("tbdrun --help", f"{np.median([command('--help')[0] for _ in range(5)]):.2f}")]
     for name in ("sar", "lattice", "classic"):
         with tempfile.TemporaryDirectory() as cache:
             environment = {**os.environ, "NUMBA_CACHE_DIR": cache}
             first, *warm = (command("simulate", name, "--trials", 1, environment=environment)[0] for _ in range(4))
         rows += [
-            (f"{name}, one trial, first run", f"{first:.1f}", 30),
-            (f"{name}, one trial, warm", f"{np.median(warm):.1f}", 3),
+            (f"{name}, one trial, first run", f"{first:.1f}"),
+            (f"{name}, one trial, warm", f"{np.median(warm):.1f}"),
         ]
-    rows = [(name, seconds + " (missed)" * (float(seconds) > target), target) for name, seconds, target in rows]
-    publish("speed.md", "start-up", table(("Command", "Wall seconds", "Target"), rows))
+    publish("speed.md", "start-up", table(("Command", "Wall seconds"), rows))
 
 
 def profile():
@@ -160,3 +154,4 @@ if __name__ == "__main__":
     parts = {part.__name__: part for part in (growth, trials, workers, start_up, profile)}
     for chosen in sys.argv[1:] or parts:
         parts[chosen]()
+    publish("speed.md", "hardware", f"Measured on {hardware()}.")

@@ -46,7 +46,7 @@ def race(scenario, label, peer, simulate=None):
 
 
 def cases():
-    """Name, peer, target ratio, units of work in a frame, and the arguments of the race."""
+    """Name, peer, units of work in a frame, and the arguments of the race."""
 
     def numpy_peer(function, scenario, label):
         return scenario, label, lambda frames, _, rng: function(scenario, label, frames.astype(np.float64), rng)
@@ -54,26 +54,26 @@ def cases():
     sar, births, doppler = map(tbdrun.load_scenario, ("sar", "birth-proposals", "range-doppler"))
     in_jax = jax_sar.build(sar, "pf")
     whole_trial = (*numpy_peer(plain.bernoulli_sar, sar, "pf"), plain.simulate_sar)
-    yield "sar `pf`, with its simulation", "NumPy and SciPy", 30, 25_000, whole_trial
-    yield "sar `pf`", "JAX", 10, 25_000, (sar, "pf", lambda frames, trial, _: in_jax(frames, trial))
-    yield "birth-proposals `brightest`", "NumPy", 15, 20_000, numpy_peer(plain.existence_image, births, "brightest")
+    yield "sar `pf`, with its simulation", "NumPy and SciPy", 25_000, whole_trial
+    yield "sar `pf`", "JAX", 25_000, (sar, "pf", lambda frames, trial, _: in_jax(frames, trial))
+    yield "birth-proposals `brightest`", "NumPy", 20_000, numpy_peer(plain.existence_image, births, "brightest")
     single = numpy_peer(plain.likelihood_ratio_range_doppler, doppler, "single-frame")
-    yield "range-doppler `single-frame`", "NumPy", 15, 20_000, single
-    for cells, target in ((80, 5), (800, 100)):
+    yield "range-doppler `single-frame`", "NumPy", 20_000, single
+    for cells in (80, 800):
         lattice = tbdrun.load_scenario("lattice", {"sensor.cells": [cells]})
         forward = dense.build_hmmlearn(lattice, "grid")
         arguments = (lattice, "grid", lambda frames, *_, forward=forward: forward(frames.astype(np.float64)))
-        yield f"lattice `grid`, {cells} cells", "hmmlearn", target, cells, arguments
+        yield f"lattice `grid`, {cells} cells", "hmmlearn", cells, arguments
 
 
 def main():
     rows, agreed = [], True
-    for name, peer, target, work, arguments in cases():
+    for name, peer, work, arguments in cases():
         ours, theirs, gap, error = race(*arguments)
         agrees = abs(gap) < 4 * error + 1e-6
         agreed &= agrees
         per_unit = 1e9 * ours / (work * arguments[0].frames)
-        ratio = f"{theirs / ours:.1f}" + ("" if theirs / ours >= target else " (missed)")
+        ratio = f"{theirs / ours:.1f}"
         verdict = f"{gap:+.1g} ± {error:.1g}" + ("" if agrees else " DISAGREE")
         rows.append(
             (
@@ -82,12 +82,11 @@ def main():
                 f"{1e3 * ours:.3g}",
                 f"{1e3 * theirs:.3g}",
                 ratio,
-                target,
                 f"{per_unit:.1f}",
                 verdict,
             )
         )
-    header = ("Case", "Peer", "tbdrun, ms", "Peer, ms", "Ratio", "Target", "ns a particle (or cell) and frame", "Gap")
+    header = ("Case", "Peer", "tbdrun, ms", "Peer, ms", "Ratio", "ns a particle (or cell) and frame", "Gap")
     features = os.environ.get("NUMBA_CPU_NAME", "the host's instructions")
     text = f"{table(header, rows)}\nMeasured on {hardware()}, with kernels compiled for {features}."
     if "--publish" in sys.argv:

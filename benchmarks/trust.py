@@ -1,5 +1,6 @@
-"""Checks of the statistics and of the store that are too long for the tests. It exits 1 if one fails."""
+"""Checks of the statistics and of the store that are too long for the tests. Name some to run only those."""
 
+import signal
 import subprocess
 import sys
 import tempfile
@@ -8,13 +9,17 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
-import pandas as pd
 
 import tbdrun
-from benchmarks.common import publish, table
+from benchmarks.common import publish, table, without_pictures
 from tbdrun.filters.births.brightest import BrightestBirths
 from tbdrun.report.tables import with_interval
+from tbdrun.store.manifest import Manifest
+from tbdrun.store.store import Store
+from tbdrun.store.tables import all_rows
 
+KILLS = 50
+QUIET = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
 SMALL = {"frames": 20, "sensor.cells": [40], "target.present": [3, 16], "target.start": {"x": [0, 3]}, "snr_db": 3}
 
 
@@ -45,40 +50,50 @@ def calibration(folder):
 
 
 def kills(folder):
-    def rows(name):
-        return pd.read_parquet(folder / name / "trials").drop(columns="cpu_seconds")
+    """The commands change the threshold, add a filter and vary a key, so kills also fall among rewritten parts."""
 
-    study = [
-        sys.executable,
-        "-m",
-        "tbdrun",
-        "sweep",
-        "sar",
-        "--snr",
-        "6,9",
-        "--filter",
-        "pf",
-        "--trials",
-        "1500",
-        "--jobs",
-        "2",
-        "--out",
-    ]
-    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-    subprocess.run([*study, folder / "whole"], check=True, **quiet)
-    killed = 0
-    for delay in np.random.default_rng(0).uniform(1, 8, 5):
-        process = subprocess.Popen([*study, folder / "killed"], **quiet)
-        time.sleep(delay)
+    def command(step, out):
+        words = ["sweep", "lattice", "--snr=3,9", "--set=frames=20", "--noise-trials=200", "--jobs=2", "--filter=grid"]
+        words += [f"--trials={400 * (step + 1)}", f"--pfa={0.01 * (1 + step % 3)}", f"--out={folder / out}"]
+        words += ["--filter=peak"] * (step >= KILLS // 3) + ["--vary=gate=1,2"] * (step >= 2 * KILLS // 3)
+        return subprocess.Popen([sys.executable, "-m", "tbdrun", *words], **QUIET)
+
+    def stored():
+        """A trial that was lost and run again would have another CPU time."""
+        if not (folder / "killed" / "run.json").exists():
+            return set()
+        rows = all_rows(Store(folder / "killed", Manifest.read(folder / "killed")))
+        keys = ["filter", "snr_db", "noise_only", "trial", "score", "cpu_seconds"]
+        return set(rows.query("frame == 0")[keys].itertuples(index=False, name=None)) if len(rows) else set()
+
+    def changed_at():
+        return path.stat().st_mtime_ns if (path := folder / "killed" / "run.json").exists() else None
+
+    rng = np.random.default_rng(0)
+    kept = set()
+    killed = lost = 0
+    for step in range(KILLS):
+        before = changed_at()
+        process = command(step, "killed")
+        while changed_at() == before and process.poll() is None:  # until then it is only importing
+            time.sleep(0.002)
+        time.sleep(np.exp(rng.uniform(np.log(0.02), np.log(5))))
         process.kill()
-        killed += process.wait() != 0
-    kept = len(rows("killed")) // 20
-    subprocess.run([*study, folder / "killed"], check=True, **quiet)
-    same = rows("killed").equals(rows("whole"))
+        killed += process.wait() == -signal.SIGKILL
+        now = stored()
+        lost += len(kept - now)
+        kept = now
+    for out in ("killed", "whole"):
+        command(KILLS, out).wait()
+    rows, fresh = (
+        tbdrun.load_results(folder / out).trials().drop(columns="cpu_seconds") for out in ("killed", "whole")
+    )
+    keys = ["gate", "snr_db", "noise_only", "trial", "filter", "frame"]
+    same = rows.sort_values(keys, ignore_index=True).equals(fresh.sort_values(keys, ignore_index=True))
     yield (
-        f"Rows after {killed} SIGKILLs at random moments ({kept:,} of 3,000 trials were kept)",
-        "identical" if same else "different",
-        same and killed == 5,
+        f"Stored trials lost to {killed} SIGKILLs at random moments, of {len(kept):,}; and the rows in the end",
+        f"{lost}; {'identical to' if same else 'different from'} those of a fresh folder",
+        same and not lost and killed == KILLS,
     )
 
 
@@ -122,16 +137,14 @@ def convergence(folder):
 
 
 def main():
-    with tempfile.TemporaryDirectory() as scratch, mock.patch("tbdrun.api.studies.write_page"):
-        checks = [
-            result for check in (coverage, calibration, convergence, kills, power) for result in check(Path(scratch))
-        ]
-    publish(
-        "results.md",
-        "trust",
-        table(("Check", "Result"), [(name, value + " (missed)" * (not ok)) for name, value, ok in checks]),
-    )
-    sys.exit(not all(ok for *_, ok in checks))
+    checks = {check.__name__: check for check in (coverage, calibration, convergence, kills, power)}
+    failed = []
+    for name in sys.argv[1:] or checks:
+        with tempfile.TemporaryDirectory() as scratch, without_pictures():
+            results = list(checks[name](Path(scratch)))
+        publish("checks.md", name, table(("Check", "Result"), [(check, value) for check, value, _ in results]))
+        failed += [check for check, _, passed in results if not passed]
+    sys.exit("\n".join(f"Failed: {check}" for check in failed) or 0)
 
 
 if __name__ == "__main__":

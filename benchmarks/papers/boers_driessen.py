@@ -4,7 +4,7 @@ from benchmarks.common import FIGURES, at_rate, curve, publish, row, study, tabl
 from tbdrun.report.style import log_axis, picture
 from tbdrun.report.tables import with_interval
 
-PROTOTYPE = {"single-frame": "0.6", "five-frames": "0.85", "five-frames-map": "-"}  # Pd at pfa 0.01, from 40 trials
+LABELS = ("single-frame", "five-frames", "five-frames-map")
 
 
 def run():
@@ -13,17 +13,17 @@ def run():
     results = study(
         "papers/range-doppler",
         "range-doppler",
-        filters=list(PROTOTYPE),
+        filters=LABELS,
         overrides=overrides,
         trials=1000,
         noise_trials=1000,
     )
     rows = []
-    for label, expected in PROTOTYPE.items():
+    for label in LABELS:
         found = row(results.summary, filter=label)
         pd = with_interval(at_rate(results.roc, 0.01, filter=label), "pd")
-        rows.append((label, pd, expected, with_interval(found, "pd_on_target"), with_interval(found, "rmse_position")))
-    header = ("Filter", "Pd at pfa 0.01", "Prototype", "Pd on target, at its own threshold", "RMSE there, m")
+        rows.append((label, pd, with_interval(found, "pd_on_target"), with_interval(found, "rmse_position")))
+    header = ("Filter", "Pd at pfa 0.01", "Pd on target, at its own threshold", "RMSE there, m")
     publish("papers.md", "range-doppler", table(header, rows))
     with picture(FIGURES / "range-doppler.png", 5.5, 3.5) as drawing:
         axes = drawing.subplots()

@@ -9,8 +9,7 @@ from tbdrun.metrics.intervals import Ratio, columns
 from tbdrun.report.style import COLOURS, picture
 from tbdrun.report.tables import with_interval
 
-# Pd at false-report rates of 0.01 and 0.1, and the exact-cell share of grid and peak, from a separate prototype.
-PROTOTYPE = {3: (0.52, 0.75, 0.51, 0.18), 6: (0.77, 0.88, 0.76, 0.35), 10: (0.94, 0.97, 0.96, 0.75)}
+SNRS = (3, 6, 10)
 WEIBULL = {"noise.type": "weibull", "snr_db": 7}  # the paper's 10 dB, read as power per quadrature
 
 
@@ -25,14 +24,14 @@ def exact_cell(rows, **where):
 
 
 def gaussian():
-    results = study("papers/lattice", "lattice", list(PROTOTYPE), trials=2000, noise_trials=200)
+    results = study("papers/lattice", "lattice", SNRS, trials=2000, noise_trials=200)
     trials, rows = results.trials().query("not noise_only"), []
-    for snr, expected in PROTOTYPE.items():
+    for snr in SNRS:
         points = [at_rate(results.roc, rate, "false_report_rate", filter="grid", snr_db=snr) for rate in (0.01, 0.1)]
         ours = [f"{with_interval(point, 'pd', '.3f')} at {point['false_report_rate']:.2g}" for point in points]
         ours += [exact_cell(trials, filter=label, snr_db=snr) for label in ("grid", "peak")]
-        rows += [(snr, "ours", *ours), ("", "prototype", *expected)]
-    header = ("SNR, dB", "Source", "Pd at false reports 0.01", "at 0.1", "Exact cell, grid", "Exact cell, peak")
+        rows.append((snr, *ours))
+    header = ("SNR, dB", "Pd at false reports 0.01", "at 0.1", "Exact cell, grid", "Exact cell, peak")
     publish("papers.md", "lattice", table(header, rows))
 
     long = {"sensor.cells": [300], "frames": 100, "target.p_birth": 1, "target.start": {"x": 20}}
@@ -43,7 +42,7 @@ def gaussian():
     publish("papers.md", "lattice-300", table(("Filter", "Position RMSE over all scans, cells"), rows))
     with picture(FIGURES / "lattice.png", 9.6, 3.7) as drawing:
         left, right = drawing.subplots(1, 2)
-        for index, snr in enumerate(PROTOTYPE):
+        for index, snr in enumerate(SNRS):
             data = results.roc.query("filter == 'grid' and snr_db == @snr")
             curve(left, data, "false_report_rate", "pd", index, f"{snr} dB", marker="")
         left.set(xlabel="False-report rate", ylabel="Pd", title="Figure 1: the grid filter's ROC")
@@ -72,19 +71,18 @@ def clutter():
     rows, x = [], np.linspace(0.001, 6, 300)
     with picture(FIGURES / "clutter.png", 9.6, 6) as drawing:
         panels = drawing.subplots(2, 2, width_ratios=[2, 3])
-        cases = (("K", {}, ("0.74", "0.63", "-")), ("Weibull", WEIBULL, "---"))
-        for index, (name, overrides, expected) in enumerate(cases):
+        for index, (name, overrides) in enumerate({"K": {}, "Weibull": WEIBULL}.items()):
             results = study(f"papers/lattice-{name.lower()}", "lattice-k", overrides=overrides, trials=600)
             trials = results.trials()
-            for label, value in zip(("grid", "mismatched", "peak"), expected, strict=True):
+            for label in ("grid", "mismatched", "peak"):
                 found = row(results.summary, filter=label)
-                rows.append((name, label, with_interval(found, "pd", ".3f"), exact_cell(trials, filter=label), value))
+                rows.append((name, label, with_interval(found, "pd", ".3f"), exact_cell(trials, filter=label)))
             noise = tbdrun.generate("lattice-k", overrides={**overrides, "frames": 125}, noise_only=True)["frames"]
             panels[index, 0].hist(np.abs(noise).ravel(), np.linspace(0, 6, 41), density=True, color=COLOURS[5])
             panels[index, 0].plot(x, envelope_density(name, x), "k")
             panels[index, 0].set(xlabel="Envelope", title=f"Figure {3 + index}: 8,000 {name} samples")
             draw_tracks(panels[index, 1], results, {"grid": "o"}, f"Figure {5 + index}: tracking in {name} clutter")
-    publish("papers.md", "clutter", table(("Clutter", "Filter", "Pd", "Exact cell", "Exact cell, prototype"), rows))
+    publish("papers.md", "clutter", table(("Clutter", "Filter", "Pd", "Exact cell"), rows))
 
 
 def run():

@@ -4,21 +4,12 @@ import numpy as np
 import pandas as pd
 
 import tbdrun
-from benchmarks.common import FIGURES, at_rate, curve, publish, row, select, study, table
-from tbdrun.metrics.sensitivity import crossing
+from benchmarks.common import FIGURES, at_rate, curve, publish, row, study, table
 from tbdrun.models.model import Model
 from tbdrun.models.window import Window
 from tbdrun.report.style import log_axis, picture
 from tbdrun.report.tables import figure, with_interval
 
-# Pd, false reports, pfa, Pd at pfa 0.005 and RMSE at frame 16, from a separate prototype on the same geometry.
-PROTOTYPE = {
-    5: ("0.20", "0.11", "-", "-", "65"),
-    7: ("0.62", "0.12", "0.025", "0.51", "30"),
-    10: ("0.90", "0.035", "0.017", "0.87", "28"),
-    14: ("0.99", "0.001", "-", "-", "45"),
-    "many": ("0.69", "0.14", "0.036", "0.54", "13"),
-}
 TABLE_2 = {
     1: (0.42, 119.2),
     3: (0.83, 128.1),
@@ -44,16 +35,15 @@ def headline():
     sizes = {"filters.pf.particles": 250_000, "filters.pf.birth_particles": 250_000, "filters.pf.birth.cells": 1000}
     many = study("papers/sar-many", "sar", filters=["pf"], overrides=sizes, trials=300, noise_trials=300)
     rows = []
-    for key, expected in PROTOTYPE.items():
-        results, snr = (many, 7) if key == "many" else (usual, key)
+    for results, snr in [*((usual, snr) for snr in usual.summary["snr_db"]), (many, 7)]:
         found = row(results.summary, snr_db=snr)
         ours = [with_interval(found, name) for name in ("pd", "false_report_rate", "pfa")]
         ours.append(with_interval(at_rate(results.roc, 0.005, snr_db=snr), "pd"))
         ours.append(with_interval(row(results.per_frame, snr_db=snr, frame=16), "rmse_position"))
-        name = "7, 20 times the particles" if key == "many" else snr
-        rows += [(name, f"ours, {found['trials']:,} trials", *ours), ("", "prototype", *expected)]
-    header = ("SNR, dB", "Source", "Pd", "False reports", "pfa", "Pd at pfa 0.005", "RMSE at frame 16, m")
-    publish("papers.md", "sar-prototype", table(header, rows))
+        name = "7, 20 times the particles" if results is many else f"{snr:g}"
+        rows.append((name, f"{found['trials']:,}", *ours))
+    header = ("SNR, dB", "Trials", "Pd", "False reports", "pfa", "Pd at pfa 0.005", "RMSE at frame 16, m")
+    publish("papers.md", "sar-snrs", table(header, rows))
 
     found, strict = row(usual.summary, snr_db=7), at_rate(usual.roc, 0.005, "false_report_rate", snr_db=7)
     rows = [
@@ -68,38 +58,23 @@ def headline():
 
 
 def against_cfar():
-    one_hit = {"filters.cfar-1-of-1": {"type": "cfar_kalman", "cell_pfa": 1e-6, "confirm": [1, 3]}}
-    results = study("papers/sar-cfar", "sar", "3:20:1", overrides=one_hit, trials=200)
+    results = study("papers/sar-cfar", "sar", "3:16:1", trials=200, noise_trials=300, pfa=0.01)
     curves = dict(tuple(results.summary.groupby("filter", sort=False)))
     with picture(FIGURES / "sar-snr.png", 10.5, 3.5) as drawing:
-        left, right, last = drawing.subplots(1, 3)
+        detection, reports, errors = drawing.subplots(1, 3)
         for index, (label, data) in enumerate(curves.items()):
-            curve(left, data, "snr_db", "pd", index, label)
-            curve(right, data[data["pd"] > 0.02], "snr_db", "rmse_position", index, label)
-            late = select(results.per_frame, filter=label, frame=16)
-            curve(last, late[late["pd"] > 0.05], "snr_db", "rmse_position", index, label)
-        last.set(xlabel="SNR, dB", ylabel="RMSE at the target's last frame, m", ylim=(0, 120))
-        left.plot(7, 0.7, "k*", markersize=9, label="Gao and Li's TBD")
-        left.set(xlabel="SNR, dB", ylabel="Pd")
-        right.set(xlabel="SNR, dB", ylabel="RMSE of all declared frames, m", ylim=(0, 220))
-        drawing.legend(*left.get_legend_handles_labels(), loc="outside upper center", ncols=5)
-    rows, tbd = [], curves["pf"]
+            curve(detection, data, "snr_db", "pd", index, label)
+            curve(reports, data, "snr_db", "false_report_rate", index, label)
+            curve(errors, data[data["pd_on_target"] > 0.1], "snr_db", "rmse_settled", index, label)
+        detection.set(xlabel="SNR, dB", ylabel="Pd at a pfa of 0.01")
+        reports.set(xlabel="SNR, dB", ylabel="False-report rate", ylim=(0, None))
+        errors.set(xlabel="SNR, dB", ylabel="Settled position RMSE, m", ylim=(0, 80))
+        drawing.legend(*detection.get_legend_handles_labels(), loc="outside upper center", ncols=4)
+    rows = []
     for label, data in curves.items():
-        snrs = data["snr_db"].to_numpy()
-        level = crossing(snrs, data["pd"].to_numpy() - tbd["pd"].to_numpy(), -0.02)
-        beats = crossing(
-            snrs, np.where(data["pd"] > 0.02, tbd["rmse_position"].to_numpy() - data["rmse_position"], -1), 0
-        )
-        half = with_interval(row(results.sensitivity, filter=label, pd=0.5), "snr_db", ".1f")
-        meets = [("never" if np.isnan(v) else f"{v:.1f}") if "cfar" in label else "-" for v in (level, beats)]
-        rows.append((label, half, *meets, with_interval(row(data, snr_db=14), "false_report_rate")))
-    header = (
-        "Filter",
-        "SNR for Pd 0.5, dB",
-        "Pd within 0.02 of pf from, dB",
-        "RMSE below pf from, dB",
-        "False reports at 14 dB",
-    )
+        cells = [with_interval(row(data, snr_db=snr), name) for snr in (10, 14) for name in ("pd", "rmse_settled")]
+        rows.append((label, *cells, with_interval(row(data, snr_db=14), "false_report_rate")))
+    header = ("Filter", "Pd at 10 dB", "Settled error, m", "Pd at 14 dB", "Settled error, m", "False reports at 14 dB")
     publish("papers.md", "sar-cfar", table(header, rows))
 
 

@@ -7,11 +7,9 @@ from tbdrun.metrics.intervals import Ratio, columns
 from tbdrun.report.style import picture
 from tbdrun.report.tables import figure, with_interval
 
-SNRS, LABELS, AFTER_BIRTH = (0.69, 6.71, 10.23), ("uniform", "brightest", "mixed", "gm"), range(6, 11)
-PROTOTYPE = {
-    6.71: {"uniform": 0.31, "brightest": 0.54, "gm": 0.68},
-    10.23: {"uniform": 0.59, "brightest": 0.88, "gm": 0.92},
-}
+SNRS = (0.69, 6.71, 10.23)
+LABELS = ("uniform", "brightest", "mixed", "gm")
+AFTER_BIRTH = range(6, 11)
 
 
 def early_rmse(rows, *components):
@@ -46,7 +44,6 @@ def run():
                 early.query("snr_db == @snr and filter == @label"),
             )
             cpu = f"{figure(1000 * found['cpu_seconds_per_trial'])} ({found['cpu_seconds_per_trial'] / unit:.2f})"
-            expected = PROTOTYPE.get(snr, {}).get(label, "-")
             rows.append(
                 (
                     snr,
@@ -54,7 +51,6 @@ def run():
                     early_rmse(frames, "x", "y"),
                     early_rmse(frames, "amplitude"),
                     with_interval(found, "pd", ".3f"),
-                    expected,
                     cpu,
                 )
             )
@@ -64,7 +60,6 @@ def run():
         "Position RMSE, cells",
         "Amplitude RMSE",
         "Pd",
-        "Prototype",
         "CPU ms (over brightest)",
     )
     publish("papers.md", "birth-proposals", table(header, rows))

@@ -1,4 +1,6 @@
-"""Values from separate prototypes, on the bundled scenarios. `make reproduce` checks them with more trials."""
+"""Values from separate implementations, on the bundled scenarios."""
+
+from functools import cache
 
 import numpy as np
 import pytest
@@ -14,13 +16,52 @@ def by_trial(values, counted):
     return share + ((values - share) * counted).sum(axis=1) / counted.sum(axis=1).mean()
 
 
+@cache
+def sar(snr_db):
+    return run(tbdrun.load_scenario("sar", {"snr_db": snr_db}, ["pf"]), 80)
+
+
 @pytest.mark.parametrize(
     ("snr_db", "pd", "false_reports"), [(5, 0.20, 0.11), (7, 0.62, 0.12), (10, 0.90, 0.035), (14, 0.99, 0.001)]
 )
 def test_sar(snr_db, pd, false_reports):
-    found = run(tbdrun.load_scenario("sar", {"snr_db": snr_db}, ["pf"]), 80)
+    found = sar(snr_db)
     assert_mean(by_trial(found.score[0] > 0, found.present), pd, slack=0.005)
     assert_mean(by_trial(found.score[0] > 0, ~found.present), false_reports, slack=0.005)
+
+
+MANY = {"filters.pf.particles": 250_000, "filters.pf.birth_particles": 250_000, "filters.pf.birth.cells": 1000}
+
+
+@pytest.mark.parametrize(("snr_db", "pfa", "strict_pd"), [(7, 0.025, 0.51), (10, 0.017, 0.87)])
+def test_sar_in_noise_alone(snr_db, pfa, strict_pd):
+    found = sar(snr_db)
+    alarms = run(tbdrun.load_scenario("sar", {"snr_db": snr_db}, ["pf"]), 100, Kind.NOISE).score[0]
+    assert_mean((alarms > 0).mean(axis=1), pfa)
+    # At a pfa of 0.005. Ten alarms set that threshold, and its error moves Pd by up to 0.04.
+    assert_mean(by_trial(found.score[0] > np.quantile(alarms, 0.995), found.present), strict_pd, slack=0.04)
+
+
+def last_squared_errors(found):
+    """Where the target's last frame is declared."""
+    errors = found.outcome.estimates[:, 0, [1, 3], 16] - found.outcome.truth[:, [0, 2], 16]
+    return (errors**2).sum(axis=1)[found.score[0, :, 16] > 0]
+
+
+@pytest.mark.parametrize(("snr_db", "rmse"), [(5, 65), (7, 30), (10, 28), (14, 45)])
+def test_sar_errors(snr_db, rmse):
+    """A few lost tracks rule the squares, so their error is taken on a log scale, and the reference has as much."""
+    squares = last_squared_errors(sar(snr_db))
+    error = squares.std(ddof=1) / (squares.mean() * len(squares) ** 0.5)
+    assert abs(np.log(squares.mean() / rmse**2)) < 4 * 2**0.5 * error
+
+
+def test_sar_with_twenty_times_the_particles():
+    scenario = tbdrun.load_scenario("sar", MANY, ["pf"])
+    found = run(scenario, 12)
+    assert_mean(by_trial(found.score[0] > 0, found.present), 0.69)
+    assert_mean(by_trial(found.score[0] > 0, ~found.present), 0.14)
+    assert_mean(last_squared_errors(found), 13**2)
 
 
 def test_the_marginal_filter_does_not_collapse_where_the_published_one_does():
@@ -30,11 +71,17 @@ def test_the_marginal_filter_does_not_collapse_where_the_published_one_does():
     assert marginal < 7 < 25 < published
 
 
-@pytest.mark.parametrize(("snr_db", "grid", "peak"), [(3, 0.51, 0.18), (6, 0.76, 0.35), (10, 0.96, 0.75)])
-def test_lattice(snr_db, grid, peak):
+@pytest.mark.parametrize(
+    ("snr_db", "grid", "peak", "pds"),
+    [(3, 0.51, 0.18, (0.52, 0.75)), (6, 0.76, 0.35, (0.77, 0.88)), (10, 0.96, 0.75, (0.94, 0.97))],
+)
+def test_lattice(snr_db, grid, peak, pds):
     found = run(tbdrun.load_scenario("lattice", {"snr_db": snr_db}), 200)
     for errors, exact in zip(found.cell_error, (grid, peak), strict=False):
         assert_mean(by_trial(errors == 0, found.present), exact, slack=0.005)
+    for false_reports, pd in zip((0.01, 0.1), pds, strict=True):
+        threshold = np.quantile(found.score[0][~found.present], 1 - false_reports)
+        assert_mean(by_trial(found.score[0] > threshold, found.present), pd, slack=0.02)  # for the threshold's error
 
 
 def test_lattice_in_k_clutter():
@@ -43,9 +90,10 @@ def test_lattice_in_k_clutter():
         assert_mean(by_trial(errors == 0, found.present), exact, slack=0.005)
 
 
-def test_birth_proposals():
-    found = run(tbdrun.load_scenario("birth-proposals", filters=["uniform", "brightest", "gm"]), 60)
-    for score, pd in zip(found.score, (0.31, 0.54, 0.68), strict=True):
+@pytest.mark.parametrize(("snr_db", "pds"), [(6.71, (0.31, 0.54, 0.68)), (10.23, (0.59, 0.88, 0.92))])
+def test_birth_proposals(snr_db, pds):
+    found = run(tbdrun.load_scenario("birth-proposals", {"snr_db": snr_db}, ["uniform", "brightest", "gm"]), 60)
+    for score, pd in zip(found.score, pds, strict=True):
         assert_mean(by_trial(score > np.log(1.5), found.present), pd, slack=0.05, errors=3)
 
 
