@@ -10,6 +10,7 @@ from tbdrun.models.window import Window
 from tbdrun.report.style import log_axis, picture
 from tbdrun.report.tables import figure, with_interval
 
+RMSE_AT_16 = {5: 65, 7: 30, 10: 28, 14: 45}  # by SNR, from a separate implementation on the same geometry
 TABLE_2 = {
     1: (0.42, 119.2),
     3: (0.83, 128.1),
@@ -45,7 +46,15 @@ def headline():
     header = ("SNR, dB", "Trials", "Pd", "False reports", "pfa", "Pd at pfa 0.005", "RMSE at frame 16, m")
     publish("papers.md", "sar-snrs", table(header, rows))
 
-    found, strict = row(usual.summary, snr_db=7), at_rate(usual.roc, 0.005, "false_report_rate", snr_db=7)
+    for snr, expected in RMSE_AT_16.items():
+        last = row(usual.per_frame, snr_db=snr, frame=16)
+        if abs(last["rmse_position"] - expected) > last["rmse_position_high"] - last["rmse_position_low"]:
+            raise SystemExit(
+                f"The RMSE at {snr} dB is {with_interval(last, 'rmse_position')}, and should be {expected}"
+            )
+
+    found = row(usual.summary, snr_db=7)
+    strict = at_rate(usual.roc, 0.005, "false_report_rate", snr_db=7)
     rows = [
         ("Pd at 7 dB, p_exist above 0.5", 0.7, with_interval(found, "pd")),
         ("False-report rate there", 0.005, with_interval(found, "false_report_rate")),

@@ -48,12 +48,10 @@ def last_squared_errors(found):
     return (errors**2).sum(axis=1)[found.score[0, :, 16] > 0]
 
 
-@pytest.mark.parametrize(("snr_db", "rmse"), [(5, 65), (7, 30), (10, 28), (14, 45)])
-def test_sar_errors(snr_db, rmse):
-    """A few lost tracks rule the squares, so their error is taken on a log scale, and the reference has as much."""
-    squares = last_squared_errors(sar(snr_db))
-    error = squares.std(ddof=1) / (squares.mean() * len(squares) ** 0.5)
-    assert abs(np.log(squares.mean() / rmse**2)) < 4 * 2**0.5 * error
+@pytest.mark.parametrize(("snr_db", "median"), [(7, 11.7), (10, 10.8), (14, 13.5)])
+def test_sar_errors(snr_db, median):
+    """A few lost tracks rule the RMSE, so `make reproduce` checks that, with more trials."""
+    assert_mean(last_squared_errors(sar(snr_db)) < median**2, 0.5)
 
 
 def test_sar_with_twenty_times_the_particles():
