@@ -3,11 +3,11 @@
 import re
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, NonNegativeInt, field_validator
+from pydantic import Field, NonNegativeInt, TypeAdapter, ValidationInfo, field_validator
 
 from tbdrun.parameters.base import Ascending, FilePath, Parameters
 
-Axis = Literal["frame", "row", "column", "cell", "colour"]
+Axis = Literal["frame", "row", "column", "cell", "colour", "channel", "iq"]
 Step = Literal[
     "analytic",
     "level",
@@ -30,6 +30,8 @@ Span = Annotated[tuple[NonNegativeInt, NonNegativeInt], Ascending]
 Box = Annotated[tuple[Span, ...], Field(min_length=1, max_length=2)]
 
 _LAYOUTS = ({"frame", "cell"}, {"frame", "row", "column"})
+_EXTRA_AXES = {"colour", "channel", "iq"}
+TABLE_ENDINGS = (".csv", ".tsv", ".txt")
 
 
 class RecordingSpec(Parameters):
@@ -43,6 +45,14 @@ class RecordingSpec(Parameters):
         description="What each axis of the stored array is, such as `[row, column, frame]`. "
         "Axes of length 1 may be left out.",
     )
+    channel: NonNegativeInt | None = Field(
+        None, description="Which channel, plane or series of the file, counted from 0."
+    )
+    times: str | None = Field(
+        None,
+        description="The header key, variable or CSV file with each frame's time; `none` for even steps. "
+        "Default: the times in FITS and SER files. `period` then stands for the median step.",
+    )
     frames: Span | None = Field(None, description="First and last frame to use, counted from 0.")
     crop: Box | None = Field(
         None, description="First and last cell to use on each axis: `[[top, bottom], [left, right]]`."
@@ -55,7 +65,7 @@ class RecordingSpec(Parameters):
     saturation: float | Literal["auto", "off"] = Field(
         "auto",
         description="Stored value from which a cell is saturated, and carries no evidence. "
-        "`auto` is the full scale of integer data.",
+        "`auto` is the full scale that the header gives, or that of integer data.",
     )
     mask: tuple[Box, ...] = Field((), description="Boxes that carry no evidence, each written like `crop`.")
     mask_file: FilePath | None = Field(
@@ -93,10 +103,17 @@ class RecordingSpec(Parameters):
     def _split_mask(cls, value: Any) -> Any:
         return [_box(box) for box in value] if isinstance(value, list | tuple) else [_box(value)]
 
+    @field_validator("times")
+    @classmethod
+    def _find_table(cls, times: str | None, info: ValidationInfo) -> str | None:
+        if times is None or not times.lower().endswith(TABLE_ENDINGS):
+            return times
+        return str(TypeAdapter(FilePath).validate_python(times, context=info.context))
+
     @field_validator("axes")
     @classmethod
     def _check_axes(cls, axes: tuple[Axis, ...] | None) -> tuple[Axis, ...] | None:
-        if axes is not None and (len(set(axes)) < len(axes) or set(axes) - {"colour"} not in _LAYOUTS):
+        if axes is not None and (len(set(axes)) < len(axes) or set(axes) - _EXTRA_AXES not in ({"frame"}, *_LAYOUTS)):
             raise ValueError("should name frame and cell, or frame, row and column, once each in any order")
         return axes
 

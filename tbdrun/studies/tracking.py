@@ -140,7 +140,7 @@ class Tracking:
     def _read_truth(self, path: Path) -> Array:
         """States (5, frames), NaN where not given or out of view."""
         components = ("x", "y")[: self.whole_sensor.axes]
-        given = read_truth(path, components, self.recording.whole_shape[0])
+        given = read_truth(path, components, self.recording.whole_shape[0], self.notes)
         states = np.full((STATE_SIZE, len(self.frame_numbers)), np.nan)
         for name, values in given.items():
             states[STATE_NAMES.index(name)] = values[self.frame_numbers]

@@ -1,55 +1,153 @@
 """A text matrix with one row for each frame and one column for each cell."""
 
 import re
+from collections.abc import Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
+from tbdrun.arrays import Array
 from tbdrun.errors import InputError
-from tbdrun.recordings.formats.stored import Stored
-from tbdrun.recordings.formats.text_tables import Table, is_comment, read_table
+from tbdrun.recordings.formats.stored import Index, Stored
+from tbdrun.recordings.formats.text_tables import Row, Table, is_comment, is_number, read_table
 
 _LIMIT_BYTES = 256 * 2**20
-_INDEX_NAMES = frozenset({"", "frame", "index", "scan", "t", "time", "timestamp"})
-_STARTS_AS_NUMBER = re.compile(r"\(?[-+\N{MINUS SIGN}]?([.,]?\d|nan$|inf$)", re.IGNORECASE)
+_LABEL_NAME = re.compile(
+    r"time.*|.*stamp|date.*|frame.*|index|idx|scan.*|sweep.*|pulse.*|ping.*|t|n|no|id|#|s|ms|sec.*|utc|m?jd|unnamed.*"
+)
 _SHORTEST_COUNT = 4  # a shorter run of 0, 1, 2 could well be data
+_SHORTEST_SCALE = 5
+_SHORTEST_RISE = 8  # noise rises this often in a row once in 40,000 times
+
+Order = Literal["even", "rising", "none"]
 
 
 def open_csv(path: Path, resources: ExitStack) -> list[Stored]:
+    """The cells without their labels; and, to be asked for by name, each column of labels and `all` the numbers."""
     table = read_table(path, _LIMIT_BYTES)
-    rows = [row for row in table.rows if not is_comment(row.fields)]
-    start = next((number for number, (_, fields) in enumerate(rows) if _is_data(fields)), None)
-    if start is None:
-        raise InputError(f"{path}: has no row of numbers.")
-    header = rows[start - 1].fields if start else []
-    rows = rows[start:]
+    header, rows = _header_and_rows(table)
     width = len(rows[0].fields)
-    for line, fields in rows:
-        if len(fields) != width:
-            raise InputError(
-                f"{path}, line {line}: has {len(fields)} values, and line {rows[0].line} has {width}. "
-                "Every frame needs the same number of cells; is the file truncated?"
-            )
-    named_index = len(header) == width and any(header[1:]) and header[0].lower() in _INDEX_NAMES
-    first = int(named_index or _counts_up([fields[0] for _, fields in rows]))
-    while width > first and not any([*header[width - 1 : width], *(row[width - 1] for _, row in rows)]):
+    while width and not any([*header[width - 1 : width], *(row.fields[width - 1] for row in rows)]):
         width -= 1
-    values = np.array([[_value(table, line, text) for text in fields[first:width]] for line, fields in rows])
-    return [Stored.of(path.stem, values)]
+    every_number = _matrix("all", table, rows, range(width), "every row and column of numbers")
+
+    notes = []
+    # The ranges or the times in a header or a first column run in order, and noise does not.
+    top: Order = "none"
+    if not header and len(rows) > 2 and _order(table, rows[1:2], range(1, width)) == "none":
+        top = _order(table, rows[:1], range(width))
+        if top == "none":  # the corner may hold anything
+            top = _order(table, rows[:1], range(1, width))
+    if top != "none":
+        notes.append(f"Line {rows[0].line} is taken as a header, since its numbers run in order.")
+        header = rows[0].fields
+        rows = rows[1:]
+    labels = _named_labels(header[:width]) if len(header) >= width > 1 else []
+    side: Order = "none"
+    if 0 not in labels and width > 1 and _order(table, rows, [width - 1]) == "none":
+        side = _order(table, rows, [0])
+        if side == "rising" and _is_named_apart(header):
+            side = "even"
+    if side != "none":
+        labels.insert(0, 0)
+    names = {column: (header[column] if column < len(header) else "") or f"column {column + 1}" for column in labels}
+    if labels:
+        notes.append(f"Left out as labels of the frames, not cells: {', '.join(names.values()):.100}.")
+    if top != "none" or side != "none":
+        notes.append("--variable all keeps every number.")
+
+    kept = [column for column in range(width) if column not in labels]
+    cells = _matrix(path.stem if path.stem != "all" else "cells", table, rows, kept, "without what may be labels")
+    columns = [replace(_matrix(name, table, rows, [column], ""), only_by_name=True) for column, name in names.items()]
+    is_doubtful = "rising" in (top, side)
+    return [replace(cells, notes=tuple(notes)), replace(every_number, only_by_name=not is_doubtful), *columns]
 
 
-def _is_data(fields: list[str]) -> bool:
-    """Titles and headers are words, or the column numbers that pandas writes."""
+def _header_and_rows(table: Table) -> tuple[list[str], list[Row]]:
+    rows = [row for row in table.rows if not is_comment(row.fields)]
+    fewest = 1 if all(sum(map(bool, row.fields)) == 1 for row in rows[-3:]) else 2
+    start = next((number for number, row in enumerate(rows) if _is_data(row.fields, fewest)), None)
+    if start is None:
+        raise InputError(f"{table.path}: has no row of numbers.")
+    first = rows[start]
+    for line, fields in rows[start:]:
+        if len(fields) != len(first.fields):
+            raise InputError(
+                f"{table.path}, line {line}: has {len(fields)} values, and line {first.line} has "
+                f"{len(first.fields)}. Every frame needs the same number of cells; is the file truncated?"
+            )
+    # A line of units may lie between the names and the numbers.
+    above = [row.fields for row in rows[max(start - 2, 0) : start] if len(row.fields) == len(first.fields)]
+    header = next((fields for fields in above if _named_labels(fields)), above[-1] if above else [])
+    return header, rows[start:]
+
+
+def _is_data(fields: list[str], fewest: int) -> bool:
+    """Titles and headers are words, or the column numbers that pandas writes, or numbers after a label's name."""
     filled = [field for field in fields if field]
-    numbers = sum(bool(_STARTS_AS_NUMBER.match(field)) for field in filled)
-    column_numbers = _counts_up(filled) or (fields[0].lower() in _INDEX_NAMES and _counts_up(fields[1:]))
-    return 2 * numbers > len(filled) and numbers > 1 and not column_numbers
+    numbers = sum(map(is_number, filled))
+    is_header = _counts_up(filled) or (bool(fields[0]) and _is_label_name(fields[0]))
+    return 2 * numbers > len(filled) and numbers >= fewest and not is_header
+
+
+def _is_label_name(name: str) -> bool:
+    return bool(_LABEL_NAME.fullmatch(re.split(r"[\s_(\[/\\.]", name.lower())[0]))
+
+
+def _named_labels(header: list[str]) -> list[int]:
+    """Columns such as `time_s`. The cells may be called `t0`, `t1` or `scan 1` too, but then alike."""
+    patterns = [_pattern(name) for name in header]
+    return [
+        column
+        for column, name in enumerate(header)
+        if any(header[1:])
+        and (_is_label_name(name) or (column == 0 and not name))
+        and patterns.count(patterns[column]) == 1
+    ]
+
+
+def _is_named_apart(header: list[str]) -> bool:
+    patterns = [_pattern(name) for name in header]
+    return len(patterns) > 2 and patterns[0] not in patterns[1:] and patterns[-1] == patterns[-2]
+
+
+def _pattern(name: str) -> str:
+    return re.sub(r"[-+]?\d[\d.,]*", "0", name)
 
 
 def _counts_up(fields: list[str]) -> bool:
     counts = ([str(start + step) for step in range(len(fields))] for start in (0, 1))
     return len(fields) >= _SHORTEST_COUNT and fields in counts
+
+
+def _order(table: Table, rows: list[Row], columns: Sequence[int]) -> Order:
+    """Of the numbers along one row or one column. Even steps may be rounded."""
+    if _counts_up([row.fields[column] for row in rows for column in columns]):
+        return "even"
+    try:
+        values = _values(table, rows, columns).ravel()
+    except InputError:
+        return "none"
+    steps = np.diff(values.real)
+    if len(values) < _SHORTEST_SCALE or not ((steps > 0).all() or (steps < 0).all()):
+        return "none"
+    if np.ptp(steps) <= 0.05 * np.abs(steps).mean():
+        return "even"
+    return "rising" if len(values) >= _SHORTEST_RISE else "none"
+
+
+def _matrix(name: str, table: Table, rows: list[Row], columns: Sequence[int], about: str) -> Stored:
+    def read(index: Index) -> Array:
+        return _values(table, rows, columns)[index]
+
+    return Stored(name, (len(rows), len(columns)), read, about=about)
+
+
+def _values(table: Table, rows: list[Row], columns: Sequence[int]) -> Array:
+    return np.array([[_value(table, line, fields[column]) for column in columns] for line, fields in rows])
 
 
 def _value(table: Table, line: int, text: str) -> float | complex:
@@ -58,4 +156,4 @@ def _value(table: Table, line: int, text: str) -> float | complex:
             return complex(text.replace(" ", "").replace("i", "j"))
         except ValueError:
             pass
-    return table.number(line, text)
+    return table.number_or_date(line, text)

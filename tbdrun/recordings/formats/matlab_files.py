@@ -21,15 +21,19 @@ def open_mat(path: Path, resources: ExitStack) -> list[Stored]:
     file = resources.enter_context(path.open("rb"))
     if file.read(4) == _HDF5_SIGNATURE or scipy.io.matlab.matfile_version(file)[0] == _HDF5_VERSION:
         return open_hdf5(path, resources)
-    dense = [(name, shape) for name, shape, kind in scipy.io.whosmat(file) if kind != "sparse"]
-    for _, shape in dense:
-        check_memory(path, shape, item_bytes=1)
-    variables = scipy.io.loadmat(file, variable_names=[name for name, _ in dense])
-    return [array for name, _ in dense if name[:2] != "__" for array in _arrays(path, name, variables[name])]
+    try:
+        declared = scipy.io.whosmat(file)
+    except TypeError:  # it cannot list an object such as a string, which loadmat passes over
+        declared = []
+    for _, shape, kind in declared:
+        if kind != "sparse":
+            check_memory(path, shape, item_bytes=1)
+    variables = scipy.io.loadmat(file)
+    return [array for name, value in variables.items() if name[:2] != "__" for array in _arrays(path, name, value)]
 
 
 def _arrays(path: Path, name: str, value: Any) -> Iterator[Stored]:
-    if not isinstance(value, np.ndarray):
+    if not isinstance(value, np.ndarray) or isinstance(value, scipy.io.matlab.MatlabOpaque):
         return
     if value.dtype.names:
         for field in value.dtype.names:

@@ -3,20 +3,27 @@
 import glob
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from tbdrun.arrays import Array
 from tbdrun.errors import InputError
 from tbdrun.recordings.formats.csv_files import open_csv
+from tbdrun.recordings.formats.extra_axes import one_channel
+from tbdrun.recordings.formats.fits_files import open_fits
 from tbdrun.recordings.formats.hdf5_files import open_hdf5
-from tbdrun.recordings.formats.image_files import open_fits, open_picture, open_tiff
 from tbdrun.recordings.formats.matlab_files import open_mat
+from tbdrun.recordings.formats.netcdf_files import open_netcdf
 from tbdrun.recordings.formats.numpy_files import open_npy, open_npz
+from tbdrun.recordings.formats.picture_files import open_pgm, open_picture, video_refusal
+from tbdrun.recordings.formats.ser_files import open_ser
 from tbdrun.recordings.formats.stored import Index, Stored, choose, explaining_damage, shape_text, split_index
+from tbdrun.recordings.formats.tiff_files import open_tiff
 
 Opener = Callable[[Path, ExitStack], list[Stored]]
 
@@ -26,34 +33,46 @@ _IMAGES: dict[tuple[str, ...], Opener] = {
     (".png",): open_picture,
     (".bmp",): open_picture,
     (".jpg", ".jpeg"): open_picture,
-    (".pgm",): open_picture,
+    (".pgm",): open_pgm,
 }
 _FORMATS: dict[tuple[str, ...], Opener] = {
     (".npy",): open_npy,
     (".npz",): open_npz,
     (".mat",): open_mat,
-    (".h5", ".hdf5", ".hdf", ".he5"): open_hdf5,
+    (".h5", ".hdf5", ".hdf", ".he5", ".nxs"): open_hdf5,
+    (".nc", ".nc4", ".cdf"): open_netcdf,
+    (".ser",): open_ser,
     (".csv", ".tsv", ".txt"): open_csv,
     **_IMAGES,
 }
+_VIDEOS = (".mp4", ".m4v", ".avi", ".mov", ".mkv", ".webm", ".mpg", ".mpeg", ".wmv", ".mts", ".gif")
 
 
 @contextmanager
-def open_source(source: Path, variable: str | None, long_axes: Sequence[int], notes: list[str]) -> Iterator[Stored]:
+def open_source(
+    source: Path, variable: str | None, long_axes: Sequence[int], notes: list[str], channel: int | None = None
+) -> Iterator[Stored]:
     """The array of frames, readable inside the block. What was chosen on the way is added to `notes`."""
     if source.is_file():
         with _open_file(source) as arrays:
-            stored = choose(source, arrays, variable, long_axes)
-            if len(arrays) > 1:
+            stored = choose(source, arrays, variable, long_axes, channel)
+            if stored.channel is not None:
+                notes.append(f"The frames are {stored.about}, {shape_text(stored.shape)}.")
+            elif sum(not array.only_by_name for array in arrays) > 1:
                 notes.append(f"The frames are the array '{stored.name}', {shape_text(stored.shape)}.")
-            yield stored
+            notes += stored.notes
+            yield replace(stored, beside=arrays)
     else:
-        yield _sequence(source, _frame_files(source, notes), variable)
+        stored = _sequence(source, _frame_files(source, notes), variable, channel, min(long_axes) > 3)
+        notes += stored.notes
+        yield stored
 
 
 @contextmanager
 def _open_file(path: Path) -> Iterator[list[Stored]]:
     endings = _endings(path)
+    if path.suffix.lower() in _VIDEOS:
+        raise video_refusal(path)
     if endings is None:
         known = ", ".join(endings[0] for endings in _FORMATS)
         raise InputError(f"{path}: is not of a known format. Use one of {known}, or a folder of frames.")
@@ -98,22 +117,38 @@ def _natural_key(path: Path) -> tuple[list[int | str], str]:
     return [int(part) if number % 2 else part for number, part in enumerate(parts)], path.name
 
 
-def _sequence(source: Path, files: list[Path], variable: str | None) -> Stored:
+def _sequence(source: Path, files: list[Path], variable: str | None, channel: int | None, whole_files: bool) -> Stored:
+    """`whole_files` says that a frame has three axes, so that a file of three is no set of planes."""
+
+    def frame_of(path: Path, arrays: list[Stored]) -> Stored:
+        stored = choose(path, arrays, variable, (2,), channel)
+        if channel is not None and stored.channel is None and stored.long_axes == 3:
+            return replace(one_channel(path, stored, 0, channel), notes=())
+        return stored
+
     with _open_file(files[0]) as arrays:
-        first = choose(files[0], arrays, variable, long_axes=(2,))
+        first = frame_of(files[0], arrays)
+    if first.long_axes == 3 and not whole_files:
+        raise InputError(
+            f"{source}: each file should be one frame, and {files[0].name} is {shape_text(first.shape)}. "
+            "Choose a plane of each with --channel, or name one file."
+        )
+    headers: list[Mapping[str, Any]] = []
 
     def read(index: Index) -> Array:
         chosen, cells = split_index(index)
         frames = []
+        headers.clear()
         for path in files[chosen]:
             with _open_file(path) as arrays:
-                stored = choose(path, arrays, variable, long_axes=(2,))
+                stored = frame_of(path, arrays)
                 if stored.shape != first.shape:
                     raise InputError(
                         f"{source}: frames differ in size: {files[0].name} is {shape_text(first.shape)} and "
                         f"{path.name} is {shape_text(stored.shape)}. Move it away, or choose with a glob."
                     )
                 frames.append(stored.read(cells).copy())
+                headers.extend(stored.headers)
         return np.stack(frames)
 
-    return Stored(first.name, (len(files), *first.shape), read, "first", first.has_colour)
+    return replace(first, shape=(len(files), *first.shape), read=read, frame_axis="first", headers=headers)

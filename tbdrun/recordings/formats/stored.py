@@ -3,7 +3,7 @@
 import importlib
 import math
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,6 +17,7 @@ from tbdrun.errors import InputError
 from tbdrun.machine import process_limit, shared_limit
 
 Index = tuple[slice, ...]
+Box = tuple[tuple[int, int], ...]  # first and last on each axis
 
 _COMPLEX_FIELDS = (("real", "imag"), ("r", "i"), ("re", "im"), ("i", "q"))
 _WORKING_COPIES = 5  # as stored, as floats, cleaned, and two temporaries
@@ -32,6 +33,16 @@ class Stored:
     read: Callable[[Index], Array]
     frame_axis: Literal["first", "usually_first", "unknown"] = "usually_first"
     has_colour: bool = False  # on the last axis
+    axes: tuple[str, ...] | None = None  # where the file names them, in another order than the usual
+    full_scale: float | None = None  # where the file gives one, or the type of the values no longer shows it
+    exposed: tuple[str, Box] | None = None  # the header key that says which rows and columns saw light, and those
+    channel: int | None = None  # its number among the file's series, channels and planes
+    about: str = ""  # what tells it from the others in a list
+    only_by_name: bool = False  # not taken for the frames unasked
+    notes: tuple[str, ...] = ()
+    headers: Sequence[Mapping[str, Any]] = ()  # the file's, or those of the files that have been read
+    beside: Sequence["Stored"] = ()  # the file's arrays
+    times_name: str | None = None  # which of those holds the times, where the format says so
 
     @classmethod
     def of(cls, name: str, values: Array, **traits: Any) -> "Stored":
@@ -46,30 +57,51 @@ class Stored:
         return sum(length > 1 for length in self.shape) - self.has_colour
 
 
-def choose(path: Path, arrays: Sequence[Stored], variable: str | None, long_axes: Sequence[int]) -> Stored:
-    """The array that `variable` names, or else the only one with a fitting number of axes."""
+def choose(
+    path: Path, arrays: Sequence[Stored], variable: str | None, long_axes: Sequence[int], channel: int | None = None
+) -> Stored:
+    """The array that `variable` or `channel` names, or else the only one with a fitting number of axes."""
     arrays = [array for array in arrays if math.prod(array.shape) > 0]
-    shaped = [array for array in arrays if array.long_axes >= min(2, *long_axes)] or arrays
     if not arrays:
         raise InputError(f"{path}: holds no array of numbers.")
+    if arrays[0].channel is not None:
+        return _choose_channel(path, arrays, channel)
+    offered = [array for array in arrays if not array.only_by_name] or arrays
+    shaped = [array for array in offered if array.long_axes >= min(2, *long_axes)] or offered
     if variable is None:
         candidates = (
-            [array for array in arrays if array.name == "frames"]
-            or [array for array in arrays if array.long_axes in long_axes]
+            [array for array in offered if array.name == "frames"]
+            or [array for array in offered if array.long_axes in long_axes]
             or shaped
         )
     else:
-        wanted = variable.strip("/")
-        endings = (f"/{wanted}".lower(), f".{wanted}".lower())
-        candidates = [array for array in arrays if array.name == wanted] or [
-            array for array in arrays if f"/{array.name}".lower().endswith(endings)
-        ]
+        candidates = named(arrays, variable)
     if len(candidates) == 1:
         return candidates[0]
     cause = "several arrays could be the frames" if candidates else f"has no array '{variable}'"
     listed = sorted(candidates or shaped, key=lambda array: -math.prod(array.shape))[:_MOST_LISTED]
-    lines = "".join(f"\n  {array.name}  {shape_text(array.shape)}" for array in listed)
+    lines = "".join(f"\n  {array.name}  {shape_text(array.shape)}  {array.about}".rstrip() for array in listed)
     raise InputError(f"{path}: {cause}. Choose one with --variable or recording.variable:{lines}")
+
+
+def named(arrays: Sequence[Stored], name: str) -> list[Stored]:
+    """Those with this name, or else with a name that ends in it."""
+    wanted = name.strip("/")
+    endings = (f"/{wanted}".lower(), f".{wanted}".lower())
+    exact = [array for array in arrays if array.name == wanted]
+    return exact or [array for array in arrays if f"/{array.name}".lower().endswith(endings)]
+
+
+def _choose_channel(path: Path, arrays: Sequence[Stored], channel: int | None) -> Stored:
+    for array in arrays:
+        if array.channel == channel:
+            return array
+    lines = "".join(
+        f"\n  --channel {array.channel}  {shape_text(array.shape)}  {array.about}" for array in arrays[:_MOST_LISTED]
+    )
+    raise InputError(
+        f"{path}: holds {len(arrays)} series, channels or planes. Choose with the option or recording.channel:{lines}"
+    )
 
 
 def shape_text(shape: Sequence[int]) -> str:

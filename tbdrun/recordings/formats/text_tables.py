@@ -6,6 +6,7 @@ import math
 import re
 from collections import Counter
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,6 +18,7 @@ _DELIMITERS = ("\t", ";", "|", ",", " ")  # a comma may also be a decimal mark, 
 _MISSING = frozenset({"", "nan", "na", "n/a", "#n/a", "null", "none", "-"})
 _SURELY_DECIMAL_COMMA = re.compile(r"[+-]?(\d*,(\d{1,2}|\d{4,})|(0|\d{4,}),\d+)([eE][+-]?\d+)?")
 _GROUPED_WITH_DECIMAL_COMMA = re.compile(r"[+-]?\d{1,3}([.\s]\d{3})+,\d+")
+_STARTS_AS_NUMBER = re.compile(r"['(]?[-+\N{MINUS SIGN}]?([.,]?\d|nan$|inf$)", re.IGNORECASE)
 _SAMPLE_LINES = 50
 
 
@@ -52,6 +54,11 @@ class Table:
             raise InputError(f"{self.path}, line {line}: {text!r:.60} is not a number.")
         return float(value)
 
+    def number_or_date(self, line: int, text: str) -> float:
+        """A date with its time of day counts as seconds."""
+        seconds = seconds_of_date(text) if ":" in text else math.nan
+        return self.number(line, text) if math.isnan(seconds) else seconds
+
 
 def read_table(path: Path, limit_bytes: int) -> Table:
     text = read_text(path, limit_bytes)
@@ -70,8 +77,27 @@ def read_table(path: Path, limit_bytes: int) -> Table:
     rows = [row for row in rows if any(row.fields)]
     if not rows:
         raise InputError(f"{path}: is empty.")
-    with_comma = (field for _, fields in rows for field in fields if "," in field)
-    return Table(path, rows, any(map(_SURELY_DECIMAL_COMMA.fullmatch, with_comma)))
+    with_comma = [field for _, fields in rows for field in fields if "," in field and is_number(field)]
+    decimal_comma = any(map(_SURELY_DECIMAL_COMMA.fullmatch, with_comma))
+    if delimiter == ";" and with_comma and not decimal_comma:
+        # Spreadsheets part columns with semicolons just where the comma is the decimal mark.
+        numbers = (field for _, fields in rows for field in fields if is_number(field))
+        decimal_comma = not any("." in field or field.count(",") > 1 for field in numbers)
+    return Table(path, rows, decimal_comma)
+
+
+def is_number(field: str) -> bool:
+    """Whether it is meant as one; `Table.number` says what is wrong with it."""
+    return bool(_STARTS_AS_NUMBER.match(field))
+
+
+def seconds_of_date(text: str) -> float:
+    """Since 1970, from ISO 8601, in UTC unless it names a zone. NaN for any other text."""
+    try:
+        moment = datetime.fromisoformat(text.strip())
+    except ValueError:
+        return math.nan
+    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
 
 
 def is_comment(fields: list[str]) -> bool:

@@ -9,25 +9,41 @@ import numpy as np
 from tbdrun.arrays import Array
 from tbdrun.errors import InputError
 from tbdrun.parameters.spelling import normal_word
-from tbdrun.recordings.formats.text_tables import Table, is_comment, read_table
+from tbdrun.recordings.formats.text_tables import Row, Table, is_comment, is_number, read_table
 
 _LIMIT_BYTES = 64 * 2**20
-_SYNONYMS = {"frame_number": "frame", "frame_index": "frame", "column": "x", "col": "x", "row": "y"}
+_SYNONYMS = {
+    **dict.fromkeys(("frame_number", "frame_index", "frame_no", "frame_id"), "frame"),
+    **dict.fromkeys(("visible", "visibility", "exist", "exists", "in_view"), "present"),
+    "column": "x",
+    "col": "x",
+    "row": "y",
+}
 _FLAGS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False, "": False}
 
 
-def read_truth(path: Path, components: tuple[str, ...], frame_count: int) -> dict[str, Array]:
+def read_truth(
+    path: Path, components: tuple[str, ...], frame_count: int, notes: list[str] | None = None
+) -> dict[str, Array]:
     """Each of `components`, and of `vx` and `vy` if given, in every frame; NaN where there is no target."""
+    notes = [] if notes is None else notes
     table = read_table(path, _LIMIT_BYTES)
-    start, names = _header(table, ("frame", *components))
+    names, rows = _named_rows(table, components, notes)
+    if "frame" not in names:
+        if len(rows) != frame_count:
+            raise InputError(
+                f"{path}: has no frame numbers, so it needs a row for each of the {frame_count:,} frames, and has "
+                f"{len(rows):,}. Add the column frame, and a header with frame, {', '.join(components)}."
+            )
+        notes.append(f"{path}: its rows are taken as frames 0 to {frame_count - 1}.")
+        names = ["frame", *names]
+        rows = [Row(line, [str(frame), *fields]) for frame, (line, fields) in enumerate(rows)]
     velocities = [f"v{name}" for name in components if f"v{name}" in names]
     truth = {name: np.full(frame_count, np.nan) for name in (*components, *velocities)}
-    header = table.rows[start].fields
+    if unused := [name for name in names if name and name not in ("frame", "present", *truth)]:
+        notes.append(f"{path}: these columns are not used: {', '.join(unused):.100}.")
     lines: dict[int, int] = {}
-    for line, fields in table.rows[start + 1 :]:
-        is_units = line == table.rows[start + 1].line and not re.search(r"\d", "".join(fields))
-        if is_comment(fields) or is_units or fields == header:
-            continue
+    for line, fields in rows:
         where = f"{path}, line {line}"
         if any(fields[len(names) :]):
             raise InputError(
@@ -56,16 +72,30 @@ def read_truth(path: Path, components: tuple[str, ...], frame_count: int) -> dic
     return truth
 
 
-def _header(table: Table, required: tuple[str, ...]) -> tuple[int, list[str]]:
-    for number, (line, fields) in enumerate(table.rows):
-        names = [_column_name(field) for field in fields if field != "#" or len(fields) == len(table.rows[-1].fields)]
-        if set(required) <= set(names):
-            if twice := [name for name in required if names.count(name) > 1]:
+def _named_rows(table: Table, components: tuple[str, ...], notes: list[str]) -> tuple[list[str], list[Row]]:
+    """The names of the columns, and the rows of values."""
+    for number, (line, header) in enumerate(table.rows):
+        names = [_column_name(field) for field in header if field != "#" or len(header) == len(table.rows[-1].fields)]
+        if set(components) <= set(names):
+            if twice := [name for name in ("frame", "present", *components) if names.count(name) > 1]:
                 raise InputError(f"{table.path}, line {line}: has two columns for {twice[0]}. Keep one.")
-            return number, names
+            rows = table.rows[number + 1 :]
+            has_units = bool(rows) and not re.search(r"\d|nan", "".join(rows[0].fields).lower())
+            return names, [row for row in rows[has_units:] if not is_comment(row.fields) and row.fields != header]
+
+    rows = [row for row in table.rows if not is_comment(row.fields)]
+    if rows and all(is_number(field) for field in rows[0].fields if field):
+        width = max(sum(map(bool, row.fields)) for row in rows)
+        # Positions in whole cells could pass for frame numbers, but seldom rise in every row.
+        firsts = np.array([table.number(line, fields[0]) for line, fields in rows])
+        may_be_frames = (firsts % 1 == 0).all() and (np.diff(firsts) > 0).all()
+        if width == len(components) or (width == len(components) + 1 and may_be_frames):
+            names = ["frame", *components][-width:]
+            notes.append(f"{table.path}: has no header; its columns are taken as {', '.join(names)}.")
+            return names, rows
     line, fields = max(table.rows[:10], key=lambda row: sum(map(bool, row.fields)))
     raise InputError(
-        f"{table.path}, line {line}: needs a header with the columns {', '.join(required)}; "
+        f"{table.path}, line {line}: needs a header with the columns frame, {', '.join(components)}; "
         f"found {', '.join(fields):.100}."
     )
 

@@ -1,0 +1,105 @@
+"""Axes that are neither frames nor cells: channels, and I and Q. And a single cell, which has no axis at all."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from tbdrun.arrays import Array
+from tbdrun.errors import InputError
+from tbdrun.recordings.formats.stored import Index, Stored, shape_text
+
+Names = tuple[str, ...]
+
+_PLAIN_AXES = {1: "frame", 2: "frame,cell", 3: "frame,row,column"}
+
+
+def plain_frames(
+    source: Path, stored: Stored, axes: Names | None, channel: int | None, cell_axes: int, notes: list[str]
+) -> tuple[Stored, Names | None]:
+    """The array with frames and cells alone, and what is left of `axes`. `cell_axes` is the sensor's, or 0."""
+    if axes is None and _may_be_iq(source, stored, cell_axes):
+        stored = _joined(source, stored, len(stored.shape) - 1)
+        notes.append("The last axis is taken as I and Q. If it holds two channels, say so with --axes and --channel.")
+    if axes and "channel" in axes:
+        stored = one_channel(source, stored, _place(source, stored, axes, "channel"), channel)
+        axes = tuple(name for name in axes if name != "channel")
+    elif channel is not None and stored.channel is None:
+        remedy = "Choose a colour with --colour" if stored.has_colour else "Name the axis that holds them with --axes"
+        raise InputError(f"{source}: has no channels that it names. {remedy}, or leave out --channel.")
+    if axes and "iq" in axes:
+        stored = _joined(source, stored, _place(source, stored, axes, "iq"))
+        axes = tuple(name for name in axes if name != "iq")
+    if stored.long_axes == 1 and not stored.has_colour and (axes == ("frame",) or not (axes or cell_axes)):
+        notes.append("The values are taken as one cell in successive frames.")
+        return _one_cell(stored), ("frame", "cell")
+    if axes == ("frame",):
+        raise InputError(f"{source}: the array is {shape_text(stored.shape)}. Name each axis that is longer than 1.")
+    return stored, axes
+
+
+def one_channel(source: Path, stored: Stored, axis: int, channel: int | None) -> Stored:
+    count = stored.shape[axis]
+    if channel is None or channel >= count:
+        raise InputError(
+            f"{source}: has {count} channels. Choose one with --channel or recording.channel, from 0 to {count - 1}."
+        )
+
+    def read(index: Index) -> Array:
+        return stored.read((*index[:axis], slice(channel, channel + 1), *index[axis:])).squeeze(axis)
+
+    return replace(stored, shape=stored.shape[:axis] + stored.shape[axis + 1 :], read=read, channel=channel)
+
+
+def _may_be_iq(source: Path, stored: Stored, cell_axes: int) -> bool:
+    if stored.shape[-1] != 2 or stored.has_colour or stored.long_axes < 2:
+        return False
+    if cell_axes and stored.long_axes != cell_axes + 2:
+        return False
+    if stored.read((slice(0, 1),) * len(stored.shape)).dtype.kind not in "iuf":
+        return False
+    if cell_axes or stored.long_axes not in _PLAIN_AXES:
+        return True
+    others = _PLAIN_AXES[stored.long_axes - 1]
+    raise InputError(
+        f"{source}: the array is {shape_text(stored.shape)}, and its last axis is ambiguous. "
+        f"Choose with the option or recording.axes:\n  --axes {others},iq  for complex values"
+        f"\n  --axes {others},channel --channel 0  for the first of two channels"
+        f"\n  --axes {_PLAIN_AXES[stored.long_axes]}  for frames that are 2 cells wide"
+    )
+
+
+def _place(source: Path, stored: Stored, axes: Names, name: str) -> int:
+    """Axes of length 1, and a picture's colours, may have been left unnamed."""
+    places = list(range(len(stored.shape) - (stored.has_colour and "colour" not in axes)))
+    if len(axes) != len(places):
+        places = [axis for axis in places if stored.shape[axis] > 1]
+    if len(axes) != len(places):
+        raise InputError(
+            f"{source}: the array is {shape_text(stored.shape)}, but the axes name {len(axes)}: "
+            f"{','.join(axes)}. Name each axis that is longer than 1."
+        )
+    return places[axes.index(name)]
+
+
+def _joined(source: Path, stored: Stored, axis: int) -> Stored:
+    """The two parts keep their type, so that either can be seen to saturate."""
+    if stored.shape[axis] != 2:
+        raise InputError(f"{source}: the axis iq should have a length of 2, not {stored.shape[axis]}.")
+
+    def read(index: Index) -> Array:
+        parts = stored.read((*index[:axis], slice(None), *index[axis:]))
+        if parts.dtype.kind not in "iuf":
+            raise InputError(f"{source}: its values are complex already. Leave iq out of the axes.")
+        pairs = np.ascontiguousarray(np.moveaxis(parts, axis, -1))
+        return pairs.view([("real", parts.dtype), ("imag", parts.dtype)])[..., 0]
+
+    return replace(stored, shape=stored.shape[:axis] + stored.shape[axis + 1 :], read=read)
+
+
+def _one_cell(stored: Stored) -> Stored:
+    def read(index: Index) -> Array:
+        frames, _ = index
+        return stored.read(tuple(frames if length > 1 else slice(None) for length in stored.shape)).reshape(-1, 1)
+
+    return replace(stored, shape=(max(stored.shape), 1), read=read)
