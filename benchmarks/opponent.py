@@ -19,8 +19,8 @@ from tbdrun.simulation.world import Kind
 
 PFA = 0.01
 SEED = 777
-TARGET_FRAMES = 4000
-NOISE_FRAMES = 8000
+TARGET_FRAMES = 3000
+NOISE_FRAMES = 6000
 WORTH_A_MOVE = 0.01  # in Pd; less is likely to be luck
 # A track that coasts for longer gains Pd only by reporting a target that has gone.
 CHOICES = {
@@ -35,7 +35,7 @@ CHOICES = {
 }
 START = {
     "matched": True,
-    "cell_pfa": 1e-3,
+    "cell_pfa": 1e-2,
     "confirm": [3, 8],
     "delete_after": 4,
     "gate_probability": 0.999,
