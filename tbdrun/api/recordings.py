@@ -40,6 +40,7 @@ def track(
     filters: Sequence[str] | None = None,
     seed: int | None = None,
     pfa: float | None = None,
+    pfa_method: str | None = None,
     noise_trials: int | None = None,
     out: PathLike | None = None,
     overwrite: bool = False,
@@ -53,7 +54,9 @@ def track(
     settings = with_options(_settings(recording, overrides), pfa, seed=seed)
     resolved = load_scenario(scenario, settings, filters)
     views = CleaningViews()
-    tracking = Tracking(resolved, _source(frames), Path(truth) if truth else None, noise_trials, views)
+    tracking = Tracking(
+        resolved, _source(frames), Path(truth) if truth else None, noise_trials, views, pfa_method or "auto"
+    )
     if progress:
         say("\n".join(tracking.notes), stderr=True)
 

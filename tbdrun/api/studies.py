@@ -5,6 +5,7 @@ import numbers
 import os
 import shlex
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypedDict, Unpack
 
@@ -34,6 +35,7 @@ class Options(TypedDict, total=False):
     vary: Mapping[str, Sequence[Any]] | None
     noise_trials: int | None
     pfa: float | None
+    pfa_method: str | None
     precision: float | None
     pd_levels: Sequence[float] | None
     out: str | os.PathLike[str] | None
@@ -84,9 +86,11 @@ def _study(command: str, source: Source, snrs: list[float] | None, options: Opti
     if len({point.scenario.snr_db for point in points}) == 1:
         scenario = scenario.model_copy(update={"snr_db": points[0].scenario.snr_db})
     noise_trials = options.get("noise_trials")
+    levels = options.get("pd_levels") or Plan.pd_levels
+    method = options.get("pfa_method") or Plan.pfa_method
+    plan = Plan(scenario, points, noise_trials, options.get("precision"), levels, method)
     if command == "roc" and noise_trials is None and not all(point.rates for point in points):
-        noise_trials = max(scenario.trials, *map(Plan(scenario, points).noise_trials_at, points))
-    plan = Plan(scenario, points, noise_trials, options.get("precision"), options.get("pd_levels") or Plan.pd_levels)
+        plan = replace(plan, noise_trials=max(scenario.trials, *map(plan.noise_trials_at, points)))
     request = _request(command, plan, options)
 
     progress = TerminalProgress() if options.get("progress") else Progress()
@@ -131,7 +135,9 @@ def _describe(plan: Plan) -> str:
     counts = f"At each point: {'up to ' * bool(plan.precision)}{scenario.trials:,} trial{'s' * (scenario.trials > 1)}"
     if noise_trials := max(map(plan.noise_trials_at, plan.points)):
         counts += f", and {noise_trials:,} noise-only trials to measure pfa"
-        counts += "\nAs many other noise-only trials set the thresholds" * any(point.rates for point in plan.points)
+        counts += "\nAs many other noise-only trials set the thresholds" * any(map(plan.counted_rates, plan.points))
+    if weighed := dict.fromkeys(label for point in plan.points for label in plan.weighed_rates(point)):
+        counts += f"\nImportance sampling sets the threshold and measures the pfa of {', '.join(weighed)}"
     return "\n".join([*lines, counts])
 
 
@@ -143,6 +149,8 @@ def _command(name: str, plan: Plan, some_filters: bool) -> str:
     words += [f"--filter={label}" for label in plan.scenario.filters if some_filters]
     given = {"noise-trials": plan.noise_trials, "precision": plan.precision}
     words += [f"--{option}={value}" for option, value in given.items() if value is not None]
+    if plan.pfa_method != Plan.pfa_method:
+        words.append(f"--pfa-method={plan.pfa_method}")
     if tuple(plan.pd_levels) != Plan.pd_levels:
         words.append(f"--pd={','.join(map(str, plan.pd_levels))}")
     return shlex.join(words)

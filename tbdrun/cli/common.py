@@ -58,6 +58,12 @@ Settings = Annotated[
 ]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Delete the results that the folder holds.")]
 Details = Annotated[bool, typer.Option("--details", help="Also print the long tables, with paired differences.")]
+PfaMethod = Annotated[
+    str,
+    typer.Option(
+        metavar="auto|direct|importance", help="Count false alarms, or weigh trials with decoys to reach rare rates."
+    ),
+]
 NoiseOnly = Annotated[bool, typer.Option("--noise-only", help="A trial with no target.")]
 
 

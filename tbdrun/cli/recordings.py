@@ -10,6 +10,7 @@ import tbdrun
 from tbdrun.cli.common import (
     Filters,
     Overwrite,
+    PfaMethod,
     ScenarioArgument,
     Seed,
     Settings,
@@ -54,6 +55,7 @@ def track(
     filters: Filters = None,
     settings: Settings = None,
     pfa: Annotated[float | None, real_option("Set thresholds for this false-alarm rate in simulated noise.")] = None,
+    pfa_method: PfaMethod = "auto",
     noise_trials: Annotated[int | None, whole_option("Noise-only trials that set those thresholds.")] = None,
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Default: results/<name>-track-<hash>.")] = None,
     overwrite: Overwrite = False,
@@ -67,7 +69,8 @@ def track(
     )
     rows = tbdrun.track(
         scenario, _one(frames), truth=truth, recording=recording, overrides=parse_settings(settings or ()),
-        filters=filters, seed=seed, pfa=pfa, noise_trials=noise_trials, out=out, overwrite=overwrite, progress=True,
+        filters=filters, seed=seed, pfa=pfa, pfa_method=pfa_method, noise_trials=noise_trials, out=out,
+        overwrite=overwrite, progress=True,
     )  # fmt: skip
     print_results(tbdrun.load_results(rows.attrs["folder"]))
 

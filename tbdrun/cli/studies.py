@@ -11,6 +11,7 @@ from tbdrun.cli.common import (
     Filters,
     NoiseOnly,
     Overwrite,
+    PfaMethod,
     ScenarioArgument,
     Seed,
     Settings,
@@ -55,6 +56,7 @@ def study(
     filters: Filters = None,
     settings: Settings = None,
     pfa: Annotated[float | None, real_option("Set every filter's threshold for this false-alarm rate.")] = None,
+    pfa_method: PfaMethod = "auto",
     noise_trials: Annotated[
         int | None, whole_option("Noise-only trials that measure pfa. As many others set thresholds.")
     ] = None,
@@ -83,8 +85,8 @@ def study(
     try:
         results = run(
             scenario, snr, trials=trials, seed=seed, filters=filters, overrides=overrides, vary=varied, pfa=pfa,
-            noise_trials=noise_trials, precision=precision, pd_levels=levels, out=out, overwrite=overwrite,
-            redo=redo, jobs=jobs, scheduler=scheduler, progress=True,
+            pfa_method=pfa_method, noise_trials=noise_trials, precision=precision, pd_levels=levels, out=out,
+            overwrite=overwrite, redo=redo, jobs=jobs, scheduler=scheduler, progress=True,
         )  # fmt: skip
     except Stopped as stop:
         if stop.results and len(stop.results.summary):

@@ -15,7 +15,8 @@ _TAIL = 2000  # the highest noise scores of all trials, which place the rest
 _ROUND_RATES = np.outer(10.0 ** np.arange(-9, 0), [1, 2, 5]).ravel()
 
 
-def roc_table(labels: list[str], operating: Array, trials: Blocks, noise_trials: Blocks) -> pd.DataFrame:
+def roc_table(labels: list[str], operating: list[Array], trials: Blocks, noise_trials: Blocks) -> pd.DataFrame:
+    """`operating` has, for each filter, thresholds that must be among its rows."""
     grids = _thresholds(operating, trials, noise_trials)
     ratios: list[dict[str, Ratio]] = [defaultdict(Ratio) for _ in labels]
     for block in trials(["present", "score"]):
@@ -42,7 +43,7 @@ def _passing(scores: Array, counted: Array, grid: Array) -> tuple[Array, Array]:
     return at_least[:, 1:], at_least[:, :1]
 
 
-def _thresholds(operating: Array, trials: Blocks, noise_trials: Blocks) -> list[Array]:
+def _thresholds(operating: list[Array], trials: Blocks, noise_trials: Blocks) -> list[Array]:
     """Even steps in the log of the false-alarm rate, in the rate itself, and in Pd."""
     grids = []
     samples = (

@@ -8,6 +8,7 @@ import pandas as pd
 from tbdrun.arrays import Array
 
 _COLUMNS = ["pd", "snr_db", "snr_db_low", "snr_db_high", "false_alarms", "reached_by_noise", "asked"]
+_COLUMNS += ["snr_db_overall_low", "snr_db_overall_high", "pfa_unreliable"]
 
 
 def sensitivity_table(summary: pd.DataFrame, varied: list[str], levels: Sequence[float]) -> pd.DataFrame:
@@ -22,8 +23,18 @@ def sensitivity_table(summary: pd.DataFrame, varied: list[str], levels: Sequence
         snr = curve["snr_db"].to_numpy(float)
         for level in levels:
             found, low, high = (crossing(snr, curve[n].to_numpy(float), level) for n in ("pd", "pd_high", "pd_low"))
-            rows.append((*key, level, found, low, high, *_false_alarms(curve, level, found), asked))
-    return pd.DataFrame(rows, columns=["filter", *varied, *_COLUMNS])
+            overall = (crossing(snr, curve[n].to_numpy(float), level) for n in ("pd_overall_high", "pd_overall_low"))
+            false_alarms = _false_alarms(curve, level, found)
+            rows.append((*key, level, found, low, high, *false_alarms, asked, *overall, _doubt(curve, found)))
+    return pd.DataFrame(rows, columns=["filter", *varied, *_COLUMNS]).astype({"pfa_unreliable": "string"})
+
+
+def _doubt(curve: pd.DataFrame, snr_db: float) -> str | None:
+    """Why the false-alarm rate is unreliable at a point beside the crossing or, without a crossing, at any."""
+    if not np.isnan(snr_db):
+        above = int(np.searchsorted(curve["snr_db"], snr_db))
+        curve = curve.iloc[max(above - 1, 0) : above + 1]
+    return next(iter(curve["pfa_unreliable"].dropna()), None)
 
 
 def _false_alarms(curve: pd.DataFrame, level: float, snr_db: float) -> tuple[float, bool]:
@@ -51,4 +62,6 @@ def crossing(x: Array, y: Array, level: float) -> float:
     if not below.size or below[-1] == y.size - 1:
         return np.nan
     pair = slice(below[-1], below[-1] + 2)
+    if np.isnan(y[pair]).any():
+        return np.nan
     return float(np.interp(level, y[pair], x[pair]))

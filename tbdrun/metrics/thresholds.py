@@ -7,6 +7,7 @@ import numpy as np
 
 from tbdrun.arrays import Array
 from tbdrun.metrics.block import Blocks
+from tbdrun.metrics.intervals import Ratio
 
 FEWEST_ALARMS = 10  # false alarms that the trials should be expected to hold, at the very least
 USUAL_ALARMS = 200
@@ -39,3 +40,15 @@ def calibrate(blocks: Blocks, total_frames: int, rates: list[float]) -> list[Cal
         Calibration(float(scores[rank]), float((scores > scores[rank]).sum() / total_frames))
         for scores, rank in zip(largest, allowed, strict=True)
     ]
+
+
+def threshold_ranges(blocks: Blocks, total_frames: int, thresholds: list[float]) -> list[tuple[float, float]]:
+    """A 95% interval for each threshold: the scores that are passed at the two ends of its own rate's interval."""
+    passed = Ratio()
+    for block in blocks(["score"]):
+        alarms = block["score"] > np.array(thresholds)[:, None]
+        passed.add(alarms.sum(axis=2), np.array(alarms.shape[2]))
+    rates = passed.share()
+    ranks = np.minimum(np.floor(np.array([rates.high, rates.low]) * total_frames), total_frames - 1).astype(int)
+    largest = np.nan_to_num(largest_scores(blocks, int(ranks.max()) + 1))
+    return [(float(scores[most]), float(scores[fewest])) for scores, most, fewest in zip(largest, *ranks, strict=True)]

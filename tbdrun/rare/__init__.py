@@ -12,5 +12,5 @@ That is exact for any decoys, but only decoys that fool the filter as noise does
     catalogue, pilot       the decoys on offer, and the choice among them for one filter and rate
     trials                 running weighted trials
     curve, checks          the rate against the threshold, and whether it can be trusted
-    procedure              all of these in order
+    procedure              all of these in order, which gives a `measurement`
 """

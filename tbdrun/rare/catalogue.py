@@ -7,14 +7,16 @@ import numpy as np
 
 from tbdrun.errors import InputError
 from tbdrun.models.model import Model
+from tbdrun.models.sensors import build_sensor
 from tbdrun.models.window import Window
 from tbdrun.rare.decoys import Appearance, Decoy, Gait, Shape
 from tbdrun.rare.evidence import Gauge, Scale
-from tbdrun.rare.trials import decoy_noise
+from tbdrun.rare.trials import decoy_model, decoy_noise
 from tbdrun.scenario.scenario import Scenario
 from tbdrun.simulation.trial import blame
 
 BRIGHT, DARK = 1, -1
+_MOST_NATS = 70  # of evidence in one frame
 _MOST_PLACES = 30_000  # a finer grid than whole cells is used only up to this
 
 
@@ -62,11 +64,11 @@ class UnweighableError(InputError):
 def catalogue(scenario: Scenario, label: str, pfa: float) -> dict[Family, list[Decoy]]:
     """Each family that the noise law can weigh, with decoys from faint to strong."""
     with blame("Building the sensor and the noise"):
-        model = Model(scenario.belief(label))
+        model = decoy_model(scenario, label)
         gauge = Gauge(decoy_noise(scenario, model.sensor.shape), model.sensor)
     # A decoy has to outweigh the rate, and the number of places in which noise could have done the same.
     needed = math.log(math.prod(model.sensor.shape) / pfa)
-    scales = _scales(gauge, 3 * needed)
+    scales = _scales(gauge)
     found: dict[Family, list[Decoy]] = {}
     for family in _FAMILIES:
         scale = scales.get((family.shape, family.sign))
@@ -77,7 +79,19 @@ def catalogue(scenario: Scenario, label: str, pfa: float) -> dict[Family, list[D
     return found
 
 
-def _scales(gauge: Gauge, most_nats: float) -> dict[tuple[Shape, int], Scale]:
+def fault_of_noise(scenario: Scenario) -> str | None:
+    """Why the scenario's noise cannot be weighed, as a clause."""
+    with blame("Building the sensor and the noise"):
+        sensor = build_sensor(scenario.sensor)
+        gauge = Gauge(decoy_noise(scenario, sensor.shape), sensor)
+    try:
+        _scales(gauge)
+    except UnweighableError as error:
+        return str(error)
+    return None
+
+
+def _scales(gauge: Gauge) -> dict[tuple[Shape, int], Scale]:
     own_law = bool(gauge.noise.parameters.plugin)
     scales = {}
     for shape, sign in dict.fromkeys((family.shape, family.sign) for family in _FAMILIES):
@@ -85,7 +99,7 @@ def _scales(gauge: Gauge, most_nats: float) -> dict[tuple[Shape, int], Scale]:
         if shape in _RINGS or (is_signal and sign == DARK and not gauge.noise.has_phase):
             continue
         try:
-            scale = gauge.scale(shape, sign, most_nats)
+            scale = gauge.scale(shape, sign, _MOST_NATS)
             if scale and own_law and not all(gauge.is_true(shape, scale.strength(nats)) for nats in (0.5, 2, 6)):
                 raise UnweighableError("the noise law's log_ratio is not the ratio of the frames that it draws")
         except Exception as error:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from tbdrun.arrays import Array
+from tbdrun.metrics.lives import beginnings
 from tbdrun.rare.trials import Weighted
 
 
@@ -25,13 +26,14 @@ class Curve:
         self.scores = np.fmax(trials.scores, -np.inf)  # a frame without a score is never an alarm
         self.weights = np.exp(-trials.log_ratios.astype(np.float64))
 
-    def terms(self, threshold: float) -> Array:
-        """Each trial's own estimate of the rate."""
-        return np.asarray(np.mean(self.weights * (self.scores > threshold), axis=1))
+    def terms(self, threshold: float, first_of_run: bool = False) -> Array:
+        """Each trial's own estimate of the rate of alarms, or of the rate at which runs of them begin."""
+        alarms = self.scores > threshold
+        return np.asarray(np.mean(self.weights * (beginnings(alarms) if first_of_run else alarms), axis=1))
 
-    def rate(self, threshold: float) -> Rate:
+    def rate(self, threshold: float, first_of_run: bool = False) -> Rate:
         """Student's interval for the log of the rate, since the terms are skewed and the rate is above 0."""
-        terms = self.terms(threshold)
+        terms = self.terms(threshold, first_of_run)
         value = float(terms.mean())
         if value == 0:
             return Rate(0.0, 0.0, 1.0, 0.0)

@@ -5,9 +5,8 @@ here, run on workers or read from a folder. What it asks next depends on those a
 """
 
 import math
+import sys
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -16,12 +15,12 @@ from tbdrun.rare import checks
 from tbdrun.rare.catalogue import catalogue
 from tbdrun.rare.curve import Curve, Rate
 from tbdrun.rare.decoys import Mixture
+from tbdrun.rare.measurement import Measurement, Row
 from tbdrun.rare.pilot import Asking, Request, Result, choose_decoys
 from tbdrun.rare.trials import Stage, Weighted
 from tbdrun.scenario.scenario import Scenario
 
-LOWEST_PFA = 1e-10
-USUAL_TRIALS = 15_000  # ordinary trials that cost about as much as one rate by this method
+LEAST_TRIALS = 8000  # about, of all stages
 _FIRST_TRIALS = 2000  # that measure the rate; half as many set the threshold
 _MOST_TRIALS = 60_000
 _MOST_FRAMES = 10**7  # which bounds memory
@@ -29,23 +28,6 @@ _PATIENCE = 8000  # trials after which a doubt that more trials are unlikely to 
 _PLAIN_TRIALS = 1000
 _HIGHEST_ROW = 0.01
 _FEWEST_IN_A_ROW = 15  # effective trials
-
-
-class Row(NamedTuple):
-    threshold: float
-    pfa: float
-    pfa_low: float
-    pfa_high: float
-
-
-@dataclass(frozen=True)
-class Measurement:
-    row: Row  # of the threshold for the wanted rate
-    threshold_range: tuple[float, float]  # a 95% interval for the threshold that has just that rate
-    aimed: float  # the rate in the trials that set the threshold; below the wanted one where scores tie
-    curve: list[Row]  # at round rates above it
-    trials: int  # of all stages
-    doubt: str | None
 
 
 def measure(scenario: Scenario, label: str, pfa: float) -> Asking[Measurement]:
@@ -65,22 +47,31 @@ def measure(scenario: Scenario, label: str, pfa: float) -> Asking[Measurement]:
         count = later
 
 
-def answer(asking: Asking[Result], run: Callable[[Stage, int, int], Weighted]) -> Result:
-    """Follow a procedure to its end in memory. `run` gives the trials of a stage from a start to a stop."""
-    held: dict[Stage, Weighted] = {}
+def follow(asking: Asking[Result], supply: Callable[[list[Request]], list[Weighted]]) -> Result:
+    """Take a procedure to its end."""
     requests = next(asking)
     while True:
-        held = {stage: held[stage] for stage, _ in requests if stage in held}
+        trials = supply(requests)
+        try:
+            requests = asking.send(trials)
+        except StopIteration as end:
+            result: Result = end.value
+            return result
+
+
+def in_memory(run: Callable[[Stage, int, int], Weighted]) -> Callable[[list[Request]], list[Weighted]]:
+    """A supply that stores nothing. `run` gives the trials of a stage from a start to a stop."""
+    held: dict[Stage, Weighted] = {}
+
+    def supply(requests: list[Request]) -> list[Weighted]:
         for stage, trials in requests:
             before = [held[stage]] if stage in held else []
             done = sum(len(part.drawn) for part in before)
             if done < trials:
                 held[stage] = Weighted.join([*before, run(stage, done, trials)])
-        try:
-            requests = asking.send([held[stage] for stage, _ in requests])
-        except StopIteration as end:
-            result: Result = end.value
-            return result
+        return [held[stage] for stage, _ in requests]
+
+    return supply
 
 
 class Judgement:
@@ -90,7 +81,7 @@ class Judgement:
         self.checking = Curve(checking)
         self.both = Curve(Weighted.join([setting, checking]))
         self.plain = Curve(plain)
-        self.threshold = self.setting.threshold(pfa)
+        self.threshold = self._threshold(pfa)
         self.rate = self._rate(self.threshold)
         self.fault = (
             checks.wrong_mean_weight(self.both)
@@ -111,23 +102,35 @@ class Judgement:
         return min(500 * math.ceil(count * min(max(growth, 1.4), 2) / 500), most)
 
     def measurement(self, trials: int) -> Measurement:
-        rate = self.rate
-        if self.doubt:  # all that is then known is what plain noise shows
-            rate = rate._replace(low=0.0, high=max(rate.high if rate.value else 0, self._counted_bound()))
+        rate = self._as_known(self.rate)
+        tracks = self._as_known(self.checking.rate(self.threshold, first_of_run=True))
         error = 1 / math.sqrt(max(self.both.rate(self.threshold).effective, 1) * self._share(self.setting))
-        low, high = (self.setting.threshold(self.pfa * math.exp(sign * Z * error)) for sign in (1, -1))
+        low, high = (self._threshold(self.pfa * math.exp(sign * Z * error)) for sign in (1, -1))
         return Measurement(
             row=Row(self.threshold, rate.value, rate.low, rate.high),
             threshold_range=(low, high),
             aimed=self.setting.rate(self.threshold).value,
+            false_tracks=(tracks.value, tracks.low, tracks.high),
             curve=[] if self.fault else self._rows(),
             trials=trials,
             doubt=self.doubt,
         )
 
+    def _threshold(self, rate: float) -> float:
+        """Finite, so that it can be stored."""
+        return float(np.clip(self.setting.threshold(rate), -sys.float_info.max, sys.float_info.max))
+
+    def _as_known(self, rate: Rate) -> Rate:
+        """Of a rate in doubt, no more is known than plain noise shows."""
+        if not self.doubt:
+            return rate
+        return rate._replace(low=0.0, high=max(rate.high if rate.value else 0, self._counted_bound()))
+
     def _rate(self, threshold: float) -> Rate:
-        """The interval is never narrower than all the trials suggest, since those that miss the heavy weights
-        give too low a rate and too small an error at once."""
+        """From the checking trials, with an interval that is never narrower than all the trials suggest.
+
+        Trials that miss the heavy weights give too low a rate and too small an error at once.
+        """
         rate, pooled = self.checking.rate(threshold), self.both.rate(threshold)
         if rate.value == 0:
             return rate
@@ -146,7 +149,7 @@ class Judgement:
         rates = np.outer(10.0 ** np.arange(-10, 0), [1, 2, 5]).ravel()
         rates = rates[(rates > 1.01 * self.pfa) & (rates <= _HIGHEST_ROW)]
         rows = []
-        for threshold in sorted({self.setting.threshold(rate) for rate in rates} - {self.threshold, -math.inf}):
+        for threshold in sorted({self._threshold(rate) for rate in rates} - {self.threshold}):
             rate = self._rate(threshold)
             if rate.effective >= _FEWEST_IN_A_ROW:
                 rows.append(Row(threshold, rate.value, rate.low, rate.high))

@@ -2,13 +2,15 @@
 
 import hashlib
 from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from tbdrun.arrays import SCORE, Array
+from tbdrun.errors import RunError
 from tbdrun.filters import build_filter
 from tbdrun.models.model import Model
 from tbdrun.models.noise import Noise, build_noise
@@ -20,6 +22,7 @@ from tbdrun.scenario.scenario import Scenario
 from tbdrun.simulation.trial import blame
 
 PLAIN = -1  # in place of the number of a decoy
+_ANY_SNR_DB = 6.0
 _KEPT_VALUES = 2**22  # cells of the maps that are kept for decoys that look alike
 
 
@@ -54,6 +57,12 @@ class Weighted(NamedTuple):
         return Weighted(*(values[trials] for values in self))
 
 
+def decoy_model(scenario: Scenario, label: str) -> Model:
+    """What the filter assumes. One whose scores ignore the SNR gets the same decoys at each, and so the same trials."""
+    belief = scenario.belief(label)
+    return Model(belief if scenario.filters[label].uses_snr else replace(belief, snr_db=_ANY_SNR_DB))
+
+
 def decoy_noise(scenario: Scenario, cells: tuple[int, ...]) -> Noise:
     """The true noise. A decoy is steady and has no phase of its own, whatever the scenario's target does."""
     return build_noise(scenario.truth().noise, cells)
@@ -66,7 +75,7 @@ class WeightedTrials:
         self.scenario, self.label = scenario, label
         with blame(f"Building filter '{label}'"):
             self.tracker = build_filter(scenario, label)
-            model = Model(scenario.belief(label))
+            model = decoy_model(scenario, label)
             self.sensor = model.sensor
             self.noise = decoy_noise(scenario, self.sensor.shape)
             self.steps = Steps(model)
@@ -75,6 +84,11 @@ class WeightedTrials:
 
     def run(self, stage: Stage, start: int, stop: int) -> Weighted:
         return Weighted.join([self._trial(stage, trial) for trial in range(start, stop)])
+
+    def warm_up(self, stage: Stage) -> None:
+        """Compile or load the kernels now."""
+        with suppress(RunError):  # the real trial will meet the same fault
+            self._trial(stage, 0)
 
     def draw(self, mixture: Mixture, *key: int | str) -> tuple[int, Array]:
         """The number of the decoy, and the frames."""

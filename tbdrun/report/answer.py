@@ -5,7 +5,16 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from tbdrun.report.tables import NOTHING, TextTable, figure, plain_value, table_of, with_interval
+from tbdrun.report.tables import (
+    NOTHING,
+    UNRELIABLE,
+    TextTable,
+    figure,
+    plain_value,
+    table_of,
+    with_interval,
+    with_overall_interval,
+)
 from tbdrun.store.results import Results
 from tbdrun.store.tables import comparable
 
@@ -59,8 +68,8 @@ def points_table(results: Results) -> TextTable:
         "filter": lambda row: _name(row, results),
         "SNR dB": lambda row: f"{row['snr_db']:g}",
         "trials": lambda row: f"{row['trials']:,}",
-        "Pd": lambda row: with_interval(row, "pd", ".3f"),
-        "pfa": lambda row: figure(row["pfa"], 2),
+        "Pd": lambda row: with_overall_interval(row, "pd", ".3f"),
+        "pfa": _pfa,
         "false reports": lambda row: figure(row["false_report_rate"], 2),
         f"settled error, {results._manifest.unit}": lambda row: figure(row["rmse_settled"]),
         "CPU ms": lambda row: figure(1000 * row["cpu_seconds_per_trial"]),
@@ -70,6 +79,12 @@ def points_table(results: Results) -> TextTable:
     if summary["snr_db"].nunique() == 1:
         del cells["SNR dB"]
     return table_of("Summary by SNR", summary, cells)
+
+
+def _pfa(row: Any) -> str:
+    if row["pfa_method"] != "importance":
+        return figure(row["pfa"], 2)
+    return with_interval(row, "pfa") if pd.isna(row["pfa_unreliable"]) else UNRELIABLE
 
 
 def _sensitivities(results: Results, curves: pd.DataFrame) -> TextTable:
@@ -90,7 +105,9 @@ def _sensitivities(results: Results, curves: pd.DataFrame) -> TextTable:
         if key in brightest:
             there = brightest[key].iloc[0]
             rest = [with_interval(there, "rmse_settled"), figure(1000 * there["cpu_seconds_per_trial"])]
-        rows.append([_name(found[0], results), *crossings, figure(levels["false_alarms"].max(), 2), *rest])
+        is_reliable = levels["pfa_unreliable"].isna().all()
+        false_alarms = figure(levels["false_alarms"].max(), 2) if is_reliable else UNRELIABLE
+        rows.append([_name(found[0], results), *crossings, false_alarms, *rest])
     rate = "pfa" if summary["pfa"].notna().all() else "false reports"
     wanted = [f"Pd {level:g}" for level in manifest.pd_levels]
     return TextTable("", ["filter", *wanted, rate, f"settled error, {manifest.unit}", "CPU ms"], rows)
@@ -100,7 +117,7 @@ def crossing_text(row: Any, curve: pd.DataFrame) -> str:
     if row["reached_by_noise"]:
         return WITHHELD
     if not math.isnan(row["snr_db"]):
-        return with_interval(row, "snr_db", ".1f")
+        return with_overall_interval(row, "snr_db", ".1f")
     measured = curve.dropna(subset="pd")
     if measured.empty:
         return NOTHING
@@ -111,7 +128,7 @@ def crossing_text(row: Any, curve: pd.DataFrame) -> str:
 def _on_rates(summary: pd.DataFrame) -> list[str]:
     if summary["pfa"].fillna(summary["false_report_rate"]).isna().any():
         return ["Every frame held a target, so no false-alarm rate is known. Add --pfa or --noise-trials."]
-    return []
+    return ["The intervals include the error of the thresholds."] * bool(summary["threshold_pfa"].notna().any())
 
 
 def _name(row: Any, results: Results) -> str:

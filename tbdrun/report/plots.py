@@ -12,9 +12,10 @@ import pandas as pd
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
+from tbdrun.arrays import Array
 from tbdrun.report.answer import common_rate, is_unfair
 from tbdrun.report.style import COLOURS, log_axis, picture, shorten
-from tbdrun.report.tables import plain_value
+from tbdrun.report.tables import UNRELIABLE, plain_value
 from tbdrun.store.names import EVERY_FILE
 from tbdrun.store.results import Results
 from tbdrun.store.tables import comparable
@@ -40,7 +41,8 @@ def draw_plots(results: Results) -> list[Path]:
         plots.curves("pd_by_snr", f"Detection{plots.rate}", joined, "snr_db", "pd", "Pd")
         plots.curves("rmse_by_snr", "Error once on target", joined, "snr_db", "rmse_settled", settled)
     if len(results.roc):
-        plots.curves("roc", "ROC", results.roc[results.roc["pfa"] > 0], "pfa", "pd", "Pd")
+        measured = results.roc[(results.roc["pfa"] > 0) & results.roc["pfa_unreliable"].isna()]
+        plots.curves("roc", "ROC", measured, "pfa", "pd", "Pd")
     plots.curves("pd_by_frame", f"Detection{plots.rate}", per_frame, "frame", "pd", "Pd")
     plots.curves("rmse_by_frame", "Error on target", per_frame, "frame", "rmse_on_target", f"Position RMSE, {unit}")
     plots.curves("existence_by_frame", "Existence by frame", per_frame, "frame", "p_exist", "Mean p_exist")
@@ -60,8 +62,10 @@ class _Plots:
         self.manifest = results._manifest
         rate = common_rate(results.summary)
         self.rate = f" at a pfa of {rate:g}" if rate else ", at unequal false-alarm rates" * is_unfair(results.summary)
+        doubted = results.summary.dropna(subset="pfa_unreliable")
         self.keys = ["filter", *self.manifest.varied_keys]
         series = [key for key, _ in self._series(results.summary)]
+        self.unreliable = {key for key, _ in self._series(doubted)}
         looks = cycle((colour, dash) for dash in _DASHES for colour in COLOURS)
         self.looks = dict(zip(series, looks, strict=False))
         self.paths: list[Path] = []
@@ -82,6 +86,11 @@ class _Plots:
                     xs, ys, low, high = (curve[c].to_numpy(float) for c in (x, y, f"{y}_low", f"{y}_high"))
                     marker = "o" if x != "pfa" and len(curve) <= 40 else ""
                     axes.plot(xs, ys, dash, color=colour, marker=marker, markersize=3.5, gid=str(key))
+                    if x == "pfa":
+                        low, high = _roc_band(curve)
+                    elif x == "snr_db" and y == "pd":
+                        low = np.fmin(low, curve["pd_overall_low"])
+                        high = np.fmax(high, curve["pd_overall_high"])
                     axes.fill_between(xs, low, high, color=colour, alpha=0.18, linewidth=0)
                 if snr is not None:
                     axes.set_title(f"{snr:g} dB", y=1.0)
@@ -186,7 +195,17 @@ class _Plots:
             for name, value in zip(self.keys[1:], key[1:], strict=True)
         )
         # The space in front keeps a label that starts with an underscore in the legend.
-        return " " + ", ".join([shorten(key[0], 30), *settings])
+        return " " + ", ".join([shorten(key[0], 30), *settings, *[f"pfa {UNRELIABLE}"] * (key in self.unreliable)])
+
+
+def _roc_band(curve: pd.DataFrame) -> tuple[Array, Array]:
+    """The interval of Pd at each rate, with the error of the rate added in squares. The rates are falling."""
+    rates = np.log(curve.filter(regex="^pfa(_low|_high)?$").clip(lower=1e-300))
+    found = curve["pd"].to_numpy(float)
+    least, most = (np.interp(-rates[end], -rates["pfa"], found) for end in ("pfa_low", "pfa_high"))
+    low = found - np.hypot(found - curve["pd_low"].to_numpy(float), found - least)
+    high = found + np.hypot(curve["pd_high"].to_numpy(float) - found, most - found)
+    return np.maximum(low, 0), np.minimum(high, 1)
 
 
 def _scale_errors(axes: Any, table: pd.DataFrame, y: str) -> None:

@@ -9,6 +9,7 @@ import pandas as pd
 from tbdrun.store.results import Results
 
 NOTHING = "-"
+UNRELIABLE = "unreliable"
 
 
 class TextTable(NamedTuple):
@@ -34,6 +35,23 @@ def with_interval(row: Any, name: str, form: str | None = None) -> str:
     return texts[0] if math.isnan(low) and math.isnan(high) else f"{texts[0]} [{texts[1]}, {texts[2]}]"
 
 
+def marked(text: str, row: Any) -> str:
+    """With a mark if it rests on a false-alarm rate that failed its checks."""
+    return text if pd.isna(row.get("pfa_unreliable")) else f"{text} {UNRELIABLE}"
+
+
+def with_overall_interval(row: Any, name: str, form: str) -> str:
+    """With the interval that includes the threshold's own error, where there is one."""
+    ends = {f"{name}_{end}": row.get(f"{name}_overall_{end}", math.nan) for end in ("low", "high")}
+    return with_interval(row if all(map(math.isnan, ends.values())) else {**row, **ends}, name, form)
+
+
+def _overall(row: Any) -> str:
+    if math.isnan(row.get("threshold_pfa", math.nan)) or math.isnan(row.get("pd_overall_low", math.nan)):
+        return NOTHING
+    return f"[{row['pd_overall_low']:.3f}, {row['pd_overall_high']:.3f}]"
+
+
 def detail_tables(results: Results, is_unfair: bool) -> list[TextTable]:
     """The long tables."""
     unit = results._manifest.unit
@@ -45,11 +63,12 @@ def detail_tables(results: Results, is_unfair: bool) -> list[TextTable]:
     detection = {
         "trials": lambda row: f"{row['trials']:,}",
         "Pd": lambda row: with_interval(row, "pd", ".3f"),
+        "with the threshold's error": _overall,
         "on target": lambda row: NOTHING if math.isnan(row["pd"]) else f"{row['pd_on_target']:.3f}",
         "acquired": lambda row: with_interval(row, "p_acquired", ".2f"),
         "delay": lambda row: figure(row["delay_frames"], 2),
         "false reports": lambda row: figure(row["false_report_rate"], 2),
-        "pfa": lambda row: with_interval(row, "pfa"),
+        "pfa": lambda row: marked(with_interval(row, "pfa"), row),
         "false tracks": lambda row: figure(row["false_tracks"], 2),
         "their frames": lambda row: figure(row["false_track_frames"], 2),
         "CPU ms": lambda row: figure(1000 * row["cpu_seconds_per_trial"]),
@@ -79,7 +98,10 @@ def track_table(summary: pd.DataFrame) -> TextTable:
     names = {"declared": "share declared", "first_declared": "first frame", "threshold": "threshold"}
     names |= {"pd": "Pd", "pd_on_target": "on target", "false_report_rate": "false reports"}
     names |= {"rmse_settled": "settled error", "rmse_position": "RMSE", "delay_frames": "delay", "cpu_seconds": "CPU s"}
-    cells = {title: (lambda row, name=name: figure(row[name])) for name, title in names.items() if name in summary}
+    cells: dict[str, Any] = {
+        title: (lambda row, name=name: figure(row[name])) for name, title in names.items() if name in summary
+    }
+    cells["threshold"] = lambda row: marked(figure(row["threshold"]), row)
     return table_of("Tracks", summary.astype({"first_declared": float}), {"filter": lambda row: row["filter"], **cells})
 
 

@@ -6,9 +6,11 @@ from typing import Any
 
 import pandas as pd
 
+from tbdrun.metrics.thresholds import USUAL_ALARMS, trials_for
 from tbdrun.store.manifest import Manifest, Theory
 
 _COLLAPSED = 0.2  # the share of declared frames above which a filter is in trouble
+_AFFORDABLE = 10**7  # trials
 _BRIGHT_DB = 20  # from here a steady target stands out in any one frame
 
 
@@ -22,12 +24,24 @@ def warnings_of(summary: pd.DataFrame, manifest: Manifest) -> Iterator[str]:
                 "trials are stored there for the new one. Those points are left out of its curves; ask for them to "
                 "renew them."
             )
+        if "pfa_unreliable" in rows and rows["pfa_unreliable"].notna().any():
+            yield _unreliable(str(label), rows.dropna(subset="pfa_unreliable"), manifest)
         if rows["unscored"].any():
             share = rows["unscored"].max()
             yield f"{label}: its score was NaN in up to {share:.2%} of frames, which count as not declared."
         if "trouble" in rows:
             for trouble, affected in rows.groupby("trouble", sort=False):
                 yield _advice(str(label), str(trouble), affected, manifest)
+
+
+def _unreliable(label: str, rows: pd.DataFrame, manifest: Manifest) -> str:
+    pfa = rows["threshold_pfa"].iloc[0]
+    counting = 2 * trials_for(pfa, max(point.frames for point in manifest.points), USUAL_ALARMS)
+    direct = f", or count it with --pfa-method direct, in {counting:,} trials" * (counting <= _AFFORDABLE)
+    return (
+        f"{label}: its pfa at {_snrs(rows)} is unreliable: {rows['pfa_unreliable'].iloc[0]}. Its Pd there is that of "
+        f"its threshold, whose true rate may be far from {pfa:g}. Ask for a higher pfa{direct}."
+    )
 
 
 def trouble_of(row: Mapping[Any, Any], theory: Theory | None) -> str | None:

@@ -13,7 +13,16 @@ from filelock import BaseFileLock, FileLock, SoftFileLock, Timeout
 from tbdrun.errors import InputError, RunError
 from tbdrun.files import PARTIAL_PREFIX
 from tbdrun.store.manifest import Manifest
-from tbdrun.store.names import EVERY_FILE, MANIFEST, PART, PART_FOLDERS, part_files
+from tbdrun.store.names import (
+    EVERY_FILE,
+    MANIFEST,
+    PART,
+    PART_FOLDERS,
+    TRIAL_FOLDERS,
+    WEIGHTED_PART,
+    part_files,
+    weighted_files,
+)
 from tbdrun.version import RESULTS_VERSION
 
 OTHER_FOLDER = "Choose another --out, or give --overwrite to delete its results."
@@ -73,7 +82,7 @@ def clear(folder: Path) -> None:
     """Delete the results but for the manifest, by which the folder is known until the next one replaces it."""
     if not _is_ours(folder):
         return
-    for path in [*(folder / name for name in _own_names(folder)), *part_files(folder)]:
+    for path in [*(folder / name for name in _own_names(folder)), *part_files(folder), *weighted_files(folder)]:
         path.unlink(missing_ok=True)
     remove_leftovers(folder)
     for name in PART_FOLDERS:
@@ -86,7 +95,8 @@ def remove_leftovers(folder: Path) -> None:
     for place in (folder, *(folder / name for name in PART_FOLDERS)):
         for path in place.glob(f"{PARTIAL_PREFIX}*"):
             match = _LEFTOVER.fullmatch(path.name)
-            if match and (match["name"] in (MANIFEST, *EVERY_FILE) or PART.fullmatch(match["name"])):
+            name = match["name"] if match else ""
+            if name in (MANIFEST, *EVERY_FILE) or PART.fullmatch(name) or WEIGHTED_PART.fullmatch(name):
                 path.unlink(missing_ok=True)
 
 
@@ -112,7 +122,7 @@ def _own_names(folder: Path) -> set[str]:
 
 def _refuse_unless_empty(folder: Path) -> None:
     """Other files may stay, but none that would pass for results, nor a `.lock` that locking would empty."""
-    held = [name for name in (MANIFEST, *PART_FOLDERS) if os.path.lexists(folder / name)]
+    held = [name for name in (MANIFEST, *TRIAL_FOLDERS) if os.path.lexists(folder / name)]
     if held:
         raise InputError(
             f"{folder}: holds {held[0]} but no {MANIFEST} that tbdrun can read as its own, so it is left alone. "

@@ -16,6 +16,7 @@ from pydantic import BaseModel, ValidationError
 from tbdrun.arrays import Array
 from tbdrun.errors import InputError
 from tbdrun.files import write_text
+from tbdrun.rare.measurement import Measurement
 from tbdrun.simulation.world import Kind
 from tbdrun.store import format_1
 from tbdrun.store.names import MANIFEST
@@ -52,6 +53,8 @@ class Series(BaseModel):
     smooth: bool = False
     threshold: float | None = None  # None declares every frame
     pfa: float | None = None  # the rate for which noise-only trials set the threshold
+    threshold_range: tuple[float, float] | None = None  # a 95% interval for the threshold that has just that rate
+    weighed: Measurement | None = None  # if weighted trials set it
     outdated: bool = False  # the threshold is that of an earlier command, for lack of noise-only trials
     asked: bool = True  # by the latest command
     from_format_1: bool = False  # so its parts may hold no keys

@@ -1,15 +1,26 @@
 """The names of the files in a result folder."""
 
+import hashlib
+import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 MANIFEST = "run.json"
 SCENARIO = "scenario.yaml"
 TABLES = ("summary", "per_frame", "roc", "differences", "sensitivity")
-PART_FOLDERS = ("trials", "calibration")
+TRIAL_FOLDERS = ("trials", "calibration")
+WEIGHTED_FOLDER = "weighted"
+PART_FOLDERS = (*TRIAL_FOLDERS, WEIGHTED_FOLDER)
 # The tag tells apart the parts that hold the same trials of different filters. Format 1 has none.
 PART = re.compile(r"p(?P<point>\d{4,})-(?P<kind>[a-z]+)(-f[0-9a-f]{10})?-(?P<start>\d{10})-(?P<stop>\d{10})\.parquet")
+WEIGHTED_PART = re.compile(
+    r"w(?P<tag>[0-9a-f]{10})-[0-9a-f]{20}-[a-z0-9-]+-[0-9a-f]{12}-(?P<start>\d{10})-(?P<stop>\d{10})\.parquet"
+)
+
+
+def filter_tag(labels: Sequence[str]) -> str:
+    return hashlib.sha256(json.dumps(labels).encode()).hexdigest()[:10]
 
 
 def study_files(*, noise_trials: bool, several_snrs: bool, several_filters: bool, several_rows: bool) -> list[str]:
@@ -34,5 +45,11 @@ EVERY_FILE = {
 
 
 def part_files(folder: Path) -> Iterator[Path]:
-    for name in PART_FOLDERS:
+    for name in TRIAL_FOLDERS:
         yield from (path for path in sorted((folder / name).glob("p*")) if PART.fullmatch(path.name))
+
+
+def weighted_files(folder: Path, label: str | None = None) -> list[Path]:
+    """Of one filter, or of all."""
+    start = "w" if label is None else f"w{filter_tag([label])}"
+    return [path for path in sorted((folder / WEIGHTED_FOLDER).glob(f"{start}*")) if WEIGHTED_PART.fullmatch(path.name)]

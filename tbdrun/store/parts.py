@@ -4,7 +4,6 @@ It is written under a hidden name and then renamed, so the parts that can be see
 of each of its filters, so a part of another study is never taken for one of this.
 """
 
-import hashlib
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,7 +15,7 @@ import pyarrow as pa
 
 from tbdrun.simulation.world import Kind
 from tbdrun.store.manifest import Manifest
-from tbdrun.store.names import PART
+from tbdrun.store.names import PART, filter_tag
 from tbdrun.store.parquet import read_arrow, write_arrow
 from tbdrun.store.rows import Columns
 
@@ -42,8 +41,7 @@ class Part:
 
 
 def part_path(folder: Path, point: int, kind: Kind, trials: range, labels: Sequence[str]) -> Path:
-    tag = hashlib.sha256(json.dumps(labels).encode()).hexdigest()[:10]
-    name = f"p{point:04}-{kind.value}-f{tag}-{trials.start:010}-{trials.stop:010}.parquet"
+    name = f"p{point:04}-{kind.value}-f{filter_tag(labels)}-{trials.start:010}-{trials.stop:010}.parquet"
     return folder / _subfolder(kind) / name
 
 

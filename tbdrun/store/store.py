@@ -15,7 +15,7 @@ from tbdrun.simulation.trial import Outcome
 from tbdrun.simulation.world import Kind
 from tbdrun.store.blocks import read_blocks
 from tbdrun.store.manifest import Manifest
-from tbdrun.store.names import part_files
+from tbdrun.store.names import part_files, weighted_files
 from tbdrun.store.parts import Part, part_path, read_part, write_part
 from tbdrun.store.rows import Columns, rows_table
 from tbdrun.store.spans import Spans, common, merged, without
@@ -95,6 +95,9 @@ class Store:
 
     def drop(self, labels: Collection[str]) -> None:
         """Delete these filters' trials. Each part changes in one step, so a kill takes none of the others'."""
+        for label in labels:
+            for path in weighted_files(self.folder, label):
+                path.unlink()
         parts = list(self.parts())
         for index in (self._parts, self._held, self._by_key, self._known):
             index.clear()
@@ -106,11 +109,7 @@ class Store:
                 part.path.unlink()
 
     def set_aside_damaged(self) -> None:
-        aside = self.folder / "damaged"
-        for path in self.damaged:
-            aside.mkdir(exist_ok=True)
-            names = (f"{path.name}.{number}" if number else path.name for number in count())
-            path.replace(next(aside / name for name in names if not (aside / name).exists()))
+        set_aside(self.folder, self.damaged)
         self.damaged = []
 
     def workload_seconds(self) -> float | None:
@@ -143,3 +142,11 @@ class Store:
         renewed = replace(part, filters=labels, stamp=self.columns.stamp(part.point, labels))
         write_part(renewed, table, self.columns)
         return renewed
+
+
+def set_aside(folder: Path, damaged: list[Path]) -> None:
+    aside = folder / "damaged"
+    for path in damaged:
+        aside.mkdir(exist_ok=True)
+        names = (f"{path.name}.{number}" if number else path.name for number in count())
+        path.replace(next(aside / name for name in names if not (aside / name).exists()))

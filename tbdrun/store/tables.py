@@ -20,6 +20,7 @@ from tbdrun.store.advice import trouble_of
 from tbdrun.store.manifest import Manifest, PointRecord, Theory
 from tbdrun.store.names import TABLES
 from tbdrun.store.parquet import read_arrow
+from tbdrun.store.rates import roc_thresholds, roc_with_rates, summary_with_rates
 from tbdrun.store.spans import Spans, common
 from tbdrun.store.store import Store
 
@@ -86,11 +87,13 @@ def _by_filter(store: Store, point: int, labels: list[str]) -> Iterator[tuple[st
         noise_trials = store.blocks(point, Kind.NOISE, group)
         smoothed = any(record.series[label].smooth for label in group)
         metrics = PointMetrics(group, record.levels(group), record.gate, trials, noise_trials, smoothed)
-        yield "summary", metrics.summary()
+        series = {label: record.series[label] for label in group}
+        yield "summary", summary_with_rates(metrics.summary(), list(series.values()), trials)
         bounds = [_bound(record.series[label].theory, record.frames) for label in group]
         yield "per_frame", metrics.per_frame().assign(pcrb_position=np.concatenate(bounds, dtype=np.float64))
         if metrics.noise_trials:
-            yield "roc", roc_table(group, record.levels(group), trials, noise_trials)
+            roc = roc_table(group, list(map(roc_thresholds, series.values())), trials, noise_trials)
+            yield "roc", roc_with_rates(roc, series)
 
 
 def _by_pair(store: Store, point: int, labels: list[str]) -> Iterator[tuple[str, pd.DataFrame]]:

@@ -1,8 +1,9 @@
 """Cutting missing trials into batches, and storing each as it comes back."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import closing
+from typing import Any
 
 from tbdrun.errors import RunError
 from tbdrun.simulation.trial import Batch, Outcome
@@ -11,7 +12,7 @@ from tbdrun.studies.forecast import Forecast
 from tbdrun.studies.gaps import Goal, to_run, to_store
 from tbdrun.studies.plan import Point
 from tbdrun.studies.progress import Progress
-from tbdrun.workers.job import Setting
+from tbdrun.workers.job import AnyBatch, AnyOutcome, Setting
 from tbdrun.workers.pools import InProcess, Processes, WorkerDiedError, Workers
 from tbdrun.workers.stopping import check_for_stop
 
@@ -20,6 +21,8 @@ _SHORTEST, _LONGEST = 0.25, 30.0  # seconds a batch; they grow with the run, as 
 _WORTH_WORKERS = 4.0  # seconds of work below which starting processes costs more than it saves
 _FRUITLESS_DEATHS = 3
 _FORECAST_EVERY = 1.0  # seconds at first, and then more and more
+
+Gaps = Callable[[], Sequence[AnyBatch]]
 
 
 class Dispatcher:
@@ -31,7 +34,7 @@ class Dispatcher:
         self.progress = progress
         self.settings = {index: Setting(point.scenario, point.background) for index, point in points.items()}
         self.here = workers if isinstance(workers, InProcess) else InProcess()
-        self.seconds: dict[tuple[int, tuple[str, ...] | None], float] = {}  # of a trial, by point and filters
+        self.seconds: dict[Hashable, float] = {}  # of a trial
         self.latest: float | None = None
         self.began = time.monotonic()
         self._compiled: set[str] = set()
@@ -41,15 +44,28 @@ class Dispatcher:
     def fill(self, goals: list[Goal], later: list[Goal] | None = None) -> None:
         """Run or copy what is missing of the goals. `later` only counts toward the time remaining."""
         everything = [*goals, *(later or ())]
+
+        def keep(outcome: Outcome) -> None:
+            if outcome.batch.stop > outcome.batch.start:
+                self.store.add(outcome)
+                self._forecast.learn(outcome)
+                self._foretell(everything)
+
+        self.complete(lambda: to_run(self.store, goals), keep, lambda: to_run(self.store, everything))
+        for goal in goals:
+            self.store.share(*goal)
+
+    def complete(self, missing: Gaps, keep: Callable[[Any], None], remaining: Gaps | None = None) -> None:
+        """Run batches and hand each outcome to `keep`, until none is `missing`."""
         deaths = 0
-        while gaps := to_run(self.store, goals):
-            self.progress.expect(_size(to_run(self.store, everything)))
+        while gaps := missing():
+            self.progress.expect(_size(remaining() if remaining else gaps))
             try:
                 workers, gaps = self._choose(gaps)
                 with closing(workers.run(self.settings, self._batches(gaps, workers))) as outcomes:
                     for outcome in outcomes:
-                        self._keep(outcome)
-                        self._foretell(everything)
+                        keep(outcome)
+                        self._count(outcome)
                         deaths = 0
             except WorkerDiedError:
                 check_for_stop()
@@ -60,10 +76,8 @@ class Dispatcher:
                         "run the same command again with fewer --jobs."
                     ) from None
                 self.progress.message("A worker died. Its trials will be run again.")
-        for goal in goals:
-            self.store.share(*goal)
 
-    def _choose(self, gaps: list[Batch]) -> tuple[Workers, list[Batch]]:
+    def _choose(self, gaps: Sequence[AnyBatch]) -> tuple[Workers, Sequence[AnyBatch]]:
         if not isinstance(self.workers, Processes):
             return self.workers, gaps
         if not self.eager and self.latest is None:
@@ -72,12 +86,12 @@ class Dispatcher:
             return self.here, gaps
         for gap in gaps:  # compile once here, and not in every worker at the same time
             if not self._compiled.issuperset(gap.filters or ()):
-                self.here.bench.ready_for(gap, self.settings[gap.point])
+                self.here.bench.prepare(gap, self.settings[gap.point])
                 self._compiled.update(gap.filters or ())
         self.eager = True
         return self.workers, gaps
 
-    def _batches(self, gaps: list[Batch], workers: Workers) -> Iterator[Batch]:
+    def _batches(self, gaps: Sequence[AnyBatch], workers: Workers) -> Iterator[AnyBatch]:
         remaining = _size(gaps)
         for gap in gaps:
             rows = self._frames(gap) * len(gap.filters or ())
@@ -85,7 +99,7 @@ class Dispatcher:
             while start < gap.stop:
                 duration = min(max((time.monotonic() - self.began) / 15, _SHORTEST), _LONGEST)
                 # A point not yet timed may cost far more than the last, so it begins with short batches.
-                cost = self.seconds.get((gap.point, gap.filters)) or (
+                cost = self.seconds.get(_cost_key(gap)) or (
                     max(self.latest * duration / _SHORTEST, 1e-6) if self.latest else duration
                 )
                 share = remaining if workers.count == 1 else max(remaining / (2 * workers.count), 0.05 / cost)
@@ -95,16 +109,14 @@ class Dispatcher:
                 remaining -= stop - start
                 start = stop
 
-    def _keep(self, outcome: Outcome) -> None:
+    def _count(self, outcome: AnyOutcome) -> None:
         batch = outcome.batch
         trials = batch.stop - batch.start
         if trials:
-            self.store.add(outcome)
-            self.latest = self.seconds[batch.point, batch.filters] = max(outcome.seconds / trials, 1e-6)
-            self._forecast.learn(outcome)
+            self.latest = self.seconds[_cost_key(batch)] = max(outcome.seconds / trials, 1e-6)
             self.progress.advance(trials)
         check_for_stop()
-        if outcome.failure:
+        if isinstance(outcome, Outcome) and outcome.failure:
             raise RunError(f"{outcome.failure} Finished trials are kept in {self.store.folder}.")
 
     def _foretell(self, goals: list[Goal]) -> None:
@@ -114,9 +126,14 @@ class Dispatcher:
             run, stored = ([(b, self._frames(b)) for b in find(self.store, goals)] for find in (to_run, to_store))
             self._forecast.announce(run, stored, self.workers.count)
 
-    def _frames(self, batch: Batch) -> int:
+    def _frames(self, batch: AnyBatch) -> int:
         return self.store.manifest.points[batch.point].frames
 
 
-def _size(gaps: list[Batch]) -> int:
+def _cost_key(batch: AnyBatch) -> Hashable:
+    """Batches with the same key have trials of about the same cost."""
+    return batch.point, batch.filters, None if isinstance(batch, Batch) else batch.stage.name
+
+
+def _size(gaps: Sequence[AnyBatch]) -> int:
     return sum(gap.stop - gap.start for gap in gaps)

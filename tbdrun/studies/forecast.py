@@ -70,6 +70,14 @@ class Forecast:
         return f" and {_amount(size)} of disk" + (f", but only {_amount(free)} is free" if size > free else "")
 
 
+def announce_weighted(progress: Progress, seconds: float) -> None:
+    if seconds > _WORTH_SAYING:
+        progress.message(
+            f"From the trials so far, the weighted trials will take {_duration(seconds)} or more. How many they "
+            "need shows only as they run."
+        )
+
+
 def _distinct_values(estimates: Array) -> float:
     """For each frame."""
     by_field = np.moveaxis(estimates, 1, 0).reshape(estimates.shape[1], -1)[:, :2000]

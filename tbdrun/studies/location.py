@@ -11,6 +11,7 @@ from tbdrun.scenario.scenario import Scenario
 from tbdrun.studies.plan import Plan
 
 _RESULTS = Path("results")
+_ADDED_FILTERS = ("cfar-tuned",)  # that the bundled scenarios lacked in the time of format 1
 
 
 def default_folder(plan: Plan) -> Path:
@@ -20,9 +21,11 @@ def default_folder(plan: Plan) -> Path:
     """
     scenario = plan.scenario
     data = plan.points[0].digest
-    released = folder_named(scenario, format_1_identity(scenario, plan.varied_keys, data)[:8])
-    if released.is_dir():
-        return released
+    as_released = {label: spec for label, spec in scenario.filters.items() if label not in _ADDED_FILTERS}
+    for candidate in (scenario, scenario.model_copy(update={"filters": as_released or scenario.filters})):
+        released = folder_named(scenario, format_1_identity(candidate, plan.varied_keys, data)[:8])
+        if released.is_dir():
+            return released
     settings = _settings(scenario)
     settings.pop("gate", None)
     settings.get("noise", {}).pop("path", None)

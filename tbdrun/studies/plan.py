@@ -4,6 +4,7 @@ import json
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import product
 from typing import Any
 
@@ -11,12 +12,15 @@ from tbdrun.errors import InputError
 from tbdrun.metrics.thresholds import FEWEST_ALARMS, USUAL_ALARMS, trials_for
 from tbdrun.parameters import limits
 from tbdrun.parameters.spelling import normal_word
+from tbdrun.rare.measurement import LOWEST_PFA
 from tbdrun.scenario.overrides import expand
 from tbdrun.scenario.reader import load_scenario
 from tbdrun.scenario.scenario import Scenario
 from tbdrun.simulation.world import Background
+from tbdrun.studies.methods import ALWAYS_COUNTED, METHODS, Methods
 
 _FEWEST_NOISE_TRIALS = 100  # by default
+_TOP_OF_THE_ROC = 0.02  # beside weighted trials, plain ones have to reach only this rate
 
 
 @dataclass(frozen=True)
@@ -48,6 +52,7 @@ class Plan:
     noise_trials: int | None = None
     precision: float | None = None
     pd_levels: Sequence[float] = (0.5, 0.9)
+    pfa_method: str = "auto"
 
     def __post_init__(self) -> None:
         if self.noise_trials is not None and not 0 <= self.noise_trials <= limits.TRIALS:
@@ -56,12 +61,29 @@ class Plan:
             raise InputError(f"--precision: should be between 0 and 0.5, not {self.precision}.")
         if not all(0 < level < 1 for level in self.pd_levels):
             raise InputError("--pd: each level should be between 0 and 1.")
+        if self.pfa_method not in METHODS:
+            raise InputError(f"--pfa-method: should be auto, direct or importance, not {self.pfa_method!r:.60}.")
+        if self.noise_trials == 0 and any(map(self.weighed_rates, self.points)):
+            raise InputError("--noise-trials: a threshold for a pfa needs noise-only trials; leave it out.")
         for point in self.points:
-            if point.rates:
+            if self.counted_rates(point):
                 self._check_noise_trials(point)
 
+    @cached_property
+    def _methods(self) -> Methods:
+        return Methods(self.pfa_method, self.noise_trials)
+
+    def weighed_rates(self, point: Point) -> dict[str, float]:
+        """Those of the point's rates that importance sampling measures."""
+        weighs = self._methods.weighs
+        return {label: pfa for label, pfa in point.rates.items() if weighs(pfa, point.scenario, point.background)}
+
+    def counted_rates(self, point: Point) -> dict[str, float]:
+        weighed = self.weighed_rates(point)
+        return {label: pfa for label, pfa in point.rates.items() if label not in weighed}
+
     def _check_noise_trials(self, point: Point) -> None:
-        pfa = min(point.rates.values())
+        pfa = min(self.counted_rates(point).values())
         frames = point.scenario.frames
         fewest, usual = (trials_for(pfa, frames, alarms) for alarms in (FEWEST_ALARMS, USUAL_ALARMS))
         if fewest <= self.noise_trials_at(point) <= limits.TRIALS:
@@ -72,16 +94,19 @@ class Plan:
             remedy = f"Give --noise-trials from {fewest} to the limit of {limits.TRIALS:,}, or ask for a higher pfa"
         else:
             remedy = "Raise --noise-trials, leave it out, or ask for a higher pfa"
+        if self.pfa_method == "direct" and LOWEST_PFA <= pfa < ALWAYS_COUNTED and not point.background:
+            remedy += ". --pfa-method importance needs far fewer"
         raise InputError(
             f"A pfa of {pfa:g} needs at least {fewest} noise-only trials of {frames} frames, and {usual} are "
             f"advised. {remedy}."
         )
 
     def noise_trials_at(self, point: Point) -> int:
-        """This many measure pfa, and as many others set the thresholds."""
+        """This many measure pfa, and as many others set the thresholds that are counted."""
         if self.noise_trials is not None or not point.rates:
             return self.noise_trials or 0
-        return max(trials_for(min(point.rates.values()), point.scenario.frames, USUAL_ALARMS), _FEWEST_NOISE_TRIALS)
+        pfa = min(self.counted_rates(point).values(), default=_TOP_OF_THE_ROC)
+        return max(trials_for(pfa, point.scenario.frames, USUAL_ALARMS), _FEWEST_NOISE_TRIALS)
 
     @property
     def varied_keys(self) -> list[str]:

@@ -17,6 +17,7 @@ from tbdrun.scenario.reader import load_scenario
 from tbdrun.simulation.world import Background
 from tbdrun.store.folder import OTHER_FOLDER
 from tbdrun.store.manifest import Manifest, PointRecord, Recipe, Series
+from tbdrun.studies.methods import lowest_rate, what_it_supports
 from tbdrun.studies.plan import Plan, Point
 from tbdrun.studies.recipes import Recipes, differences, hash_of, noise_key, target_key
 from tbdrun.studies.varied import filter_of, remade, value_at
@@ -166,6 +167,8 @@ class Register:
                 records[index].series[label].asked = True
             if point.background:
                 records[index].notes["background"] = point.background.note(scenario.trials)
+                if min(point.rates.values(), default=1) < lowest_rate(point.background):
+                    records[index].notes["background"] += f" {what_it_supports(point.background)}"
             asked[index] = point
         return asked
 

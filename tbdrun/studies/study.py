@@ -123,11 +123,11 @@ class Study:
         goals = []
         for index, point in self.points.items():
             labels = tuple(point.scenario.filters)
-            setting.append(Goal(index, Kind.CALIBRATION, tuple(point.rates), plan.noise_trials_at(point)))
+            setting.append(Goal(index, Kind.CALIBRATION, tuple(plan.counted_rates(point)), plan.noise_trials_at(point)))
             goals.append(Goal(index, Kind.TARGET, labels, trials))
             goals.append(Goal(index, Kind.NOISE, labels, plan.noise_trials_at(point)))
         dispatcher.fill(setting, later=goals)
-        self._calibrate()
+        self._calibrate(dispatcher)
         self.manifest.write(self.store.folder)
         self.store.restamp()
         while goals:
@@ -164,13 +164,23 @@ class Study:
             )
             self.store.set_aside_damaged()
 
-    def _calibrate(self) -> None:
+    def _calibrate(self, dispatcher: Dispatcher) -> None:
         for index, point in self.points.items():
-            set_calibrated(self.store, index, point.rates)
-        for index, point in self.others.items():
-            series = self.manifest.points[index].series
-            rates = {label: rate for label, rate in point.rates.items() if label in series and series[label].outdated}
-            set_calibrated(self.store, index, rates)
+            set_calibrated(self.store, index, self.plan.counted_rates(point))
+        for index in self.others:
+            set_calibrated(self.store, index, self._outdated_rates(index))
+        if any(map(self.plan.weighed_rates, self.points.values())):
+            from tbdrun.studies.weighing import Weighing  # slow to import
+
+            weighing = Weighing(self.plan, dispatcher)
+            weighing.run(self.points)
+            for index, point in self.others.items():
+                weighing.renew(index, point, {} if point.background else self._outdated_rates(index))
+
+    def _outdated_rates(self, index: int) -> dict[str, float]:
+        series = self.manifest.points[index].series
+        rates = self.others[index].rates
+        return {label: rate for label, rate in rates.items() if label in series and series[label].outdated}
 
     def _next_look(self, goal: Goal) -> Goal | None:
         """How far to run before looking again. It depends on the goal's trials alone, and so not on the jobs."""

@@ -4,7 +4,8 @@ import math
 import sys
 from collections import defaultdict
 
-from tbdrun.metrics.thresholds import FEWEST_ALARMS, Calibration, calibrate, trials_for
+from tbdrun.metrics.thresholds import FEWEST_ALARMS, Calibration, calibrate, threshold_ranges, trials_for
+from tbdrun.rare.measurement import Measurement
 from tbdrun.simulation.world import Kind
 from tbdrun.store.manifest import PointRecord, Series
 from tbdrun.store.spans import Spans, size
@@ -34,8 +35,18 @@ def set_calibrated(store: Store, index: int, rates: dict[str, float]) -> None:
     for trials, labels in groups.items():
         blocks = store.blocks(index, Kind.CALIBRATION, labels)
         found = calibrate(blocks, size(trials) * record.frames, [rates[label] for label in labels])
-        for label, calibration in zip(labels, found, strict=True):
+        ranges = threshold_ranges(blocks, size(trials) * record.frames, [one.threshold for one in found])
+        for label, calibration, ends in zip(labels, found, ranges, strict=True):
             _take(record, label, calibration, rates[label])
+            record.series[label].threshold_range = ends
+
+
+def set_weighed(record: PointRecord, label: str, found: Measurement, aim: float) -> None:
+    # Below the rates that can be counted, one trial's weight can leave as wide a gap as a tie does.
+    is_tied = found.row.pfa_high < aim and found.aimed < aim / 2 and not found.doubt
+    _take(record, label, Calibration(found.row.threshold, found.aimed if is_tied else aim), aim)
+    record.series[label].threshold_range = found.threshold_range
+    record.series[label].weighed = found
 
 
 def _take(record: PointRecord, label: str, calibration: Calibration, aim: float) -> None:
@@ -51,5 +62,6 @@ def _take(record: PointRecord, label: str, calibration: Calibration, aim: float)
 def _set(series: Series, level: float, pfa: float | None) -> None:
     series.threshold = min(level, sys.float_info.max) if level > -math.inf else None
     series.pfa = pfa
+    series.threshold_range = series.weighed = None
     series.outdated = False
     series.notes.pop("pfa", None)

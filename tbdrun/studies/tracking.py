@@ -24,7 +24,7 @@ from tbdrun.simulation.trial import Trials
 from tbdrun.simulation.world import Kind
 from tbdrun.studies.plan import Plan, Point
 from tbdrun.studies.progress import Progress
-from tbdrun.studies.unstored import calibrated
+from tbdrun.studies.unstored import set_thresholds
 from tbdrun.workers.memory import workers_that_fit
 
 _SCORES = [
@@ -51,14 +51,14 @@ class Tracking:
         truth: Path | None = None,
         noise_trials: int | None = None,
         watch: Watch | None = None,
+        pfa_method: str = "auto",
     ) -> None:
         self.recording = recording = read_for(scenario, source)
         self.scenario = fit_sensor(scenario, recording).model_copy(update={"noise": scenario.truth().noise})
         self.notes = list(recording.notes)
         self.whole_sensor = build_sensor(scenario.sensor.model_copy(update={"cells": recording.whole_shape[1:]}))
         self.frame_numbers = recording.origin[0] + np.arange(len(recording.frames))
-        self._point = Point(self.scenario)
-        self._noise_trials = Plan(self.scenario, [self._point], noise_trials).noise_trials_at(self._point)
+        self._plan = Plan(self.scenario, [Point(self.scenario)], noise_trials, pfa_method=pfa_method)
         self._truth = self._read_truth(truth) if truth else None
         workers_that_fit([self.scenario.model_copy(update={"frames": len(recording.frames)})], 1, 1)
 
@@ -164,14 +164,10 @@ class Tracking:
 
     def _thresholds(self, trials: Trials, progress: Progress) -> Array:
         levels = {label: spec.fixed_threshold for label, spec in self.scenario.filters.items()}
-        if rates := self._point.rates:
-            found = calibrated(trials, rates, self._noise_trials, progress)
-            self.notes.append(
-                f"The thresholds of {', '.join(rates)} come from {self._noise_trials:,} trials of simulated noise; "
-                "real frames may give more false alarms."
-            )
-            levels |= {label: result.threshold for label, result in zip(rates, found, strict=True)}
-        return np.array(list(levels.values()))
+        found = set_thresholds(self._plan, trials, progress)
+        self.notes += found.notes
+        self._doubts = found.doubts
+        return np.array(list((levels | found.levels).values()))
 
     def _compare(self, truth: Array, estimates: Array) -> dict[str, Array]:
         shape = estimates[:, 0].shape
@@ -198,6 +194,7 @@ class Tracking:
                 "declared": detected.mean(axis=1),
                 "first_declared": pd.Series(first, dtype="Int64").where(np.asarray(detected.any(axis=1))),
                 "cpu_seconds": columns["cpu_seconds"].sum(axis=1),
+                "pfa_unreliable": pd.array(list(map(self._doubts.get, labels)), "string"),
             }
         )
         if self._truth is None:

@@ -3,8 +3,9 @@
 import hashlib
 import sys
 import threading
+import time
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import cloudpickle
 import numpy as np
@@ -18,10 +19,35 @@ from tbdrun.simulation.trial import Batch, Outcome, Trials
 from tbdrun.simulation.world import Background
 from tbdrun.version import RESULTS_VERSION
 
+if TYPE_CHECKING:
+    from tbdrun.rare.trials import Stage, Weighted, WeightedTrials
+
 
 class Setting(NamedTuple):
     scenario: Scenario
     background: Background | None
+
+
+class WeightedBatch(NamedTuple):
+    point: int
+    label: str
+    stage: "Stage"
+    start: int
+    stop: int
+
+    @property
+    def filters(self) -> tuple[str, ...]:
+        return (self.label,)
+
+
+class WeightedOutcome(NamedTuple):
+    batch: WeightedBatch
+    trials: "Weighted"
+    seconds: float
+
+
+AnyBatch = Batch | WeightedBatch
+AnyOutcome = Outcome | WeightedOutcome
 
 
 class Bench:
@@ -29,13 +55,43 @@ class Bench:
 
     def __init__(self) -> None:
         self._ready: dict[tuple[int, tuple[str, ...] | None], Trials] = {}
+        self._weighing: dict[tuple[int, str], WeightedTrials] = {}
 
-    def ready_for(self, batch: Batch, setting: Setting) -> Trials:
+    def run(self, batch: AnyBatch, setting: Setting) -> AnyOutcome:
+        if isinstance(batch, Batch):
+            return self._trials(batch, setting).run(batch)
+        trials = self._weighted_trials(batch, setting)
+        began = time.perf_counter()
+        weighted = trials.run(batch.stage, batch.start, batch.stop)
+        return WeightedOutcome(batch, weighted, time.perf_counter() - began)
+
+    def prepare(self, batch: AnyBatch, setting: Setting) -> None:
+        if isinstance(batch, Batch):
+            self._trials(batch, setting)
+        else:
+            self._weighted_trials(batch, setting)
+
+    def _weighted_trials(self, batch: WeightedBatch, setting: Setting) -> "WeightedTrials":
+        from tbdrun.rare.trials import WeightedTrials  # slow to import
+
+        key = (batch.point, batch.label)
+        if key not in self._weighing:
+            self._clear()
+            self._weighing[key] = WeightedTrials(setting.scenario, batch.label)
+            self._weighing[key].warm_up(batch.stage)
+        return self._weighing[key]
+
+    def _clear(self) -> None:
+        """Before the next are built, so that two sets of filters are never in memory at once."""
+        self._ready.clear()
+        self._weighing.clear()
+
+    def _trials(self, batch: Batch, setting: Setting) -> Trials:
         key = (batch.point, batch.filters)
         if key not in self._ready:
             filters = setting.scenario.filters
             needed = {label: filters[label] for label in batch.filters or filters}
-            self._ready.clear()  # first, so that two sets of filters are never in memory at once
+            self._clear()
             self._ready[key] = Trials(setting.scenario.model_copy(update={"filters": needed}), setting.background)
             self._ready[key].warm_up()
         return self._ready[key]
@@ -49,11 +105,11 @@ class _Job:
     settings: dict[int, Setting] = field(default_factory=dict)
     bench: Bench = field(default_factory=Bench)
 
-    def run(self, batch: Batch) -> Outcome:
+    def run(self, batch: AnyBatch) -> AnyOutcome:
         if batch.point not in self.settings:
             data, background = self.points[batch.point]
             self.settings[batch.point] = Setting(load_scenario(data), background)
-        return self.bench.ready_for(batch, self.settings[batch.point]).run(batch)
+        return self.bench.run(batch, self.settings[batch.point])
 
 
 _jobs: dict[str, _Job] = {}  # the one that this worker last ran
@@ -84,7 +140,7 @@ def pack(settings: dict[int, Setting]) -> tuple[str, Array]:
     return hashlib.sha256(data).hexdigest(), np.frombuffer(data, np.uint8)
 
 
-def run_batch(key: str, job: Array, batch: Batch) -> Outcome:
+def run_batch(key: str, job: Array, batch: AnyBatch) -> AnyOutcome:
     """The function that workers run. `job` comes from `pack` in the same study, never from a file of the user's."""
     with _one_at_a_time:
         if key not in _jobs:

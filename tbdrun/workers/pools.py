@@ -12,11 +12,10 @@ from itertools import islice
 from typing import Any
 
 from tbdrun.errors import InputError, RunError
-from tbdrun.simulation.trial import Batch, Outcome
-from tbdrun.workers.job import Bench, Setting, pack, run_batch
+from tbdrun.workers.job import AnyBatch, AnyOutcome, Bench, Setting, pack, run_batch
 from tbdrun.workers.stopping import check_for_stop, starting_processes
 
-Outcomes = Generator[Outcome, None, None]
+Outcomes = Generator[AnyOutcome, None, None]
 
 
 class WorkerDiedError(Exception):
@@ -27,7 +26,7 @@ class Workers(ABC):
     count = 1
 
     @abstractmethod
-    def run(self, settings: dict[int, Setting], batches: Iterator[Batch]) -> Outcomes:
+    def run(self, settings: dict[int, Setting], batches: Iterator[AnyBatch]) -> Outcomes:
         """Outcomes as they finish. Batches are drawn only as workers come free. Closing it stops the workers."""
 
     def close(self) -> None:  # noqa: B027
@@ -38,16 +37,16 @@ class InProcess(Workers):
     def __init__(self) -> None:
         self.bench = Bench()
 
-    def run(self, settings: dict[int, Setting], batches: Iterator[Batch]) -> Outcomes:
+    def run(self, settings: dict[int, Setting], batches: Iterator[AnyBatch]) -> Outcomes:
         for batch in batches:
-            yield self.bench.ready_for(batch, settings[batch.point]).run(batch)
+            yield self.bench.run(batch, settings[batch.point])
 
 
 class Processes(Workers):
     def __init__(self, count: int) -> None:
         self.count = count
 
-    def run(self, settings: dict[int, Setting], batches: Iterator[Batch]) -> Outcomes:
+    def run(self, settings: dict[int, Setting], batches: Iterator[AnyBatch]) -> Outcomes:
         import joblib
         from joblib.externals.loky import BrokenProcessPool
 
@@ -104,7 +103,7 @@ class Cluster(Workers):
             raise InputError(f"--scheduler {address}: no Dask scheduler answers there ({error}).") from None
         self.count = max(len(self.client.nthreads()), 1)
 
-    def run(self, settings: dict[int, Setting], batches: Iterator[Batch]) -> Outcomes:
+    def run(self, settings: dict[int, Setting], batches: Iterator[AnyBatch]) -> Outcomes:
         from distributed import KilledWorker, as_completed
 
         key, data = pack(settings)

@@ -7,7 +7,7 @@ from tbdrun.rare import checks
 from tbdrun.rare.catalogue import UnweighableError, catalogue
 from tbdrun.rare.curve import Curve
 from tbdrun.rare.decoys import Mixture
-from tbdrun.rare.procedure import answer, measure
+from tbdrun.rare.procedure import follow, in_memory, measure
 from tbdrun.rare.trials import Weighted, WeightedTrials
 from tests.support import NOISES, SENSORS, small
 
@@ -20,7 +20,7 @@ def line(kind="peak", noise="gaussian"):
 
 
 def measured(scenario, pfa):
-    return answer(measure(scenario, "it", pfa), WeightedTrials(scenario, "it").run)
+    return follow(measure(scenario, "it", pfa), in_memory(WeightedTrials(scenario, "it").run))
 
 
 def test_a_dark_cell_in_a_users_noise_law_is_measured_rightly():

@@ -110,7 +110,7 @@ def test_without_flock_a_study_runs_and_a_stale_lock_is_named(tmp_path, monkeypa
 
 def test_a_running_study_can_be_loaded_and_reported(tmp_path, monkeypatch):
     seen = []
-    keep = Dispatcher._keep
+    keep = Dispatcher._count
 
     def look(self, outcome):
         keep(self, outcome)
@@ -120,7 +120,7 @@ def test_a_running_study_can_be_loaded_and_reported(tmp_path, monkeypatch):
             assert seen[0].trials().trial.max() == 2
 
     simulate(tmp_path, trials=2)
-    monkeypatch.setattr(Dispatcher, "_keep", look)
+    monkeypatch.setattr(Dispatcher, "_count", look)
     final = simulate(tmp_path)
     assert [results.summary.trials[0] for results in (*seen, final, tbdrun.load_results(tmp_path))] == [3, 3, 6, 6]
     assert not final.notes

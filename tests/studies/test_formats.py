@@ -86,6 +86,7 @@ def test_the_default_folder_of_format_1_is_found(tmp_path, monkeypatch, ran):
     folder = shutil.copytree(DATA / "format-1", tmp_path / "results" / "lattice-ebb00398")
     assert extend(None).folder.samefile(folder)
     assert not ran
+    assert extend(None, overrides={"filters.cfar-tuned": {"type": "cfar_kalman"}}).folder.samefile(folder)
 
 
 def test_a_stored_track_opens_whole(tmp_path, monkeypatch):

@@ -140,5 +140,5 @@ def test_advice_on_too_many_noise_trials_names_only_options_that_help(tmp_path):
         (1e-7, "Give --noise-trials from 100000000"),
     ):
         with pytest.raises(tbdrun.InputError, match=remedy) as refusal:
-            tbdrun.simulate(scenario, pfa=pfa, out=tmp_path)
+            tbdrun.simulate(scenario, pfa=pfa, pfa_method="direct", out=tmp_path)
         assert "leave it out" not in str(refusal.value)

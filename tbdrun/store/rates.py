@@ -1,0 +1,86 @@
+"""Putting into the tables how each false-alarm rate was found, and the rates that weighted trials gave."""
+
+import numpy as np
+import pandas as pd
+
+from tbdrun.arrays import Array
+from tbdrun.metrics.block import Blocks
+from tbdrun.metrics.intervals import Interval
+from tbdrun.metrics.threshold_error import with_threshold_error
+from tbdrun.rare.measurement import Measurement, Row
+from tbdrun.store.manifest import Series
+
+_PFA = ["pfa", "pfa_low", "pfa_high"]
+_WELL_COUNTED = 1.5  # a direct count serves in a ROC while its interval's ends are within this factor
+
+
+def summary_with_rates(summary: pd.DataFrame, series: list[Series], trials: Blocks) -> pd.DataFrame:
+    ranges = np.array([_threshold_range(one) for one in series]).T
+    overall = Interval(*(summary[name].to_numpy() for name in ("pd", "pd_low", "pd_high")))
+    if any(one.pfa for one in series):
+        widened = with_threshold_error(overall, ranges, trials)
+        overall = Interval(*np.where([bool(one.pfa) for one in series], widened, overall))
+    found = [one.weighed for one in series]
+    added = {
+        "threshold_low": np.where(np.isfinite(ranges[0]), ranges[0], np.nan),
+        "threshold_high": np.where(np.isfinite(ranges[1]), ranges[1], np.nan),
+        "pd_overall_low": overall.low,
+        "pd_overall_high": overall.high,
+        "pfa_method": pd.array(["importance" if one else "direct" for one in found], "string"),
+        "weighted_trials": [one.trials if one else 0 for one in found],
+        "pfa_unreliable": pd.array([one.doubt if one else None for one in found], "string"),
+    }
+    summary = pd.concat([summary, pd.DataFrame(added)], axis=1)
+    for row, one in enumerate(found):
+        if one:
+            for name, value in _weighed_columns(one).items():
+                summary.loc[row, name] = value
+    return summary
+
+
+def _threshold_range(series: Series) -> tuple[float, float]:
+    if series.pfa is None:
+        return series.level, series.level
+    if series.threshold_range is None or (series.weighed and series.weighed.doubt):
+        return np.nan, np.nan
+    return series.threshold_range
+
+
+def _weighed_columns(found: Measurement) -> dict[str, float]:
+    tracks = Interval(*found.false_tracks)
+    return {
+        **{name: getattr(found.row, name) for name in _PFA},
+        **dict(zip(("false_tracks", "false_tracks_low", "false_tracks_high"), tracks, strict=True)),
+        "false_track_frames": found.row.pfa / tracks.value if tracks.value and not found.doubt else np.nan,
+        "false_track_frames_low": np.nan,
+        "false_track_frames_high": np.nan,
+    }
+
+
+def roc_thresholds(series: Series) -> Array:
+    """Those at which the ROC must have a row."""
+    return np.array([series.level, *(row.threshold for row in _rows(series))])
+
+
+def roc_with_rates(roc: pd.DataFrame, series: dict[str, Series]) -> pd.DataFrame:
+    roc = roc.assign(pfa_method="direct", pfa_unreliable=None)
+    curves = [_joined(curve, series[str(label)]) for label, curve in roc.groupby("filter", sort=False)]
+    return pd.concat(curves, ignore_index=True).astype({"pfa_method": "string", "pfa_unreliable": "string"})
+
+
+def _rows(series: Series) -> list[Row]:
+    return [*series.weighed.curve, series.weighed.row] if series.weighed else []
+
+
+def _joined(curve: pd.DataFrame, series: Series) -> pd.DataFrame:
+    """Direct counts while they are good, and then weighted rates, so that the rate never rises with the threshold."""
+    if not series.weighed:
+        return curve
+    rates = pd.DataFrame(_rows(series))
+    operating = series.weighed.row
+    is_good = (curve["pfa_high"] <= _WELL_COUNTED * curve["pfa_low"]) | (curve["threshold"] < rates["threshold"].min())
+    counted = curve[is_good & (curve["threshold"] < operating.threshold) & (curve["pfa"] > operating.pfa)]
+    is_beyond = ~(rates["threshold"] <= counted["threshold"].max()) & ~(rates["pfa"] > counted["pfa"].min())
+    weighed = curve.drop(columns=_PFA).merge(rates[is_beyond]).assign(pfa_method="importance")
+    weighed.loc[weighed["threshold"] == operating.threshold, "pfa_unreliable"] = series.weighed.doubt
+    return pd.concat([counted, weighed])[curve.columns]

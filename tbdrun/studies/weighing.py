@@ -1,0 +1,89 @@
+"""The rare false-alarm rates of a study: following each filter's procedure with stored and fresh weighted trials."""
+
+from functools import cache, partial
+
+from tbdrun.rare.catalogue import UnweighableError
+from tbdrun.rare.measurement import Measurement
+from tbdrun.rare.pilot import Request
+from tbdrun.rare.procedure import LEAST_TRIALS, follow, measure
+from tbdrun.rare.trials import Stage, Weighted
+from tbdrun.store.store import set_aside
+from tbdrun.store.weighted import StageStore
+from tbdrun.studies.dispatch import Dispatcher
+from tbdrun.studies.forecast import announce_weighted
+from tbdrun.studies.plan import Plan, Point
+from tbdrun.studies.thresholds import set_weighed
+from tbdrun.workers.job import WeightedBatch, WeightedOutcome
+
+
+class _NotStoredError(Exception):
+    """A point that the command did not ask for lacks trials."""
+
+
+class Weighing:
+    def __init__(self, plan: Plan, dispatcher: Dispatcher) -> None:
+        self.plan = plan
+        self.dispatcher = dispatcher
+        self.store = dispatcher.store
+        self._found: dict[tuple[str, float], Measurement] = {}
+        self._unannounced: set[tuple[str, float]] = set()
+
+    def run(self, points: dict[int, Point]) -> None:
+        wanted = [
+            (index, point, label, pfa)
+            for index, point in points.items()
+            for label, pfa in self.plan.weighed_rates(point).items()
+        ]
+        self._unannounced = {(self._key(index, label), pfa) for index, _, label, pfa in wanted}
+        for index, point, label, pfa in wanted:
+            self._set(index, point, label, pfa, may_run=True)
+
+    def renew(self, index: int, point: Point, rates: dict[str, float]) -> None:
+        """Set the thresholds of another point, where the folder has the trials for it."""
+        for label, pfa in rates.items():
+            try:
+                self._set(index, point, label, pfa, may_run=False)
+            except (_NotStoredError, UnweighableError):
+                continue
+
+    def _key(self, index: int, label: str) -> str:
+        return self.store.manifest.points[index].series[label].noise_key
+
+    def _set(self, index: int, point: Point, label: str, pfa: float, may_run: bool) -> None:
+        key = self._key(index, label)
+
+        @cache
+        def stored(stage: Stage) -> StageStore:
+            trials = StageStore(self.store.folder, label, key, stage, point.scenario.frames)
+            if trials.damaged:
+                self.dispatcher.progress.message(
+                    f"{len(trials.damaged)} damaged part(s) of weighted trials go to {self.store.folder / 'damaged'}."
+                )
+                set_aside(self.store.folder, trials.damaged)
+            return trials
+
+        def gaps(requests: list[Request]) -> list[WeightedBatch]:
+            spans = ((stage, span) for stage, count in requests for span in stored(stage).missing(count))
+            return [WeightedBatch(index, label, stage, span.start, span.stop) for stage, span in spans]
+
+        def keep(outcome: WeightedOutcome) -> None:
+            stored(outcome.batch.stage).add(outcome.batch.start, outcome.trials)
+
+        def supply(requests: list[Request]) -> list[Weighted]:
+            if gaps(requests) and not may_run:
+                raise _NotStoredError
+            if gaps(requests):
+                self.dispatcher.complete(partial(gaps, requests), keep)
+                self._announce()
+            return [stored(stage).first(count) for stage, count in requests]
+
+        if (key, pfa) not in self._found:
+            self._found[key, pfa] = follow(measure(point.scenario, label, pfa), supply)
+            self._unannounced.discard((key, pfa))
+        set_weighed(self.store.manifest.points[index], label, self._found[key, pfa], pfa)
+
+    def _announce(self) -> None:
+        dispatcher = self.dispatcher
+        trials = LEAST_TRIALS * len(self._unannounced)
+        announce_weighted(dispatcher.progress, trials * (dispatcher.latest or 0) / dispatcher.workers.count)
+        self._unannounced.clear()
