@@ -7,6 +7,7 @@ import numpy as np
 
 from tbdrun.errors import InputError
 from tbdrun.models.model import Model
+from tbdrun.models.noise import Noise
 from tbdrun.models.sensors import build_sensor
 from tbdrun.models.window import Window
 from tbdrun.rare.decoys import Appearance, Decoy, Gait, Shape
@@ -28,6 +29,7 @@ class Family(NamedTuple):
     gait: Gait
     fine: bool = False
     steady: bool = False
+    spins: bool = False
     lead: float = 0.0  # if not 0, they differ only in their flare, and before it have this times the assumed amplitude
 
 
@@ -53,8 +55,9 @@ _FAMILIES = [
     *_families(Shape.LARGE_RING, (BRIGHT,), Gait.FLASH, Gait.STRAIGHT, Gait.LOOSE),
     *_families(Shape.SMALL_RING, (BRIGHT,), Gait.LOOSE, steady=True),
     *_families(Shape.LARGE_RING, (BRIGHT,), Gait.STRAIGHT, Gait.LOOSE, steady=True),
+    *_families(Shape.TARGET_RING, (BRIGHT,), Gait.FLASH, Gait.STRAIGHT, Gait.LOOSE),
 ]
-_RINGS = (Shape.SMALL_RING, Shape.LARGE_RING)
+_RINGS = {Shape.SMALL_RING: Shape.CELL, Shape.LARGE_RING: Shape.CELL, Shape.TARGET_RING: Shape.TARGET}  # and centres
 
 
 class UnweighableError(InputError):
@@ -70,13 +73,24 @@ def catalogue(scenario: Scenario, label: str, pfa: float) -> dict[Family, list[D
     needed = math.log(math.prod(model.sensor.shape) / pfa)
     scales = _scales(gauge)
     found: dict[Family, list[Decoy]] = {}
-    for family in _FAMILIES:
+    for family in _families_for(gauge.noise):
         scale = scales.get((family.shape, family.sign))
-        if scale and not _repeats_target(family, model) and not (family.steady and gauge.noise.frame_kind == "complex"):
+        if scale and not _repeats_target(family, model):
             decoys = (_flares if family.lead else _ladder)(family, scale, model, needed, scenario.frames)
             if decoys and decoys not in found.values():
                 found[family] = decoys
     return found
+
+
+def _families_for(noise: Noise) -> list[Family]:
+    """In complex frames a filter may look for a target of any phase, and a CFAR detector does."""
+    if noise.frame_kind != "complex" or noise.parameters.plugin:
+        return _FAMILIES
+    targets = [family for family in _FAMILIES if (family.shape, family.sign) == (Shape.TARGET, BRIGHT) and family.fine]
+    return [
+        *(family._replace(spins=family.shape in (Shape.SMALL_RING, Shape.LARGE_RING)) for family in _FAMILIES),
+        *(family._replace(spins=True) for family in targets),
+    ]
 
 
 def fault_of_noise(scenario: Scenario) -> str | None:
@@ -117,7 +131,7 @@ def _scales(gauge: Gauge) -> dict[tuple[Shape, int], Scale]:
     if own_law and not gauge.is_independent():
         raise UnweighableError("the noise law's cells or frames depend on each other, which its log_ratio cannot tell")
     if (Shape.TARGET_GAIN, BRIGHT) in scales:
-        scales |= {(ring, BRIGHT): scales[Shape.CELL, BRIGHT] for ring in _RINGS}
+        scales |= {(ring, BRIGHT): scales[centre, BRIGHT] for ring, centre in _RINGS.items()}
     return scales
 
 
@@ -126,7 +140,8 @@ def _repeats_target(family: Family, model: Model) -> bool:
     values = Window(model.sensor, None).template(1).values
     if values.size > 1 or values.item() < 0:
         return False
-    return family.shape is Shape.TARGET_GAIN or (family.shape is Shape.CELL and family.gait is not Gait.LOOSE)
+    is_cell = family.shape is Shape.CELL and family.gait is not Gait.LOOSE
+    return is_cell or family.shape in (Shape.TARGET_GAIN, Shape.TARGET_RING)
 
 
 def _ladder(family: Family, scale: Scale, model: Model, needed: float, frames: int) -> list[Decoy]:
@@ -151,13 +166,14 @@ def _ladder(family: Family, scale: Scale, model: Model, needed: float, frames: i
         strength: 1 if family.gait is Gait.FLASH else min(needed / nats, frames) for strength, nats in rungs.items()
     }
     return [
-        Decoy(Appearance(family.shape, strength, points, family.steady), family.gait, round(life, 1))
+        Decoy(Appearance(family.shape, strength, points, family.steady, family.spins), family.gait, round(life, 1))
         for strength, life in lives.items()
     ]
 
 
 def _flares(family: Family, scale: Scale, model: Model, needed: float, frames: int) -> list[Decoy]:
-    lead = Appearance(family.shape, float(f"{family.lead * model.amplitude:.6g}"), _points(family, model))
+    amplitude = float(f"{family.lead * model.amplitude:.6g}")
+    lead = Appearance(family.shape, amplitude, _points(family, model), spins=family.spins)
     nats = float(np.interp(lead.strength, scale.strengths, scale.nats))
     life = round(min(math.log(10 * math.prod(model.sensor.shape)) / nats, frames), 1)
     flares = [scale.strength(root**2) for root in np.arange(1.5, math.sqrt(needed) + 0.5, 0.4)]
@@ -176,10 +192,11 @@ def _points(family: Family, model: Model) -> int:
     axes = [axis for axis, size in enumerate(sensor.shape) if size > 1]
     cells = np.meshgrid(*(np.arange(-8, 9) if size > 1 else np.zeros(1) for size in sensor.shape), indexing="ij")
     centred = sensor.response(*cells)
-    most = 2 if family.gait in (Gait.BENDING, Gait.WANDERING) else 3
+    most = 2 if family.spins or family.gait in (Gait.BENDING, Gait.WANDERING) else 3
+    places = _MOST_PLACES / 4 if family.gait is Gait.BENDING else _MOST_PLACES  # which costs four times as much
     for points in range(1, most):
         aside = sensor.response(*(along - (axis in axes) * 0.5 / points for axis, along in enumerate(cells)))
         alike = np.sum(centred * aside) ** 2 > 0.97 * np.sum(centred**2) * np.sum(aside**2)
-        if alike or math.prod(sensor.shape) * (points + 1) ** len(axes) > _MOST_PLACES:
+        if alike or math.prod(sensor.shape) * (points + 1) ** len(axes) > places:
             return points
     return most

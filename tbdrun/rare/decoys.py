@@ -16,6 +16,7 @@ class Shape(StrEnum):
     FRAME_GAIN = "frame gain"
     SMALL_RING = "small ring"  # a bright cell among quiet ones, which is what fools a CFAR detector
     LARGE_RING = "large ring"
+    TARGET_RING = "target ring"
 
 
 class Gait(StrEnum):
@@ -34,6 +35,7 @@ class Appearance(NamedTuple):
     strength: float  # an amplitude, or the log of a gain; below zero the decoy is dark
     points: int = 1  # places a cell on each axis
     steady: bool = False  # a ring's bright cell has less noise, as one has that only just passes a threshold
+    spins: bool = False  # it has a new phase in each complex frame
 
 
 class Decoy(NamedTuple):

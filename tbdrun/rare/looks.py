@@ -6,6 +6,7 @@ Drawing and weighing use the same finite template, so the ratio is that of the l
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
+from functools import reduce
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -24,8 +25,9 @@ from tbdrun.rare.energy import EnergyLaw, GammaEnergy, energy_law
 
 Place = tuple[int, ...]
 
-# How far each ring reaches, by the number of axes of a frame: about 30 and 150 cells.
-_RING_REACH = {Shape.SMALL_RING: (8, 3, 2), Shape.LARGE_RING: (18, 6, 4)}
+# In cells, by the number of axes of a frame. The large ones are like the default ring of `cfar_kalman`.
+_RING_WIDTHS = {Shape.SMALL_RING: (7, 2, 1), Shape.LARGE_RING: (17, 5, 3), Shape.TARGET_RING: (16, 4, 2)}
+_TURNS = np.exp(2j * np.pi * np.arange(12) / 12).astype(np.complex64)
 
 
 class Canvas(NamedTuple):
@@ -33,18 +35,22 @@ class Canvas(NamedTuple):
 
     signal: Array
     log_gain: Array
+    spins: Array
 
     @classmethod
     def blank(cls, *shape: int) -> "Canvas":
-        return cls(np.zeros(shape, np.float32), np.zeros(shape, np.float32))
+        return cls(np.zeros(shape, np.float32), np.zeros(shape, np.float32), np.zeros((shape[0], 1), bool))
 
     def at(self, frames: int | slice) -> "Canvas":
-        return Canvas(self.signal[frames], self.log_gain[frames])
+        return Canvas(self.signal[frames], self.log_gain[frames], self.spins[frames])
 
     def draw(self, noise: Noise, random: Random) -> Array:
         frames = noise.draw(self.signal, random)
         if self.log_gain.any():
             frames = frames * _factor(noise, self.log_gain)
+        if self.spins.any():
+            turns = np.where(self.spins.ravel(), random.generator.choice(_TURNS, len(frames)), 1)
+            frames = (frames.T * turns).T
         return np.ascontiguousarray(frames, np.complex64 if noise.frame_kind == "complex" else np.float32)
 
 
@@ -193,19 +199,22 @@ class WholeFrame(Look):
 
 
 class Ring(Look):
-    """A bright cell, with less noise in the cells around it but for its neighbours.
+    """Something bright, with less noise in the cells that are beyond `hole` and within `reach` of it.
 
     Given that a cell is `excess` times the mean of n others, their power is lower by the factor 1 + excess / n.
     """
 
-    def __init__(self, law: GammaEnergy, centre: Look, excess: float, reach: int) -> None:
+    def __init__(self, law: GammaEnergy, centre: Look, excess: float, hole: int, reach: int) -> None:
         super().__init__(centre.cells)
-        self.law, self.centre, self.reach = law, centre, reach
+        self.law = law
+        self.centre = centre
+        self.hole = hole
+        self.reach = reach
         self.sizes = np.rint(self._ring_sums(np.ones(self.cells)))
         self.log_gains = -np.log1p(excess / np.maximum(self.sizes, 1))
 
     def paint(self, canvas: Canvas, place: Place) -> None:
-        for reach, log_gain in ((self.reach, self.log_gains[place]), (1, 0)):
+        for reach, log_gain in ((self.reach, self.log_gains[place]), (self.hole, 0)):
             canvas.log_gain[in_each_frame(slice(max(at - reach, 0), at + reach + 1) for at in place)] = log_gain
         self.centre.paint(canvas, place)
 
@@ -215,18 +224,37 @@ class Ring(Look):
         return np.asarray(ring + self.centre.log_ratios(frames))
 
     def _ring_sums(self, values: Array) -> Array:
-        axes = tuple(range(-len(self.cells), 0))
+        axes = tuple(axis - len(self.cells) for axis, size in enumerate(self.cells) if size > 1)
         outer, inner = (
             ndimage.uniform_filter(values, side, mode="constant", axes=axes) * side ** len(axes)
-            for side in (2 * self.reach + 1, 3)
+            for side in (2 * self.reach + 1, 2 * self.hole + 1)
         )
         return np.asarray(outer - inner)
 
 
+class Spinning(Look):
+    """Another look, in a frame that is then turned in phase. The turn leaves the law of the noise as it is."""
+
+    def __init__(self, inner: Look) -> None:
+        super().__init__(inner.cells, max(inner.points))
+        self.inner = inner
+
+    def paint(self, canvas: Canvas, place: Place) -> None:
+        self.inner.paint(canvas, place)
+        canvas.spins[...] = True
+
+    def log_ratios(self, frames: Array) -> Array:
+        total = reduce(np.logaddexp, (self.inner.log_ratios(frames / turn) for turn in _TURNS))
+        return np.asarray(total - math.log(_TURNS.size))
+
+
 def build_look(appearance: Appearance, noise: Noise, sensor: Sensor, cells: tuple[int, ...]) -> Look | None:
     """For frames of `cells`, with the response of `sensor`. None if the law cannot weigh it."""
-    shape, strength, points, steady = appearance
+    shape, strength, points, steady, spins = appearance
     law = energy_law(noise)
+    if spins and shape is Shape.TARGET:
+        inner = build_look(appearance._replace(spins=False), noise, sensor, cells)
+        return Spinning(inner) if inner else None
     if shape is Shape.TARGET:
         if noise.kernel_law and cells == sensor.shape and not sensor.whole_cells:
             return KernelSignal(noise, sensor, strength, points)
@@ -245,16 +273,13 @@ def build_look(appearance: Appearance, noise: Noise, sensor: Sensor, cells: tupl
         responses = _responses(sensor, math.sqrt(math.expm1(strength)), points).items()
         gains = {phase: template._replace(values=np.log1p(template.values**2)) for phase, template in responses}
         return Gain(law, cells, gains, points)
-    excess = strength**2 / noise.power
-    centre: Look = Signal(noise, cells, _box(cells, 1, strength))
-    if noise.frame_kind == "complex":  # a signal would have one phase, and a detector takes any
-        if steady:
-            return None
-        centre = GroupGain(law, cells, math.log1p(excess))
-    elif steady:
-        centre = SteadyCell(law, cells, strength)
+    templates = _responses(sensor, strength, 1) if shape is Shape.TARGET_RING else _box(cells, 1, strength)
+    (template,) = templates.values()
+    centre = SteadyCell(law, cells, strength) if steady else Signal(noise, cells, templates)
+    hole = max(max(template.values.shape) // 2, 1)
     axes = max(sum(size > 1 for size in cells), 1)
-    return Ring(law, centre, excess, _RING_REACH[shape][axes - 1])
+    excess = float(np.sum(template.values**2)) / noise.power
+    return Ring(law, Spinning(centre) if spins else centre, excess, hole, hole + _RING_WIDTHS[shape][axes - 1])
 
 
 def in_each_frame(index: Iterable[Any]) -> Any:

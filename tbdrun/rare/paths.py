@@ -16,7 +16,7 @@ from tbdrun.arrays import COMMON, Array
 from tbdrun.models.model import Model
 from tbdrun.numerics.random import Random
 from tbdrun.rare.decoys import Decoy, Gait
-from tbdrun.rare.kernels.forward import LEAST, MOST, mean_ratios
+from tbdrun.rare.kernels.forward import LEAST, MOST, mean_ratios, wandering_ratios
 from tbdrun.rare.looks import Look, Place
 
 _TURNS = {Gait.BENDING: 0.25, Gait.WANDERING: 1.0, Gait.LOOSE: 0.5}  # the chance of a new velocity in a frame
@@ -96,6 +96,8 @@ class Paths:
         """For each frame, the ratio of the frames up to it. The arguments come from `bounded_ratios`."""
         if self.skips:
             ratios = ratios * np.float32(1 - self.skips) + np.float32(self.skips)
+        if self.turn == 1 and flares is None:
+            return wandering_ratios(ratios, self.offsets, self.chances, self.births, self.death)
         flares = ratios[:0] if flares is None else flares
         return mean_ratios(ratios, flares, self.offsets, self.chances, self.births, self.death, self.turn)
 

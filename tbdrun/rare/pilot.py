@@ -20,8 +20,8 @@ from tbdrun.rare.trials import Stage, Weighted
 PLAIN_SHARE = 0.1  # of trials without a decoy, which holds every weight under 10
 _SCOUTS = (2, 5, 18)  # trials of each decoy that is left, in each round
 _SURVIVORS = (14, 42)  # families after the first round, and decoys after the second
-_TUNED = 14  # decoys that are run together
-_TUNING_TRIALS = (500, 900)
+_TUNED = 12  # decoys that are run together
+_TUNING_TRIALS = (450, 900)
 _FOUND = 3.0  # the log ratio from which a scout is taken to have caused its alarm
 _LEAST_SHARE = 0.02
 _FEWEST_DECOYS = 3

@@ -10,7 +10,7 @@ from scipy import integrate, stats
 
 from tbdrun.numerics.random import Random
 from tbdrun.rare.decoys import Appearance, Decoy, Gait, Shape
-from tbdrun.rare.kernels.forward import mean_ratios
+from tbdrun.rare.kernels.forward import mean_ratios, wandering_ratios
 from tbdrun.rare.looks import Canvas, build_look
 from tbdrun.rare.paths import Paths
 from tbdrun.rare.trials import WeightedTrials
@@ -77,6 +77,18 @@ def test_every_look_is_weighed_as_it_is_drawn(sensor, noise):
     assert tried >= 3
 
 
+@pytest.mark.parametrize(("noise", "shape"), [("complex_gaussian", Shape.SMALL_RING), ("k", Shape.TARGET)])
+def test_a_spinning_look_is_weighed_as_it_is_drawn(noise, shape):
+    trials = WeightedTrials(small("line", noise), "peak")
+    look = build_look(Appearance(shape, 2.5, spins=True), trials.noise, trials.sensor, trials.sensor.shape)
+    canvas = Canvas.blank(2000, *trials.sensor.shape)
+    look.paint(canvas.at(slice(1000)), (0, 9))
+    frames = canvas.draw(trials.noise, Random())
+    ratios = np.exp(look.log_ratios(frames)[:, 0, 9])
+    assert_mean(1 / (2 + ratios[:1000]) - ratios[1000:] / (2 + ratios[1000:]), 0)
+    assert_mean(np.column_stack([frames[:1000, 0, 9].real, (frames[:1000, 0, 9] ** 2).real]), 0)
+
+
 def summed_over_paths(ratios, flares, offsets, chances, births, death, turn):
     """Follows every story of a decoy to the last frame."""
     frames, places = ratios.shape
@@ -104,6 +116,8 @@ def test_the_forward_pass_is_the_mean_over_all_paths(seed, death, turn, with_fla
     chain = (generator.integers(0, 3, (4, 2)), generator.dirichlet([1] * 2), generator.dirichlet([1] * 4))
     expected = [summed_over_paths(ratios[:seen], flares, *chain, death, turn) for seen in range(1, 5)]
     assert mean_ratios(ratios, flares, *chain, float(death), turn) == pytest.approx(expected, rel=1e-4)
+    if turn == 1 and not with_flares:
+        assert wandering_ratios(ratios, *chain, float(death)) == pytest.approx(expected, rel=1e-4)
 
 
 @pytest.mark.parametrize(

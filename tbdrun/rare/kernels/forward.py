@@ -71,3 +71,29 @@ def mean_ratios(
             pooled[:] = 0
         means[frame] = births[frame + 1 :].sum() + alive + ended
     return means
+
+
+@kernel
+def wandering_ratios(ratios: Array, offsets: Array, chances: Array, births: Array, death: float) -> Array:
+    """`mean_ratios` for a decoy that turns in every frame and has no flare, whose state is its place alone."""
+    frames, places = ratios.shape
+    held = np.zeros(2 * places, np.float32)
+    moved = np.empty(places, np.float32)
+    means = np.empty(frames)
+    alive = ended = 0.0
+    for frame in range(frames):
+        moved[:] = np.float32(births[frame]) + LEAST
+        for velocity in range(chances.size if frame else 0):
+            source = held[(offsets[frame - 1, velocity] - offsets[frame, velocity]) % places :]
+            chance = np.float32((1 - death) * chances[velocity])
+            for i in range(places):
+                moved[i] += chance * source[i]
+        total = np.float32(0)
+        for i in range(places):
+            value = _capped(moved[i] * ratios[frame, i]) + LEAST
+            held[i] = held[places + i] = value
+            total += value
+        ended += death * alive
+        alive = total / places
+        means[frame] = births[frame + 1 :].sum() + alive + ended
+    return means
