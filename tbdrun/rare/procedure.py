@@ -151,6 +151,8 @@ class Judgement:
         rows = []
         for threshold in sorted({self._threshold(rate) for rate in rates} - {self.threshold}):
             rate = self._rate(threshold)
-            if rate.effective >= _FEWEST_IN_A_ROW:
+            # Where the wanted rate is in doubt, a row has to pass the same tests by itself.
+            doubt = self.doubt and (checks.too_wide(rate) or checks.heavy_tail(self.both, threshold))
+            if rate.effective >= _FEWEST_IN_A_ROW and not doubt:
                 rows.append(Row(threshold, rate.value, rate.low, rate.high))
         return rows

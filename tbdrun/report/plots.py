@@ -12,7 +12,7 @@ import pandas as pd
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from tbdrun.arrays import Array
+from tbdrun.metrics.threshold_error import roc_band
 from tbdrun.report.answer import common_rate, is_unfair
 from tbdrun.report.style import COLOURS, log_axis, picture, shorten
 from tbdrun.report.tables import UNRELIABLE, plain_value
@@ -87,7 +87,7 @@ class _Plots:
                     marker = "o" if x != "pfa" and len(curve) <= 40 else ""
                     axes.plot(xs, ys, dash, color=colour, marker=marker, markersize=3.5, gid=str(key))
                     if x == "pfa":
-                        low, high = _roc_band(curve)
+                        _, low, high = roc_band(curve)
                     elif x == "snr_db" and y == "pd":
                         low = np.fmin(low, curve["pd_overall_low"])
                         high = np.fmax(high, curve["pd_overall_high"])
@@ -196,16 +196,6 @@ class _Plots:
         )
         # The space in front keeps a label that starts with an underscore in the legend.
         return " " + ", ".join([shorten(key[0], 30), *settings, *[f"pfa {UNRELIABLE}"] * (key in self.unreliable)])
-
-
-def _roc_band(curve: pd.DataFrame) -> tuple[Array, Array]:
-    """The interval of Pd at each rate, with the error of the rate added in squares. The rates are falling."""
-    rates = np.log(curve.filter(regex="^pfa(_low|_high)?$").clip(lower=1e-300))
-    found = curve["pd"].to_numpy(float)
-    least, most = (np.interp(-rates[end], -rates["pfa"], found) for end in ("pfa_low", "pfa_high"))
-    low = found - np.hypot(found - curve["pd_low"].to_numpy(float), found - least)
-    high = found + np.hypot(curve["pd_high"].to_numpy(float) - found, most - found)
-    return np.maximum(low, 0), np.minimum(high, 1)
 
 
 def _scale_errors(axes: Any, table: pd.DataFrame, y: str) -> None:
