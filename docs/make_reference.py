@@ -11,6 +11,7 @@ from tbdrun.filters.base import FILTERS, FilterSpec, Threshold
 from tbdrun.filters.births.base import BIRTHS
 from tbdrun.models.belief import Assume
 from tbdrun.models.motion.base import MOTIONS
+from tbdrun.models.motion.turns import Turn
 from tbdrun.models.sensors.base import SENSORS, SensorSpec
 from tbdrun.models.target import Start, TargetSpec
 from tbdrun.parameters import limits
@@ -100,6 +101,7 @@ def render():
         section("`target`", TargetSpec, 2),
         section("`target.start`", Start, 3),
         *family("`target.motion`", MOTIONS),
+        section("`target.motion.schedule`", Turn, 3),
         section("`assume`", Assume, 2),
         *family("`filters.LABEL`", FILTERS, FilterSpec),
         section("`filters.LABEL.threshold`", Threshold, 2),

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from tbdrun.api.studies import roc, simulate, sweep
     from tbdrun.filters import Estimate, Filter
     from tbdrun.models.likelihood import Likelihood
+    from tbdrun.models.motion import Motion
     from tbdrun.models.noise import Noise
     from tbdrun.models.sensors import Sensor
     from tbdrun.parameters.base import Parameters
@@ -35,14 +36,15 @@ _HOMES = {
     "parameters.base": ("Parameters",),
     "filters": ("Filter", "Estimate"),
     "models.sensors": ("Sensor",),
+    "models.motion": ("Motion",),
     "models.noise": ("Noise",),
     "models.likelihood": ("Likelihood",),
 }
 
 __all__ = [
-    "Estimate", "Filter", "InputError", "Likelihood", "Noise", "Parameters", "Results", "RunError", "Scenario",
-    "Sensor", "Tracker", "__version__", "compare", "fit", "generate", "load_results", "load_scenario", "replay",
-    "roc", "simulate", "sweep", "track", "write_report",
+    "Estimate", "Filter", "InputError", "Likelihood", "Motion", "Noise", "Parameters", "Results", "RunError",
+    "Scenario", "Sensor", "Tracker", "__version__", "compare", "fit", "generate", "load_results", "load_scenario",
+    "replay", "roc", "simulate", "sweep", "track", "write_report",
 ]  # fmt: skip
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+Places = tuple[Array, ...]  # where some particles lie in a frame: a contiguous float32 array for each axis
 
 # A set of states has one contiguous row for each component and one column for each particle or frame.
 # These common rows come first in every state. They are all that a sensor sees, and all that is estimated and stored.
@@ -16,7 +17,7 @@ COMMON = slice(0, STATE_SIZE)
 KINEMATIC_SIZE = AMPLITUDE  # the positions and the velocities
 KINEMATIC = slice(0, KINEMATIC_SIZE)
 
-ROW, COLUMN = range(2)  # the axes of a frame, and so the rows of an array of places in it
+ROW, COLUMN, LAYER = range(3)  # the axes of a frame, and so the rows of an array of places; most have no layers
 LOW, HIGH = range(2)  # the ends of a range
 
 # The rows of an array of estimates, in the order of filters.Estimate.

@@ -24,6 +24,8 @@ SENSORS = {
     "range_doppler": {"type": "range_doppler", "cells": [24, 7], "range_cell": 2, "doppler_cell": -0.5},
     "sar": {**SAR, "cells": [24, 12]},
 }
+RADAR = {"type": "radar", "range_start": 12, "range_cell": 2, "bearing_start": 150, "bearing_cell": 5}
+RADARS = {"radar": {**RADAR, "cells": [10, 7, 8], "doppler_cell": -0.5}, "radar-2d": {**RADAR, "cells": [12, 10]}}
 NOISES = {
     "gaussian": {"type": "gaussian", "sigma": 2},
     "correlated": {"type": "gaussian", "sigma": 2, "correlation": 0.5},
@@ -37,13 +39,36 @@ NOISES = {
 }
 
 
+SCAN = {"fluctuation": "swerling1", "fluctuation_draw": "frame"}
+SEA = {"type": "k", "shape": 1.5, "power": 3, "detector": "envelope"}
+SONAR = {"type": "exponential", "power": 3, "looks": 4}
+# A law for each way in which an echo of unknown phase is weighed, with the keys of its target.
+ECHOES = {
+    "random phase": (NOISES["complex_gaussian"], {"phase": "random"}),
+    "coherent scan": (NOISES["complex_gaussian"], {**SCAN, "fluctuation": "swerling3", "phase": "random"}),
+    "incoherent": (NOISES["complex_gaussian"], {"fluctuation": "swerling1"}),
+    "scan 1": (NOISES["exponential"], SCAN),
+    "scan 3": (NOISES["rayleigh"], {**SCAN, "fluctuation": "swerling3"}),
+    "looks": (SONAR, {}),
+    "looks 3": (SONAR, {"fluctuation": "swerling3"}),
+    "looks scan": (SONAR, SCAN),
+    "k envelope": (SEA, {}),
+    "k complex 1": ({**SEA, "detector": "none"}, {"fluctuation": "swerling1"}),
+    "k scan": (SEA, SCAN),
+    "k groups": ({**SEA, "texture_cells": 3}, {}),
+    "k groups 1": ({**SEA, "texture_cells": 3, "detector": "power"}, {"fluctuation": "swerling1"}),
+    "weibull power 3": ({**SEA, "type": "weibull", "shape": 1.2, "detector": "power"}, {"fluctuation": "swerling3"}),
+}
+
+
 def small(sensor="image", noise="gaussian", filters=None, **overrides):
     """A target that comes and goes by the filters' own model. Dotted keys are written with two underscores."""
     motion = {"type": "random_walk", "drift": 1} if "lattice" in sensor else {"type": "constant_velocity", "q": 0.001}
     target = {"p_birth": 0.2, "p_death": 0.1, "motion": motion, "max_speed": 0.6}
     if noise.startswith("swerling"):
         target["fluctuation"] = noise
-    data = {"frames": 12, "snr_db": 8, "sensor": SENSORS[sensor], "noise": NOISES[noise], "target": target}
+    law, echo = ECHOES.get(noise) or (NOISES[noise], {})
+    data = {"frames": 12, "snr_db": 8, "sensor": (SENSORS | RADARS)[sensor], "noise": law, "target": target | echo}
     data["filters"] = filters or {"peak": {"type": "peak"}}
     return tbdrun.load_scenario(data, {key.replace("__", "."): value for key, value in overrides.items()})
 

@@ -102,6 +102,7 @@ class Filter(Part, ABC):
     bayesian: ClassVar[bool] = False
     default_threshold: ClassVar[float] = 0.0  # in units of score
     uses_snr: ClassVar[bool] = True  # whether the scores depend on the assumed SNR
+    uses_motion: ClassVar[bool] = True  # whether they depend on the assumed motion
 
     @classmethod
     def working_bytes(cls, parameters: Any, belief: Belief) -> float:
@@ -159,7 +160,7 @@ class ScanFilter(Filter):
 
     @abstractmethod
     def scan(self, frames: Array) -> Array:
-        """Take frames (n, rows, columns), and give the estimates as (8, n)."""
+        """Take frames (n, *the sensor's shape), and give the estimates as (8, n)."""
 
     def step(self, frame: Array) -> Estimate:
         estimates, _ = self.run(frame[None])

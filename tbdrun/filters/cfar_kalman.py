@@ -5,15 +5,14 @@ that is under the CFAR threshold. Within each of these it rises with the signal,
 """
 
 import math
-from collections import deque
-from dataclasses import dataclass
-from typing import Annotated, Any, Self
+from typing import Annotated, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
-from tbdrun.arrays import AMPLITUDE, KINEMATIC, Array, X, Y
+from tbdrun.arrays import AMPLITUDE, Array, X, Y
 from tbdrun.filters.base import Estimate, Filter
+from tbdrun.filters.kernels.association import MISS, correct_by_nearest
 from tbdrun.filters.shared.cfar import Cfar, CfarSpec, Peaks
 from tbdrun.filters.shared.kalman import CellKalman
 from tbdrun.models.model import Model
@@ -23,18 +22,21 @@ from tbdrun.parameters.limits import Rate
 _MOST_TRACKS = 100
 
 
-@dataclass
-class Track:
-    mean: Array
-    covariance: Array
-    recent: deque[float]  # log(1 + strength) of the last N frames, with 0 for a miss
-    confirmed: bool = False
-    misses: int = 0
+class Tracks(NamedTuple):
+    """Side by side, since a low CFAR threshold keeps dozens alive."""
 
-    @property
-    def score(self) -> float:
-        evidence = sum(self.recent)
-        return evidence + 0.01 if self.confirmed else -1 / (1 + evidence)
+    means: Array  # (tracks, 5)
+    covariances: Array
+    recent: Array  # (tracks, N): log(1 + strength) of the last N frames, with 0 for a miss
+    confirmed: Array
+    misses: Array  # in a row
+
+    def take(self, chosen: Array) -> "Tracks":
+        return Tracks._make(values.take(chosen, axis=0) for values in self)
+
+    def scores(self) -> Array:
+        evidence = self.recent.sum(axis=1)
+        return np.asarray(np.where(self.confirmed, evidence + 0.01, -1 / (1 + evidence)))
 
 
 class CfarKalmanFilter(Filter):
@@ -61,56 +63,76 @@ class CfarKalmanFilter(Filter):
         self.hits_needed, self.frames_allowed = parameters.confirm
         self.cfar = Cfar(parameters, model)
         self.kalman = CellKalman(model, np.eye(model.frame.axes) / 12)  # a detection is somewhere within its cell
-        self.gate = -2 * math.log(1 - parameters.gate_probability)
+        self.gate = _gate(parameters.gate_probability, model.frame.axes)
+        # A warm-up may begin no track; compile the kernel off the clock.
+        peaks = Peaks(np.ascontiguousarray(model.sensor.to_cells(model.sensor.centre)), np.ones(1), np.ones(1))
+        self.follow(self.begin(peaks, np.ones(1, bool)), peaks, np.ones(1, bool))
 
     def start(self) -> None:
-        self.tracks: list[Track] = []
+        self.tracks: Tracks | None = None  # the best first
 
     def step(self, frame: Array) -> Estimate:
         peaks = self.cfar.detect(frame, _MOST_TRACKS)
         unused = peaks.strengths >= 1
-        for track in self.tracks:  # the best track chooses first
-            track.covariance = self.kalman.predict(track.mean, track.covariance)
-            self.update(track, peaks, unused)
-        self.tracks = [track for track in self.tracks if self.lives(track)]
-        self.tracks += [self.begin(peaks, index) for index in np.flatnonzero(unused)]
-        for track in self.tracks:
-            track.confirmed |= sum(map(bool, track.recent)) >= self.hits_needed
-        self.tracks = sorted(self.tracks, key=lambda track: -track.score)[:_MOST_TRACKS]
+        tracks = self.follow(self.tracks, peaks, unused) if self.tracks else None
+        if unused.any():
+            begun = self.begin(peaks, unused)
+            tracks = Tracks._make(map(np.concatenate, zip(tracks, begun, strict=True))) if tracks else begun
+        if tracks is None:
+            self.tracks = None
+            return self.without_tracks(peaks)
 
-        if self.tracks:
-            best = self.tracks[0]
-            spread = math.sqrt(best.covariance[X, X] + best.covariance[Y, Y])
-            return Estimate._make((best.score, *best.mean[:, 0], math.nan, spread))
-        if peaks.strengths.size:
-            return Estimate(peaks.strengths[0] - 2, *self.begin(peaks, 0).mean[:, 0])
-        return Estimate(-2.0, *self.model.sensor.centre[:, 0])
+        tracks.confirmed[(tracks.recent > 0).sum(axis=1) >= self.hits_needed] = True
+        scores = tracks.scores()
+        order = (-scores).argsort(kind="stable")[:_MOST_TRACKS]
+        self.tracks = tracks.take(order)
+        best = order[0]
+        spread = math.sqrt(tracks.covariances[best, X, X] + tracks.covariances[best, Y, Y])
+        return Estimate._make((scores[best], *tracks.means[best], math.nan, spread))
 
-    def begin(self, peaks: Peaks, index: Any) -> Track:
-        mean = self.kalman.begin(peaks.cells[:, [index]])
-        mean[AMPLITUDE] = peaks.amplitudes[index]
-        recent = deque([math.log1p(peaks.strengths[index])], self.frames_allowed)
-        return Track(mean, self.kalman.first_covariance, recent)
+    def without_tracks(self, peaks: Peaks) -> Estimate:
+        if not peaks.strengths.size:
+            return Estimate(-2.0, *self.model.sensor.centre[:, 0])
+        state = self.kalman.begin(peaks.cells[:, :1])[:, 0]
+        state[AMPLITUDE] = peaks.amplitudes[0]
+        return Estimate(peaks.strengths[0] - 2, *state)
 
-    def update(self, track: Track, peaks: Peaks, unused: Array) -> None:
-        """Give the track the nearest unused detection inside its gate, or a miss."""
-        residuals = peaks.cells - self.model.sensor.to_cells(track.mean)
-        distances = (residuals * np.linalg.solve(self.kalman.innovation(track.covariance), residuals)).sum(axis=0)
-        inside = np.flatnonzero(unused & (distances <= self.gate))
-        if not inside.size:
-            track.misses += 1
-            track.recent.append(0.0)
-            return
-        nearest = inside[distances[inside].argmin()]
-        unused[nearest] = False
-        track.misses = 0
-        gain, track.covariance = self.kalman.correct(track.covariance)
-        track.mean[KINEMATIC, 0] += gain @ residuals[:, nearest]
-        track.mean[AMPLITUDE] += (peaks.amplitudes[nearest] - track.mean[AMPLITUDE]) / 2
-        track.recent.append(math.log1p(peaks.strengths[nearest]))
+    def begin(self, peaks: Peaks, chosen: Array) -> Tracks:
+        means = self.kalman.begin(peaks.cells[:, chosen])
+        means[AMPLITUDE] = peaks.amplitudes[chosen]
+        count = means.shape[1]
+        recent = np.zeros((count, self.frames_allowed))
+        recent[:, -1] = np.log1p(peaks.strengths[chosen])
+        return Tracks(
+            means.T, self.kalman.first_covariances(means), recent, np.zeros(count, bool), np.zeros(count, int)
+        )
 
-    def lives(self, track: Track) -> bool:
-        allowed = self.parameters.delete_after - 1 if track.confirmed else self.frames_allowed - self.hits_needed
-        sensor = self.model.sensor
-        in_view = track.misses == 0 or bool(sensor.contains(sensor.to_cells(track.mean))[0])
-        return bool(track.misses <= allowed and in_view)
+    def follow(self, tracks: Tracks, peaks: Peaks, unused: Array) -> Tracks | None:
+        """The tracks that live on, each with a detection or a miss. Those detections are no longer `unused`."""
+        means = tracks.means.T.copy()
+        covariances = self.kalman.predict(means, tracks.covariances)
+        places = np.ascontiguousarray(self.model.sensor.to_cells(means))
+        slopes = self.kalman.slopes(means)
+        found = correct_by_nearest(
+            means, covariances, places, slopes, self.kalman.error, peaks.cells, unused, self.gate
+        )
+        hit = found != MISS
+        found = found[hit]
+        means[AMPLITUDE, hit] += (peaks.amplitudes[found] - means[AMPLITUDE, hit]) / 2
+        recent = np.zeros(tracks.recent.shape)
+        recent[:, :-1] = tracks.recent[:, 1:]
+        recent[hit, -1] = np.log1p(peaks.strengths[found])
+        misses = np.where(hit, 0, tracks.misses + 1)
+        allowed = np.where(tracks.confirmed, self.parameters.delete_after - 1, self.frames_allowed - self.hits_needed)
+        lives = hit | ((misses <= allowed) & self.model.sensor.contains(places))
+        kept = lives.nonzero()[0]
+        return Tracks(means.T, covariances, recent, tracks.confirmed, misses).take(kept) if kept.size else None
+
+
+def _gate(probability: float, axes: int) -> float:
+    """The quantile of a squared distance."""
+    if axes == 2:
+        return -2 * math.log(1 - probability)
+    from scipy.special import chdtri  # slow to import, and the usual case above needs none of it
+
+    return float(chdtri(axes, 1 - probability))

@@ -60,6 +60,10 @@ class GridFilter(CellsFilter, ScanFilter):
                 ("type",),
                 f"grid takes the lattice and image sensors, whose cells are the position, not {sensor.type}",
             )
+        if not belief.motion.part_class.is_linear and belief.motion.part_class.can_be_assumed:
+            yield ("type",), f"grid takes constant_velocity or random_walk, not {belief.motion.type}; set assume.motion"
+        if belief.amplitude_q and belief.echo.shape_by("trial"):
+            yield ("type",), "grid has no even levels for a power drawn once a trial to walk on; assume amplitude_q 0"
         yield from super().find_conflicts(parameters, belief)
 
     @classmethod
@@ -149,7 +153,7 @@ def _band(step: float, variance: float) -> Band:
 
 def _diffusion(bins: int, variance: float, width: float) -> Array:
     """The chances [to, from] of a random step between bins; a step past the end stays in the last."""
-    taps = _bell(variance / width**2) if bins > 1 else np.ones(1)
+    taps = _bell(variance / width**2) if bins > 1 and variance else np.ones(1)
     chances = np.zeros((bins, bins))
     for step, chance in enumerate(taps, -(taps.size // 2)):
         chances[np.clip(np.arange(bins) + step, 0, bins - 1), np.arange(bins)] += chance

@@ -6,6 +6,10 @@ covariance depends on a particle's age alone, and a step is: mean = F mean + gai
 
 Two more things keep the particles varied. A newborn's velocity is drawn only after resampling, since no frame
 has seen it yet. And resampling follows a power of the weights, so that a faint track keeps its particles.
+
+Range and bearing are far from linear, but they fix the position, so those gains hold at any place. Doppler beside
+them, or a motion that is not linear, would give each particle a covariance of its own. The whole state is then
+sampled, which is exact too, and the other two things remain.
 """
 
 import math
@@ -16,7 +20,7 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
-from tbdrun.arrays import COMMON, KINEMATIC, KINEMATIC_SIZE, VX, VY, Array, X, Y
+from tbdrun.arrays import COMMON, KINEMATIC, KINEMATIC_SIZE, STATE_SIZE, VX, VY, Array, X, Y
 from tbdrun.filters.bernoulli_pf import BernoulliFilter
 from tbdrun.filters.births.base import BIRTHS, AnyBirth
 from tbdrun.filters.shared.cloud import Cloud, Group
@@ -55,7 +59,8 @@ class MarginalFilter(BernoulliFilter):
             ge=0,
             le=0.57,
             description="Standard deviation of each Gaussian in the mixture that stands for the uniform velocity "
-            "prior, as a share of `max_speed`. 0 is the exact prior.",
+            "prior, as a share of `max_speed`. 0 is the exact prior, which is always used on three axes and with "
+            "a motion other than `constant_velocity`.",
         )
         tempering: float = Field(
             0.7,
@@ -67,17 +72,20 @@ class MarginalFilter(BernoulliFilter):
     @classmethod
     def find_conflicts(cls, parameters: Parameters, belief: Belief) -> Iterator[Problem]:
         if belief.sensor.part_class.whole_cells:
-            yield ("type",), "marginal_pf takes constant_velocity motion; on a lattice use grid, which is exact"
+            yield ("type",), "marginal_pf takes a motion with a velocity; on a lattice use grid, which is exact"
         yield from super().find_conflicts(parameters, belief)
 
     def __init__(self, parameters: Parameters, model: Model) -> None:
         super().__init__(parameters, model)
         self.birth_count = parameters.birth_particles or max(parameters.particles // 4, 1)
-        self.varying_rows = np.append(model.varying_rows, model.state.extended("age").row("age"))
-        # Gaussians of this blur, with means uniform over this share of the speeds, have the prior's variance.
-        self.reach = math.sqrt(1 - 3 * parameters.velocity_blur**2)
-        self.gains, self.covariances = kalman_by_age(model, model.max_speed * parameters.velocity_blur, _OLDEST)
-        self.pull = self._pull_back
+        self.carries_gaussians = model.motion.is_linear and model.frame.axes == 2
+        self.reach = 1.0
+        if self.carries_gaussians:
+            self.varying_rows = np.append(model.varying_rows, model.state.extended("age").row("age"))
+            # Gaussians of this blur, with means uniform over this share of the speeds, have the prior's variance.
+            self.reach = math.sqrt(1 - 3 * parameters.velocity_blur**2)
+            self.gains, self.covariances = kalman_by_age(model, model.max_speed * parameters.velocity_blur, _OLDEST)
+            self.pull = self._pull_back
         _share_ruled_out(*np.zeros((2, 1), np.float32))  # a warm-up may never need it; compile it off the clock
 
     def start(self) -> None:
@@ -86,14 +94,17 @@ class MarginalFilter(BernoulliFilter):
         self.newborn = self.parameters.particles  # how many at the end have a velocity that no frame has seen
 
     def initial_states(self) -> Array:
-        return _with_age(super().initial_states())
+        return self._with_age(super().initial_states())
 
     def predict(self, states: Array) -> None:
         self._draw_newborn_velocities(states)
         if self.lineage:
             self.lineage.revise(states)
-        _advance(states, self.gains, self.model.period, self.random.lanes)
-        self.model.walk_amplitudes(states, self.random)
+        if self.carries_gaussians:
+            _advance(states, self.gains, self.model.period, self.random.lanes)
+            self.model.walk_amplitudes(states, self.random)
+        else:
+            self.model.advance(states, self.random)
 
     def weigh_continuing(self, states: Array) -> tuple[Group, float]:
         group, gone = self.weigh(states, self.log_weights)
@@ -103,7 +114,7 @@ class MarginalFilter(BernoulliFilter):
 
     def propose_births(self, frame: Array) -> tuple[Array, Array | None]:
         states, log_weights = super().propose_births(frame)
-        return _with_age(states), log_weights
+        return self._with_age(states), log_weights
 
     def resample(self, cloud: Cloud) -> Array:
         """Choose by weight^tempering, and leave each child the rest of its parent's weight."""
@@ -137,6 +148,13 @@ class MarginalFilter(BernoulliFilter):
             newborn = states[COMMON, -self.newborn :]
             fresh = self.model.states_at(self.model.sensor.to_cells(newborn), self.random, self.reach)
             newborn[KINEMATIC] = fresh[KINEMATIC]
+            if self.model.motion.extra_rows:
+                states[STATE_SIZE:, -self.newborn :] = fresh[STATE_SIZE:]
+
+    def _with_age(self, states: Array) -> Array:
+        if not self.carries_gaussians:
+            return states
+        return np.concatenate([states, np.zeros((1, states.shape[1]), np.float32)])
 
 
 def kalman_by_age(model: Model, velocity_deviation: float, ages: int) -> tuple[Array, Array]:
@@ -158,10 +176,6 @@ def kalman_by_age(model: Model, velocity_deviation: float, ages: int) -> tuple[A
         gain[:, moves] = covariance @ slope.T @ directions[:, moves] / np.sqrt(variances[moves])
         covariance = covariance - gain @ gain.T
     return gains.astype(np.float32), np.array(covariances)
-
-
-def _with_age(states: Array) -> Array:
-    return np.concatenate([states, np.zeros((1, states.shape[1]), np.float32)])
 
 
 @kernel

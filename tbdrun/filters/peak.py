@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from tbdrun.arrays import AMPLITUDE, COLUMN, SCORE, STATE, STATE_SIZE, VX, VY, Array
+from tbdrun.arrays import AMPLITUDE, SCORE, STATE, STATE_SIZE, VX, VY, Array
 from tbdrun.filters.base import ScanFilter, blank_estimates
 from tbdrun.filters.shared.windowed import WindowedFilter, WindowedSpec
 from tbdrun.models.model import Model
@@ -20,14 +20,18 @@ class PeakFilter(WindowedFilter, ScanFilter):
     """
 
     default_threshold = -math.inf
+    uses_motion = False
     Parameters = WindowedSpec
 
     def __init__(self, parameters: Any, model: Model) -> None:
         super().__init__(parameters, model)
         self.template = Window(model.sensor, parameters.window).template(model.amplitude)
-        if not model.noise.has_phase:
+        if not (model.noise.has_phase or model.noise.is_coherent):
             self.template = self.template._replace(values=np.abs(self.template.values))
         self.values_per_frame = math.prod(model.sensor.shape)
+        hidden = zip((VX, VY), model.sensor.hidden_velocity.T, strict=True)
+        # A third axis sees a mixture of vx and vy. That part of the velocity is given, and the rest is 0.
+        self.unseen = [row for row, kept in hidden if abs(kept[row]) > 1e-6 and model.frame.axes == 2]
 
     def start(self) -> None:
         pass
@@ -37,12 +41,7 @@ class PeakFilter(WindowedFilter, ScanFilter):
         states = np.zeros((STATE_SIZE, len(frames)))
         estimates[SCORE], cells = self.peaks(frames)
         self.model.sensor.place(states, cells)
-        unseen = [
-            row
-            for row, kept in zip((VX, VY), self.model.sensor.hidden_velocity.T, strict=True)
-            if abs(kept[row]) > 1e-6
-        ]
-        states[[*unseen, AMPLITUDE]] = np.nan
+        states[[*self.unseen, AMPLITUDE]] = np.nan
         estimates[STATE] = states
         return estimates
 
@@ -54,4 +53,4 @@ class PeakFilter(WindowedFilter, ScanFilter):
             outputs = matched_filter(*noise.linear_view(frames), self.template)
         flat = outputs.reshape(len(frames), -1)
         best = flat.argmax(axis=1)
-        return flat[np.arange(len(flat)), best], np.array(np.divmod(best, self.model.frame.shape[COLUMN]), np.float64)
+        return flat[np.arange(len(flat)), best], np.array(np.unravel_index(best, self.model.frame.shape), np.float64)

@@ -1,16 +1,32 @@
 """The peak taken as a noisy measurement of the position. A track that leaves the frame begins again."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from tbdrun.arrays import AMPLITUDE, COLUMN, HIGH, KINEMATIC, KINEMATIC_SIZE, LOW, ROW, SCORE, STATE, STATE_SIZE, Array
+from tbdrun.arrays import (
+    AMPLITUDE,
+    COLUMN,
+    COMMON,
+    HIGH,
+    KINEMATIC,
+    KINEMATIC_SIZE,
+    LOW,
+    ROW,
+    SCORE,
+    STATE,
+    STATE_SIZE,
+    Array,
+)
 from tbdrun.filters.base import blank_estimates
 from tbdrun.filters.peak import PeakFilter
 from tbdrun.filters.shared.kalman import CellKalman
+from tbdrun.models.belief import Belief
 from tbdrun.models.model import Model
 from tbdrun.numerics.jit import kernel
 from tbdrun.numerics.random import Random
+from tbdrun.parameters.base import Problem
 
 _SETTLED = 300  # frames after which the gain is held
 _ERROR_BATCHES = 4
@@ -19,14 +35,26 @@ _ERROR_BATCHES = 4
 class PeakKalmanFilter(PeakFilter):
     """The peak smoothed by a Kalman filter, whose measurement variance comes from simulating the peak."""
 
+    uses_motion = True
+
+    @classmethod
+    def find_conflicts(cls, parameters: Any, belief: Belief) -> Iterator[Problem]:
+        if belief.sensor.is_curved:
+            yield (
+                ("type",),
+                f"peak_kalman has one gain for the whole frame, which does not suit this {belief.sensor.type} sensor; "
+                "use cfar_kalman",
+            )
+        yield from super().find_conflicts(parameters, belief)
+
     def __init__(self, parameters: Any, model: Model) -> None:
         super().__init__(parameters, model)
         self.kalman = CellKalman(model, np.diag(self.simulate_error()))
-        covariance = self.kalman.first_covariance
+        covariance = self.kalman.first_covariances(model.sensor.centre)[0]
         self.gains = np.zeros((_SETTLED, KINEMATIC_SIZE, model.frame.axes))
         for age in range(1, _SETTLED):
             predicted = self.kalman.predict(np.zeros((STATE_SIZE, 1)), covariance)
-            self.gains[age], covariance = self.kalman.correct(predicted)
+            self.gains[age], covariance = self.kalman.correct(predicted, model.sensor.jacobian)
 
     def simulate_error(self) -> Array:
         """The peak's mean squared error in rows and in columns, over frames drawn from the assumed model."""
@@ -36,7 +64,7 @@ class PeakKalmanFilter(PeakFilter):
         errors = []
         for _ in range(_ERROR_BATCHES):
             states = model.draw_states(batch, random)
-            cells = model.sensor.to_cells(states)
+            cells = model.sensor.to_cells(states[COMMON])
             signal = model.noise.fluctuate(model.sensor.render(cells, states[AMPLITUDE]).astype(np.float32), random)
             _, found = self.peaks(model.noise.draw(signal, random))
             errors.append(found - cells)
@@ -49,7 +77,7 @@ class PeakKalmanFilter(PeakFilter):
     def scan(self, frames: Array) -> Array:
         sensor = self.model.sensor
         motion = self.model.motion
-        slope = self.kalman.slope
+        slope = sensor.jacobian
         estimates = blank_estimates(len(frames))
         estimates[SCORE], cells = self.peaks(frames)
         # Linear about the centre of the frame; `place` then puts the curvature back.

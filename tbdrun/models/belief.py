@@ -1,10 +1,11 @@
 """An account of the world, and `assume`: how that of a filter differs from the true one."""
 
 from dataclasses import dataclass
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 from pydantic import Field
 
+from tbdrun.models.echo import Draw, Echo, Fluctuation, Phase
 from tbdrun.models.motion.base import MOTIONS, MotionSpec
 from tbdrun.models.noise.base import LAWS, NoiseSpec
 from tbdrun.models.sensors.base import SENSORS, SensorSpec
@@ -12,7 +13,6 @@ from tbdrun.parameters.base import Ascending, Parameters
 from tbdrun.parameters.component import Family
 from tbdrun.parameters.limits import Decibels, NonNegative, Probability
 
-Fluctuation = Literal["steady", "swerling1", "swerling3"]
 SECTIONS: dict[str, Family] = {"sensor": SENSORS, "noise": LAWS, "motion": MOTIONS}  # the parts of a belief
 
 
@@ -31,10 +31,19 @@ class Belief:
     max_speed: float
     amplitude_q: float
     fluctuation: str
+    fluctuation_draw: str = "cell"
+    phase: str = "zero"
+    snr_db_offset: float | tuple[float, float] | None = None  # what `snr_db` has added to the true SNR
+
+    @property
+    def echo(self) -> Echo:
+        return Echo(self.fluctuation, self.fluctuation_draw, self.phase)
 
 
 class Assume(Parameters):
     """What filters believe. Whatever is left out is taken from the true sensor, noise, SNR and target."""
+
+    exclusive = (("snr_db", "snr_db_offset"),)
 
     sensor: Annotated[dict[str, Any], SENSORS.partial()] = Field({}, description="Keys that differ from `sensor`.")
     noise: Annotated[dict[str, Any], LAWS.partial()] = Field({}, description="Keys that differ from `noise`.")
@@ -43,6 +52,10 @@ class Assume(Parameters):
     )
     snr_db: Annotated[Decibels | tuple[Decibels, Decibels] | None, Ascending] = Field(
         None, description="One value, or [low, high] for an amplitude that is uniform between the two."
+    )
+    snr_db_offset: Annotated[Decibels | tuple[Decibels, Decibels] | None, Ascending] = Field(
+        None,
+        description="The same, but added to the true SNR, so that it follows a sweep: [-3, 3] is 3 dB either side.",
     )
     p_birth: Probability | None = Field(None, description="Default: the target's, or 0.1 if it is scheduled.")
     p_death: Probability | None = Field(None, description="Default: the target's, or 0.1 if it is scheduled.")
@@ -54,3 +67,5 @@ class Assume(Parameters):
     )
     amplitude_q: NonNegative | None = Field(None, description="Default: the target's.")
     fluctuation: Fluctuation | None = Field(None, description="Default: the target's.")
+    fluctuation_draw: Draw | None = Field(None, description="Default: the target's.")
+    phase: Phase | None = Field(None, description="Default: the target's.")

@@ -9,13 +9,13 @@ from functools import reduce
 
 import numpy as np
 
-from tbdrun.arrays import AMPLITUDE, KINEMATIC_SIZE, STATE_SIZE, Array, X, Y
+from tbdrun.arrays import AMPLITUDE, KINEMATIC_SIZE, Array, X, Y
 from tbdrun.models.model import Model
 from tbdrun.models.noise.base import CoupledNoise, Noise
 from tbdrun.models.window import Template
 from tbdrun.numerics.random import Random
 
-_STEP = 1e-3  # of differences, in cells and in the sensor's units
+_STEP = 1e-3  # of differences, in cells
 _FARTHEST = 64  # cells
 _LEFT_OUT = 1e-3  # of the gradient's energy on each axis
 _VALUES_AT_ONCE = 2**18
@@ -61,7 +61,7 @@ class CellInformation:
 
     def _log_ratio(self, values: Array, signal: float) -> Array:
         if isinstance(self.noise, CoupledNoise):
-            template = Template(np.full(self.one_cell, signal), (0, 0))
+            template = Template(np.full(self.one_cell, signal), (0, 0, 0) if len(self.one_cell) > 2 else (0, 0))
             return self.noise.ratio_map(values, template).ravel()
         return np.asarray(self.noise.log_ratio(values, np.array(signal))).ravel()
 
@@ -78,7 +78,9 @@ class FrameInformation:
     @staticmethod
     def exists(model: Model) -> bool:
         is_coupled = isinstance(model.noise, CoupledNoise) and getattr(model.noise, "texture_cells", None) != 1
-        return not (model.sensor.whole_cells or is_coupled)
+        # A power or a phase that the cells share ties them together too.
+        is_shared = model.echo.shape_by("frame") or model.echo.shape_by("trial") or model.noise.is_coherent
+        return not (model.sensor.whole_cells or is_coupled or is_shared)
 
     def __call__(self, states: Array) -> Array:
         """For states (5, n), as (n, 4, 4)."""
@@ -100,9 +102,7 @@ class FrameInformation:
         slopes = np.array([np.broadcast_to(slope, weights.shape) for slope in self._slopes(distances)])
         slopes = slopes.reshape(len(places), states.shape[1], -1).swapaxes(0, 1)
         in_cells = (slopes * weights.reshape(len(weights), 1, -1)) @ slopes.swapaxes(1, 2)
-        steps = _STEP * np.eye(STATE_SIZE)[:KINEMATIC_SIZE, :, None]
-        moves = [self.sensor.to_cells(states + step) - self.sensor.to_cells(states - step) for step in steps]
-        jacobians = np.transpose(moves) / (2 * _STEP)
+        jacobians = self.sensor.jacobians(states)
         return np.asarray(jacobians.swapaxes(1, 2) @ in_cells @ jacobians)
 
     def _slopes(self, distances: list[Array]) -> list[Array]:

@@ -4,12 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from tbdrun.arrays import Array
+from tbdrun.arrays import Array, Places
+from tbdrun.models.averaging import average_over_power
 from tbdrun.models.kernels.geometry import rule_out_beyond
+from tbdrun.models.kernels.pooled import pooled_ratios
 from tbdrun.models.kernels.ratios import window_ratios
 from tbdrun.models.noise import Noise
 from tbdrun.models.sensors import Sensor
 from tbdrun.models.window import Window, WindowSpec
+from tbdrun.numerics.random import Random
 
 # Where responses are written out, particles go through in chunks of this many values, which fit the cache.
 _CHUNK_VALUES = 2**17
@@ -19,38 +22,57 @@ class Likelihood:
     def __init__(self, sensor: Sensor, noise: Noise, window: WindowSpec = None) -> None:
         self.noise = noise
         self.window = Window(sensor, window)
-        in_kernels = noise.kernel_law is not None and (self.window.separable or sensor.whole_cells)
-        self._chunk = 2**62 if in_kernels else max(_CHUNK_VALUES // self.window.steps.size, 16)
+        self._law = noise.given_power or noise
+        in_kernels = self._law.kernel_law
+        is_light = in_kernels and self.window.has_small_table
+        self._chunk = 2**62 if is_light else max(_CHUNK_VALUES // self.window.steps.size, 16)
         self._evidence: Any
-        self._evidence, self._cells = self.window.blank()
+        self._evidence, self._cells = self.window.blank((in_kernels.planes,) if in_kernels else ())
 
     def load(self, frame: Array) -> None:
         image = frame.reshape(self.window.shape)
-        if self.noise.kernel_law:
-            self._cells[...] = self.noise.for_kernel(image)
+        if self._law.kernel_law:
+            self._cells[...] = self._law.for_kernel(image)
         else:
-            self._evidence = self.noise.prepare(image, self.window)
+            self._evidence = self._law.prepare(image, self.window)
 
     def log_ratio(self, cells: Any, amplitudes: Any) -> Array:
-        """log p(frame | target) - log p(frame | noise) for targets at `cells`: their rows, and their columns.
+        """log p(frame | target) - log p(frame | noise) for targets at `cells`, which has a row for each axis.
 
         A target outside the frame gets -1e30.
         """
         arrays = np.broadcast_arrays(*cells, amplitudes)
-        ratios, _ = self.evaluate(*(np.array(values, np.float32).ravel() for values in arrays))
+        *places, levels = (np.array(values, np.float32).ravel() for values in arrays)
+        if len(places) != len(self.window.shape):
+            raise ValueError(f"cells should have a row for each of {len(self.window.shape)} axes, not {len(places)}")
+        ratios, _ = self.evaluate(tuple(places), levels)
         return ratios.reshape(np.broadcast(*arrays).shape)
 
-    def evaluate(self, rows: Array, columns: Array, amplitudes: Array) -> tuple[Array, int]:
-        """`log_ratio` for contiguous float32 arrays of one length, and the number outside the frame."""
-        if rows.size > self._chunk:
-            parts = [slice(start, start + self._chunk) for start in range(0, rows.size, self._chunk)]
-            ratios, outside = zip(*(self.evaluate(rows[p], columns[p], amplitudes[p]) for p in parts), strict=True)
+    def evaluate(self, places: Places, amplitudes: Array, random: Random | None = None) -> tuple[Array, int]:
+        """`log_ratio` for contiguous float32 arrays of one length, and the number outside the frame.
+
+        Some laws can average over the target's power in this frame only by quadrature. With `random`, each particle
+        draws that power instead. Its ratio then has the right mean, which is all that a particle filter needs.
+        """
+        if self._law is self.noise:
+            return self._given_power(places, amplitudes)
+        if random:
+            return self._given_power(places, self.noise.echo.fade(amplitudes, random))
+        return average_over_power(lambda gains: self._given_power(places, amplitudes * gains), self.noise.echo.shape)
+
+    def _given_power(self, places: Places, amplitudes: Array) -> tuple[Array, int]:
+        if amplitudes.size > self._chunk:
+            parts = [slice(start, start + self._chunk) for start in range(0, amplitudes.size, self._chunk)]
+            found = [self._given_power(tuple(row[part] for row in places), amplitudes[part]) for part in parts]
+            ratios, outside = zip(*found, strict=True)
             return np.concatenate(ratios), sum(outside)
-        out = np.empty(rows.size, np.float32)
-        law = self.noise.kernel_law
-        sensor = self.window.sensor
-        windows = self.window.around(rows, columns, amplitudes)
+        out = np.empty(amplitudes.size, np.float32)
+        law = self._law.kernel_law
+        windows = self.window.around(places, amplitudes)
+        if law and law.is_pooled:
+            return out, pooled_ratios(law.formula, law.planes, self._evidence, tuple(windows), out)
         if law:
             return out, window_ratios(law.formula, law.log_factor, self._evidence, tuple(windows), out)
-        out[:] = self.noise.weigh(self._evidence, self.window.patch(windows))
-        return out, rule_out_beyond(rows, columns, sensor.low, sensor.high, out)
+        out[:] = self._law.weigh(self._evidence, self.window.patch(windows))
+        sensor = self.window.sensor
+        return out, rule_out_beyond(places, sensor.low, sensor.high, out)

@@ -11,21 +11,28 @@ from tbdrun.models.sensors import build_sensor
 from tbdrun.numerics.heap import keep_freed_memory
 from tbdrun.numerics.random import Random
 
+_SAMPLES = 4096  # of a step of a motion that is not linear
+_POINTS = 20_000  # for the mean of a sensor's birth density
+
 
 class Model:
     """A world: the true one for the simulator, and the assumed one for a filter.
 
     A newborn target is uniform over the cells from `birth_low` to `birth_high`, over ±`max_speed` on each axis,
-    and over `amplitudes`, which is (low, high). `state` names the rows of a particle, and `frame` the axes of a frame.
+    and over `amplitudes`, which is (low, high). Where a sensor sees velocity, the speeds may make some cells likelier.
+    A Swerling power that is drawn once a trial multiplies the amplitude at birth.
+
+    `state` names the rows of a particle, and `frame` the axes of a frame.
     """
 
     def __init__(self, belief: Belief) -> None:
         self.sensor = build_sensor(belief.sensor)
-        self.noise = build_noise(belief.noise, self.sensor.shape, belief.fluctuation)
+        self.noise = build_noise(belief.noise, self.sensor.shape, belief.echo)
         self.motion = build_motion(belief.motion, self.sensor.axes, belief.period)
         self.state = StateLayout().extended(*self.motion.extra_rows)
         self.frame = FrameLayout(self.sensor.axis_names, self.sensor.shape)
         self.period = belief.period
+        self.echo = belief.echo
         self.p_birth = belief.p_birth
         self.p_death = belief.p_death
         self.p_initial = belief.p_initial
@@ -37,12 +44,17 @@ class Model:
         self.velocity_rows = [VX, VY][: self.sensor.axes] if self.motion.has_velocity else []
         present = sorted({*[X, Y][: self.sensor.axes], *self.velocity_rows})
         self.missing_rows = [row for row in range(KINEMATIC_SIZE) if row not in present]
-        amplitude_rows = [AMPLITUDE] if high > low or self.amplitude_q > 0 else []
+        amplitude_rows = [AMPLITUDE] if high > low or self.amplitude_q > 0 or self.echo.shape_by("trial") else []
         # The rows in which one particle can differ from another.
         self.varying_rows = np.array([*present, *amplitude_rows, *map(self.state.row, self.motion.extra_rows)])
         self._box = np.zeros((2, self.state.size))  # the lowest and the highest newborn
         self._box[:, self.velocity_rows] = [[-self.max_speed], [self.max_speed]]
         self._box[:, AMPLITUDE] = self.amplitudes
+        self._mean_density = self._mean_birth_density()
+        self.has_uniform_births = self._mean_density is None
+        if self.motion.can_be_assumed and not self.motion.is_linear:
+            random = Random("moments")
+            self.motion.fit_moments(self.draw_states(_SAMPLES, random), random)
         keep_freed_memory()
 
     @property
@@ -51,7 +63,7 @@ class Model:
         return sum(self.amplitudes) / 2
 
     def centred(self, frame: Array) -> Array:
-        """The frame as (rows, columns), such that a target's own cell is its brightest."""
+        """The frame in the sensor's `shape`, such that a target's own cell is its brightest."""
         sign, (down, across) = self.sensor.strongest
         image = frame.reshape(self.sensor.shape)
         if down or across:
@@ -61,9 +73,20 @@ class Model:
         return -image if sign < 0 and self.noise.has_phase else image
 
     def draw_cells(self, count: int, random: Random) -> Array:
-        cells = np.empty((self.frame.axes, count), np.float32)
-        kernels.fill_box(cells, self.birth_low, self.birth_high, random.lanes)
-        return cells
+        """Where newborn targets appear."""
+        if self._mean_density is None:
+            return self._uniform_cells(count, random)
+        kept = np.empty((self.frame.axes, 0), np.float32)
+        while (lacking := count - kept.shape[1]) > 0:
+            cells = self._uniform_cells(min(int(1.2 * lacking / self._mean_density) + 16, 2**20), random)
+            accepted = random.uniform(cells.shape[1]) < self.sensor.birth_density(cells, self.max_speed)
+            kept = np.hstack([kept, cells[:, accepted][:, :lacking]])
+        return kept
+
+    def log_birth_density(self, cells: Array) -> Array | None:
+        """The log of the prior at `cells` over a uniform one; None where it is uniform."""
+        density = self.sensor.birth_density(cells, self.max_speed)
+        return None if density is None else np.asarray(np.log(np.maximum(density / self._mean_density, 1e-30)))
 
     def states_at(self, cells: Array, random: Random, speed_share: float = 1.0) -> Array:
         """Newborn states (state rows, n) that appear at `cells`, with everything else drawn from the prior."""
@@ -74,8 +97,15 @@ class Model:
             box[:, VX] *= speed_share
             box[:, VY] *= speed_share
         kernels.fill_box(states, box[LOW], box[HIGH], random.lanes)
-        self.sensor.place(states[COMMON], cells)
+        self.sensor.place_newborn(states[COMMON], cells, speed_share * self.max_speed, random)
+        self.motion.begin(states, random)
+        self.draw_powers(states, random)
         return states
+
+    def draw_powers(self, states: Array, random: Random) -> None:
+        """Turn newborn states' mean amplitudes into their own, where a power is drawn once a trial."""
+        if self.echo.shape_by("trial"):
+            states[AMPLITUDE] = self.echo.fade(states[AMPLITUDE], random)
 
     def draw_states(self, count: int, random: Random) -> Array:
         """Float32 states (state rows, n) from the prior of a newborn target."""
@@ -89,3 +119,16 @@ class Model:
     def walk_amplitudes(self, states: Array, random: Random) -> None:
         if self.amplitude_q:
             kernels.reflected_walk(states[AMPLITUDE], self.amplitude_q**0.5, random.lanes)
+
+    def _uniform_cells(self, count: int, random: Random) -> Array:
+        cells = np.empty((self.frame.axes, count), np.float32)
+        kernels.fill_box(cells, self.birth_low, self.birth_high, random.lanes)
+        return cells
+
+    def _mean_birth_density(self) -> float | None:
+        if self.sensor.birth_density(self.birth_low[:, None], self.max_speed) is None:
+            return None
+        # Multiples of irrational numbers fill the box evenly, and fall into step with no period of the density.
+        shares = (np.sqrt([2, 3, 5])[: self.frame.axes, None] * np.arange(1, _POINTS + 1)) % 1
+        cells = self.birth_low[:, None] + (self.birth_high - self.birth_low)[:, None] * shares
+        return max(float(np.mean(np.asarray(self.sensor.birth_density(cells, self.max_speed)))), 1e-9)

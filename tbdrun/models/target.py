@@ -6,8 +6,8 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from tbdrun.arrays import AMPLITUDE, HIGH, KINEMATIC, LOW, STATE_SIZE, VX, VY, Array, X, Y
-from tbdrun.models.belief import Fluctuation
+from tbdrun.arrays import AMPLITUDE, COMMON, HIGH, KINEMATIC, LOW, STATE_SIZE, VX, VY, Array, X, Y
+from tbdrun.models.echo import Draw, Fluctuation, Phase
 from tbdrun.models.model import Model
 from tbdrun.models.motion.base import AnyMotion
 from tbdrun.numerics.random import Random
@@ -54,8 +54,14 @@ class TargetSpec(Parameters):
         None, description="Default: `random_walk` on a lattice, and `constant_velocity` elsewhere."
     )
     amplitude_q: NonNegative = Field(0.0, description="Variance of the amplitude's step in one frame.")
-    fluctuation: Fluctuation = Field(
-        "steady", description="Target power, drawn anew for each cell and frame in the Swerling cases."
+    fluctuation: Fluctuation = Field("steady", description="The law of the target's power. `snr_db` is its mean.")
+    fluctuation_draw: Draw = Field(
+        "cell",
+        description="How often a Swerling power is drawn. `cell` is optimistic, as the cells never fade together. "
+        "`frame` is the textbook's scan to scan, and `trial` is once for each target.",
+    )
+    phase: Phase = Field(
+        "zero", description="In complex frames: known, or one uniform phase for each frame, common to the cells."
     )
 
     @model_validator(mode="after")
@@ -81,6 +87,7 @@ class Target:
     def __init__(self, spec: TargetSpec, model: Model) -> None:
         self.spec = spec
         self.model = model
+        self._moving_rows = np.delete(np.arange(model.state.size), AMPLITUDE)
 
     def draw(self, frames: int, random: Random) -> Truth:
         truth = Truth.empty(frames)
@@ -91,7 +98,7 @@ class Target:
         return truth
 
     def signal(self, truth: Truth, frames: slice, random: Random) -> Array:
-        """The target's amplitude in every cell of some frames, as float32 (frames, rows, columns)."""
+        """The target's amplitude in every cell of some frames, as (frames, *the sensor's shape)."""
         sensor = self.model.sensor
         present = truth.present[frames]
         signal = np.zeros((present.size, *sensor.shape), np.float32)
@@ -103,10 +110,10 @@ class Target:
     def _scheduled(self, truth: Truth, generator: np.random.Generator) -> None:
         first, last = self.spec.present or (0, truth.present.size - 1)
         frames = np.arange(first, min(last + 1, truth.present.size))
-        path = self._path(self._newborn(generator), frames.size, generator)
+        path = self._path(self._newborn(generator), range(first, first + frames.size), generator)
         in_view = self._in_view(path)
         truth.present[frames] = in_view
-        truth.states[:, frames[in_view]] = path[:, in_view]
+        truth.states[:, frames[in_view]] = path[COMMON, in_view]
 
     def _coming_and_going(self, truth: Truth, generator: np.random.Generator) -> None:
         total = truth.present.size
@@ -117,22 +124,37 @@ class Target:
             state = self._newborn(generator)
             while frame < end:
                 length = min(_STRETCH, end - frame)
-                path = self._path(state, length + 1, generator)
+                path = self._path(state, range(frame, frame + length + 1), generator)
                 in_view = self._in_view(path)[:length]
                 if not in_view.all():
                     length = int(in_view.argmin())
                     end = frame + length
                 truth.present[frame : frame + length] = True
-                truth.states[:, frame : frame + length] = path[:, :length]
+                truth.states[:, frame : frame + length] = path[COMMON, :length]
                 frame = frame + length
                 state = path[:, length]
             absent_in = end
 
     def _newborn(self, generator: np.random.Generator) -> Array:
+        """With the motion's own rows."""
+        model = self.model
+        state = np.zeros((model.state.size, 1))
+        state[COMMON, 0] = self._start(generator)
+        if model.motion.extra_rows or model.echo.shape_by("trial"):
+            random = Random(int(generator.integers(2**63)))
+            model.motion.begin(state, random)
+            model.draw_powers(state, random)
+        return state[:, 0]
+
+    def _start(self, generator: np.random.Generator) -> Array:
         model = self.model
         start = self.spec.start
         state = np.zeros((STATE_SIZE, 1))
         state[AMPLITUDE] = model.amplitude
+        if start is None and not model.has_uniform_births:
+            random = Random(int(generator.integers(2**63)))
+            model.sensor.place_newborn(state, model.draw_cells(1, random).astype(np.float64), model.max_speed, random)
+            return state[:, 0]
         if start is None:
             for row in model.velocity_rows:
                 state[row] = generator.uniform(-model.max_speed, model.max_speed)
@@ -148,14 +170,14 @@ class Target:
             state[KINEMATIC] = np.rint(state[KINEMATIC])
         return state[:, 0]
 
-    def _path(self, start: Array, frames: int, generator: np.random.Generator) -> Array:
-        path = np.empty((STATE_SIZE, frames))
-        path[KINEMATIC] = self.model.motion.path(start[KINEMATIC], frames, generator)
+    def _path(self, start: Array, frames: range, generator: np.random.Generator) -> Array:
+        path = np.empty((start.size, len(frames)))
+        path[self._moving_rows] = self.model.motion.path(start[self._moving_rows], frames, generator)
         path[AMPLITUDE] = start[AMPLITUDE]
         if self.model.amplitude_q:
-            steps = generator.normal(0, self.model.amplitude_q**0.5, frames - 1)
+            steps = generator.normal(0, self.model.amplitude_q**0.5, len(frames) - 1)
             path[AMPLITUDE, 1:] = np.abs(start[AMPLITUDE] + steps.cumsum())
         return path
 
     def _in_view(self, path: Array) -> Array:
-        return self.model.sensor.contains(self.model.sensor.to_cells(path))
+        return self.model.sensor.contains(self.model.sensor.to_cells(path[COMMON]))

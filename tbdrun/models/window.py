@@ -7,8 +7,9 @@ from typing import Annotated, Any, Literal, NamedTuple
 import numpy as np
 from pydantic import Field
 
-from tbdrun.arrays import COLUMN, ROW, Array
+from tbdrun.arrays import Array, Places
 from tbdrun.models.kernels import windows as kernels
+from tbdrun.models.kernels.pooled import SPARE_CELLS
 from tbdrun.models.kernels.windows import Windows
 from tbdrun.models.sensors.base import Sensor, SeparableSensor
 
@@ -30,15 +31,16 @@ class Template(NamedTuple):
     """A target's signal in the cells around its own, whose place in `values` is `anchor`."""
 
     values: Array
-    anchor: tuple[int, int]
+    anchor: tuple[int, int] | tuple[int, int, int]
 
     def shifts(self, shape: tuple[int, ...]) -> Iterator[tuple[float, Any, Any]]:
         """For each value: the target cells from which it falls inside the frame, and the cells where it falls."""
-        for (row, column), value in np.ndenumerate(self.values):
-            down, across = row - self.anchor[ROW], column - self.anchor[COLUMN]
-            if value and abs(down) < shape[-2] and abs(across) < shape[-1]:
-                targets = (..., _span(-down, shape[-2]), _span(-across, shape[-1]))
-                yield float(value), targets, (..., _span(down, shape[-2]), _span(across, shape[-1]))
+        sizes = shape[-len(self.anchor) :]
+        for place, value in np.ndenumerate(self.values):
+            shifts = [index - own for index, own in zip(place, self.anchor, strict=True)]
+            if value and all(abs(shift) < size for shift, size in zip(shifts, sizes, strict=True)):
+                targets = (..., *map(_span, [-shift for shift in shifts], sizes))
+                yield float(value), targets, (..., *map(_span, shifts, sizes))
 
 
 def _span(shift: int, size: int) -> slice:
@@ -48,23 +50,23 @@ def _span(shift: int, size: int) -> slice:
 class Layout:
     """A frame padded so that no window of `size` needs a bounds check, and flattened."""
 
-    def __init__(self, shape: tuple[int, ...], size: tuple[int, int], margins: tuple[int, int]) -> None:
+    def __init__(self, shape: tuple[int, ...], size: tuple[int, ...], margins: tuple[int, ...]) -> None:
         self.shape = shape
         self.size = size
         self.margins = margins
-        self.padded = (shape[ROW] + 2 * margins[ROW], shape[COLUMN] + 2 * margins[COLUMN])
-        self.origin = margins[ROW] * self.padded[COLUMN] + margins[COLUMN]
-        self.steps = (np.arange(size[ROW])[:, None] * self.padded[COLUMN] + np.arange(size[COLUMN])).ravel()
+        self.padded = tuple(cells + 2 * margin for cells, margin in zip(shape, margins, strict=True))
+        self.strides = tuple(math.prod(self.padded[axis + 1 :]) for axis in range(len(shape)))
+        self.steps = self.strides @ np.indices(size).reshape(len(size), -1)
+        self._inner: Any = (..., *(slice(margin, margin + cells) for cells, margin in zip(shape, margins, strict=True)))
 
     def blank(self, frames: tuple[int, ...] = (), fill: float = np.nan, dtype: Any = np.float32) -> tuple[Array, Array]:
         """A flat plane for some frames, one after the other, and the view of it that holds their cells."""
         shape = (*frames, *self.padded)
-        top, left = self.margins
-        plane = np.full(math.prod(shape) + 3, fill, dtype)  # kernels read four cells at a time
-        return plane, plane[:-3].reshape(shape)[..., top : top + self.shape[ROW], left : left + self.shape[COLUMN]]
+        plane = np.full(math.prod(shape) + SPARE_CELLS, fill, dtype)
+        return plane, plane[:-SPARE_CELLS].reshape(shape)[self._inner]
 
     def pad(self, frames: Array, fill: float = np.nan, dtype: Any = np.float32) -> Array:
-        plane, cells = self.blank(frames.shape[:-2], fill, dtype)
+        plane, cells = self.blank(frames.shape[: -len(self.shape)], fill, dtype)
         cells[...] = frames
         return plane
 
@@ -80,47 +82,60 @@ class Window(Layout):
             sizes = np.minimum(sizes, sensor.default_window())
         # A window that covers an axis from anywhere on it is that axis, and need not follow the particle.
         self.whole = tuple(bool(size >= 2 * cells - 1) for size, cells in zip(sizes, sensor.shape, strict=True))
-        rows, columns = np.where(self.whole, sensor.shape, sizes).tolist()
-        top, left = np.where(self.whole, 0, sizes // 2 + 1).tolist()
-        super().__init__(sensor.shape, (rows, columns), (top, left))
+        size = np.where(self.whole, sensor.shape, sizes).tolist()
+        margins = np.where(self.whole, 0, sizes // 2 + 1).tolist()
+        super().__init__(sensor.shape, tuple(size), tuple(margins))
         self.separable = isinstance(sensor, SeparableSensor)
+        # On these axes every particle has the same response.
+        self._alike = np.logical_and(sensor.whole_cells, np.logical_not(self.whole) | np.equal(self.shape, 1))
+        self.has_small_table = self.separable or bool(self._alike.all())
         profile, widths = (
-            (sensor.kernel_profile, sensor.widths) if isinstance(sensor, SeparableSensor) else (kernels.TABLE, (1, 1))
+            (sensor.kernel_profile, sensor.widths) if isinstance(sensor, SeparableSensor) else (kernels.TABLE, 1)
         )
-        follows = np.logical_not(self.whole)
-        strides = (self.padded[COLUMN], 1)
-        columns_of_geometry = [self.shape, self.size, follows, self.margins, strides, (profile, profile), widths]
-        self._geometry = np.array(columns_of_geometry, np.float64).T.copy()
+        columns: list[Any] = [
+            self.shape,
+            self.size,
+            np.logical_not(self.whole),
+            self.margins,
+            self.strides,
+            profile,
+            widths,
+        ]
+        self._geometry = np.array(np.broadcast_arrays(*columns), np.float64).T.copy()
 
-    def around(self, rows: Array, columns: Array, amplitudes: Array) -> Windows:
+    def around(self, places: Places, amplitudes: Array) -> Windows:
         """The windows of some particles, as the kernels take them."""
-        table = _NO_TABLE if self.separable else self._table(rows, columns)
-        return Windows(rows, columns, amplitudes, self._geometry, table)
+        table = _NO_TABLE if self.separable else self._table(places)
+        return Windows(places, amplitudes, self._geometry, table)
 
     def patch(self, windows: Windows) -> Patch:
-        count = windows.rows.size
+        count = windows.amplitudes.size
         corners = np.empty(count, np.uint32)
         response = np.empty((self.steps.size, count), np.float32)
         kernels.patches(windows, corners, response)
         return Patch(corners, self.steps, response)
 
-    def _table(self, *positions: Array) -> Array:
+    def _table(self, places: Places) -> Array:
         """The response in each cell of each window; one column if that serves every particle."""
         distances = []
-        for axis, values in enumerate(positions):
-            alike = self.sensor.whole_cells and (not self.whole[axis] or self.shape[axis] == 1)
-            inside = np.zeros(1) if alike else np.clip(values, np.float32(-0.5), np.float32(self.shape[axis] - 0.5))
+        count = 1
+        for axis, values in enumerate(places):
+            last = np.float32(self.shape[axis] - 0.5)
+            inside = np.zeros(1) if self._alike[axis] else np.clip(values, np.float32(-0.5), last)
             first = 0 if self.whole[axis] else np.floor(inside - (self.size[axis] / 2 - 1))
-            distances.append(first - inside + np.arange(self.size[axis])[:, None])
-        down, across = distances
-        count = max(down.shape[1], across.shape[1])
-        response = np.broadcast_to(self.sensor.response(down[:, None], across), (*self.size, count))
+            distances.append(first - inside + np.arange(self.size[axis]).reshape(-1, *[1] * (len(places) - axis)))
+            count = max(count, inside.size)
+        response = np.broadcast_to(self.sensor.response(*distances), (*self.size, count))
         return np.array(response, np.float32, order="C").reshape(-1, count)
 
-    def template(self, amplitude: float, within_cell: tuple[float, float] = (0.0, 0.0)) -> Template:
+    def template(self, amplitude: float, within_cell: tuple[float, ...] | float = 0.0) -> Template:
         """The window's signal for a target that is `within_cell` from the centre of its cell."""
         sizes = np.where(self.whole, 2 * np.array(self.shape) - 1, self.size)
-        first = np.floor(np.array(within_cell) - sizes / 2 + 1).astype(int)
-        rows, columns = (first[axis] + np.arange(sizes[axis]) - within_cell[axis] for axis in (ROW, COLUMN))
-        values = np.broadcast_to(amplitude * self.sensor.response(rows[:, None], columns), tuple(sizes))
-        return Template(values, (-int(first[ROW]), -int(first[COLUMN])))
+        shifts = np.broadcast_to(within_cell, sizes.shape)
+        first = np.floor(shifts - sizes / 2 + 1).astype(int)
+        distances = [
+            (first[axis] + np.arange(size) - shifts[axis]).reshape(-1, *[1] * (sizes.size - 1 - axis))
+            for axis, size in enumerate(sizes)
+        ]
+        values = np.broadcast_to(amplitude * self.sensor.response(*distances), tuple(sizes))
+        return Template(values, tuple((-first).tolist()))

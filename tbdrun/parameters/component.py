@@ -237,6 +237,8 @@ def _section_class(part: Any, base: type[ComponentSpec], name: str | None) -> ty
     spec.plugin = None if name else part
     spec._recipe = (part, base, name)
     for trait in base.part_traits:
+        if name and isinstance(getattr(own, trait, None), property):  # it depends on the section's keys
+            continue
         values = (vars(kind)[trait] for kind in part.__mro__ if trait in vars(kind))
         # A method or property of a user's that happens to have this name is no trait.
         setattr(spec, trait, next(value for value in values if not hasattr(value, "__get__")))

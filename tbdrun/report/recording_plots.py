@@ -30,14 +30,14 @@ class CleaningViews:
     def __call__(self, step: str, frames: Array) -> None:
         self.shape = frames.shape
         view = frames.T if frames.ndim == 2 else frames[len(frames) // 2]
-        self.views.append((step, _shrunk(_brightness(view))))
+        self.views.append((step, _shrunk(_flattened(_brightness(view)))))
 
 
 def draw_cleaning(views: CleaningViews, origin: tuple[int, ...], path: Path) -> None:
-    columns = min(len(views.views), 5 if len(views.shape) == 3 else 2)
+    columns = min(len(views.views), 5 if len(views.shape) > 2 else 2)
     rows = math.ceil(len(views.views) / columns)
     spans = [(start - 0.5, start + length - 0.5) for start, length in zip(origin, views.shape, strict=True)]
-    across, down = spans if len(spans) == 2 else spans[:0:-1]
+    across, down = spans if len(spans) == 2 else (spans[-1], spans[1])
     with picture(path, 15, 2.9 * rows + 0.6) as figure:
         panels = figure.subplots(rows, columns, squeeze=False, sharex=True, sharey=True).ravel()
         for number, (axes, (step, view)) in enumerate(zip(panels, views.views, strict=False)):
@@ -55,19 +55,24 @@ def draw_track(tracking: Tracking, tracks: Tracks, path: Path) -> None:
     """The cleaned frames with the declared estimates, and each filter's score."""
     origin, numbers = tracking.recording.origin, tracking.frame_numbers
     spans = [(start - 0.5, start + size - 0.5) for start, size in zip(origin, tracking.frames.shape, strict=True)]
-    is_image = len(spans) == 3
-    layout: Any = (
-        [["image", "row"], ["image", "column"], ["image", "score"]] if is_image else [["column"]] * 2 + [["score"]]
-    )
+    is_image = len(spans) > 2
+    axis_names = tracking.whole_sensor.axis_names
+    shown = axis_names if is_image else axis_names[-1:]
+    layout: Any = [["image", name] for name in (*shown, "score")] if is_image else [[*shown], [*shown], ["score"]]
+    first_cells = np.array((0, *origin[1:])[-len(axis_names) :])[:, None]
     with picture(path, 14 if is_image else 12, 7) as figure:
         panels = figure.subplot_mosaic(layout)
-        for name, view in _projections(tracking).items():
-            across = spans[2] if name == "image" else spans[0]
-            _show(panels[name], _shrunk(view), across, spans[-1] if name == "column" else spans[1])
+        image, by_axis = _projections(tracking)
+        if is_image:
+            _show(panels["image"], _shrunk(image), spans[-1], spans[1])
+        for name, view, span in zip(shown, by_axis, spans[1:], strict=True):
+            _show(panels[name], _shrunk(view), spans[0], span)
+            panels[name].set_ylabel(name if is_image else "cell")
 
         def plot(cells: Array, **style: Any) -> None:
-            row, column = cells + np.array((0, *origin[1:])[-2:])[:, None]
-            lines = {"image": (column, row), "row": (numbers, row), "column": (numbers, column)}
+            places = cells + first_cells
+            lines = {name: (numbers, along) for name, along in zip(axis_names, places, strict=True)}
+            lines["image"] = (places[-1], places[0])
             for name in lines.keys() & panels.keys():
                 panels[name].plot(*lines[name], scalex=False, scaley=False, **style)
 
@@ -76,8 +81,8 @@ def draw_track(tracking: Tracking, tracks: Tracks, path: Path) -> None:
         for index, (label, rows) in enumerate(tracks.rows.groupby("filter", sort=False)):
             colour, order = _TRACK_COLOURS[index % len(_TRACK_COLOURS)], 3 - index / 100  # the first on top
             declared = np.where(rows["detected"], tracks.cells[index], np.nan)
-            size = 5 if len(numbers) < 300 else 1.5
-            plot(declared, color=colour, marker=".", markersize=size, linestyle="", label=shorten(label), zorder=order)
+            dot = 5 if len(numbers) < 300 else 1.5
+            plot(declared, color=colour, marker=".", markersize=dot, linestyle="", label=shorten(label), zorder=order)
             panels["score"].plot(numbers, rows["score"], color=colour, linewidth=1, zorder=order)
             panels["score"].axhline(tracks.summary["threshold"][index], color=colour, linewidth=0.8, linestyle="--")
 
@@ -85,11 +90,9 @@ def draw_track(tracking: Tracking, tracks: Tracks, path: Path) -> None:
         panels["score"].autoscale(axis="y")
         panels["score"].set(xlabel="frame", ylabel="score (dashed: threshold)", xlim=spans[0])
         panels["score"].yaxis.set_major_formatter(lambda value, _: f"{value:g}")
-        panels["column"].set_ylabel("column" if is_image else "cell")
         if is_image:
-            panels["row"].set_ylabel("row")
-            panels["image"].set(xlabel="column", ylabel="row", title="Highest value over all frames")
-        lines = panels["column"].get_lines()
+            panels["image"].set(xlabel=axis_names[-1], ylabel=axis_names[0], title="Highest value over all frames")
+        lines = panels[axis_names[-1]].get_lines()
         names = [str(line.get_label()) for line in lines]
         figure.legend(lines, names, loc="outside lower center", ncols=min(len(lines), 6), markerscale=2)
         figure.suptitle(f"{shorten(tracking.recording.source.name)}: declared estimates over the cleaned frames")
@@ -111,20 +114,29 @@ def draw_tails(fits: Fits, path: Path) -> None:
         axes.legend()
 
 
-def _projections(tracking: Tracking) -> dict[str, Array]:
-    """The highest value along each axis of the cube. Real images are matched-filtered, to show a faint target."""
+def _projections(tracking: Tracking) -> tuple[Array, list[Array]]:
+    """The highest value over all frames, and for each axis, that at each of its cells in each frame.
+
+    Real images are matched-filtered, to show a faint target.
+    """
     frames, wanted = tracking.frames, tracking.wanted
     if frames.ndim == 2:
-        return {"column": _brightness(frames).T}
-    image, rows, columns = np.full(frames.shape[1:], np.nan, np.float32), [], []
-    for frame in frames:
+        return frames, [_brightness(frames).T]
+    image = np.full(frames.shape[1:], np.nan, np.float32)
+    by_axis = [np.empty((size, len(frames)), np.float32) for size in image.shape]
+    for number, frame in enumerate(frames):
         view = _brightness(frame)
         if wanted.holds == "real":
             view = np.where(np.isnan(frame), np.nan, patch_sums(frame, max(wanted.blur, 0.5)))
         np.fmax(image, view, out=image)
-        rows.append(np.fmax.reduce(view, axis=1))
-        columns.append(np.fmax.reduce(view, axis=0))
-    return {"image": image, "row": np.transpose(rows), "column": np.transpose(columns)}
+        for axis, highest in enumerate(by_axis):
+            highest[:, number] = np.fmax.reduce(view, axis=tuple(set(range(view.ndim)) - {axis}))
+    return _flattened(image), by_axis
+
+
+def _flattened(frame: Array) -> Array:
+    """Three axes as two, by the highest value along the middle one."""
+    return np.fmax.reduce(frame, axis=1) if frame.ndim == 3 else frame
 
 
 def _brightness(values: Array) -> Array:

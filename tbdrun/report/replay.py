@@ -1,5 +1,6 @@
 """A replayed trial as a sheet of frames, or as an animation."""
 
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +10,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from PIL import Image
 
-from tbdrun.arrays import SCORE, STATE, VX, Array, X, Y
+from tbdrun.arrays import COLUMN, ROW, SCORE, STATE, STATE_SIZE, VX, Array, X, Y
 from tbdrun.files import atomic
+from tbdrun.models.sensors import Sensor
 from tbdrun.report.style import COLOURS, picture, shorten, styled
 from tbdrun.studies.replay import FilterReplay, Replay
 
@@ -30,6 +32,7 @@ _ESTIMATE: Any = {
     "linestyle": "",
 }
 _UNDECLARED: Any = _ESTIMATE | {"marker": "x", "color": "#999999", "markersize": 6}
+_OUTLINE: Any = {"color": "#BBBBBB", "linewidth": 0.8}
 _PARTICLES: Any = {"marker": ".", "color": COLOURS[0], "markersize": 2, "alpha": 0.35, "linestyle": ""}
 
 
@@ -81,16 +84,20 @@ def _finish(figure: Figure, replay: Replay) -> None:
 def _draw_frame(axes: Any, replay: Replay, frame: int) -> None:
     sensor = replay.model.sensor
     view = replay.model.noise.linear_view(replay.frames[frame].reshape(sensor.shape))[0]
-    row, column = sensor.to_cells(replay.truth.states[:, frame : frame + 1])
-    if sensor.shape[0] == 1:
+    row, *_, column = sensor.to_cells(replay.truth.states[:, frame : frame + 1])
+    title = f"Frame {frame}"
+    if sensor.parameters.has_layers:
+        view = np.fmax.reduce(view, axis=COLUMN)
+        title += f", highest {sensor.axis_names[COLUMN]} cell"
+    if len(view) == 1:
         axes.plot(view[0], color="#444444", linewidth=0.8)
         axes.plot(column, np.interp(column, np.arange(view.size), view[0]), **_TRUTH)
         axes.set(xlabel="cell", ylabel="value")
     else:
         axes.imshow(view, cmap="gray", origin="lower", aspect="auto", interpolation="nearest")
         axes.plot(column, row, **_TRUTH)
-        axes.set(xlabel="column", ylabel="row")
-    axes.set_title(f"Frame {frame}")
+        axes.set(xlabel=sensor.axis_names[-1], ylabel=sensor.axis_names[ROW])
+    axes.set_title(title)
 
 
 def _draw_posterior(axes: Any, replay: Replay, label: str, frame: int) -> None:
@@ -103,7 +110,7 @@ def _draw_posterior(axes: Any, replay: Replay, label: str, frame: int) -> None:
         axes.plot(states[X], np.zeros(states.shape[1]) if second is None else np.nan_to_num(states[second]), **look)
 
     particles, density = seen.particles[frame], seen.densities[frame]
-    rows, columns = model.sensor.shape
+    rows, *_, columns = model.sensor.shape
     if particles is not None and second is None:
         density = (
             np.bincount(np.clip(np.rint(particles[X]), 0, columns - 1).astype(int), minlength=columns)[None]
@@ -111,6 +118,9 @@ def _draw_posterior(axes: Any, replay: Replay, label: str, frame: int) -> None:
         )
     elif particles is not None:
         plot(particles, _PARTICLES)
+    if model.sensor.parameters.is_curved:
+        density = None  # it is over cells, which are not these axes
+        plot(_outline(model.sensor), _OUTLINE)
     if density is not None and rows == 1:
         axes.stairs(
             density[0] / density.sum(),
@@ -133,8 +143,8 @@ def _draw_posterior(axes: Any, replay: Replay, label: str, frame: int) -> None:
     )
 
     corners = _corners(replay)
-    axes.set_xlim(corners[X].min(), corners[X].max())
-    axes.set_ylim((-0.1, 1.05) if second is None else (corners[second].min(), corners[second].max()))
+    axes.set_xlim(np.nanmin(corners[X]), np.nanmax(corners[X]))
+    axes.set_ylim((-0.1, 1.05) if second is None else (np.nanmin(corners[second]), np.nanmax(corners[second])))
     names = {Y: f"y, {replay.unit}", VX: f"vx, {replay.unit}/s", None: "probability"}
     axes.set(xlabel=f"x, {replay.unit}", ylabel=f"{shorten(label, 22)}\n{names[second]}")
 
@@ -142,12 +152,26 @@ def _draw_posterior(axes: Any, replay: Replay, label: str, frame: int) -> None:
 def _corners(replay: Replay) -> Array:
     """States at the corners of the frame, at top speed either way."""
     sensor, speed = replay.model.sensor, max(replay.model.max_speed, 1e-6)
+    if sensor.parameters.is_curved:
+        return _outline(sensor)
     states = np.zeros((5, 4))
     states[[1, 3]] = [-speed, speed, -speed, speed]
     sensor.place(states, np.repeat(np.array([sensor.low, sensor.high]).T, 2, axis=1))
     if sensor.whole_cells:
         states[[X, Y]] += [-0.5, -0.5, 0.5, 0.5]
     return states
+
+
+def _outline(sensor: Sensor) -> Array:
+    """States along the edges of the frame, one edge after another."""
+    edges = []
+    for axis, corner in product(range(len(sensor.shape)), product(*zip(sensor.low, sensor.high, strict=True))):
+        cells = np.repeat(np.array(corner)[:, None], 100, axis=1)
+        cells[axis] = np.linspace(sensor.low[axis], sensor.high[axis], cells.shape[1])
+        states = np.zeros((STATE_SIZE, cells.shape[1]))
+        sensor.place(states, cells)
+        edges += [states, np.full((STATE_SIZE, 1), np.nan)]
+    return np.hstack(edges)
 
 
 def _draw_scores(figure: Any, replay: Replay, current: int | None) -> None:

@@ -68,18 +68,16 @@ def _target(scenario: Scenario, truth: Belief) -> Iterator[Problem]:
 def _world(belief: Belief, locate: Callable[[str], Location]) -> Iterator[Problem]:
     for key in SECTIONS:
         yield from _under(locate(key), _own_conflicts(getattr(belief, key), belief))
-    if belief.fluctuation != "steady" and not belief.noise.part_class.takes_fluctuation:
-        yield (
-            locate("fluctuation"),
-            f"{belief.fluctuation} does not go with {belief.noise.type} noise: a fluctuating target has no known "
-            "phase, so it takes rayleigh or exponential",
-        )
+    for (key, *_), text in belief.noise.part_class.find_echo_conflicts(belief.noise, belief.echo):
+        yield locate(str(key)), text
 
 
 def _mismatch(truth: Belief, belief: Belief, locate: Callable[[str], Location]) -> Iterator[Problem]:
     kind = truth.noise.frame_kind
     if belief.noise.frame_kind != kind:
         fitting = ", ".join(name for name, law in LAWS.members() if law.part_class.frame_kind == kind)
+        if kind in ("envelope", "power"):
+            fitting += f", or k or weibull with `detector: {kind}`"
         yield (
             locate("noise"),
             f"{belief.noise.type} is a law of {belief.noise.frame_kind} frames, but these are {kind}; "
@@ -91,6 +89,12 @@ def _mismatch(truth: Belief, belief: Belief, locate: Callable[[str], Location]) 
 
 def _filter(spec: FilterSpec, belief: Belief) -> Iterator[Problem]:
     yield from _own_conflicts(spec, belief)
+    if spec.part_class.uses_motion and not belief.motion.part_class.can_be_assumed:
+        yield (
+            ("assume", "motion"),
+            f"is required: {belief.motion.type} is for the truth, as a filter cannot know its schedule; "
+            "assume switching or constant_velocity",
+        )
     if spec.bayesian and belief.p_birth == 0 and belief.p_initial == 0:
         yield ("type",), "assumes p_birth and p_initial 0, so it could never find a target; raise one in `assume`"
 

@@ -6,6 +6,7 @@ from typing import Any
 from tbdrun.errors import InputError
 from tbdrun.filters.base import FILTERS, Threshold
 from tbdrun.filters.births.base import BIRTHS
+from tbdrun.models.belief import Assume
 from tbdrun.models.motion.base import MOTIONS
 from tbdrun.models.sensors.base import SENSORS
 from tbdrun.models.target import TargetSpec
@@ -16,7 +17,8 @@ from tbdrun.scenario.document import parse
 from tbdrun.scenario.recorded_noise import NOISES
 
 _FAMILIES = (SENSORS, NOISES, MOTIONS, BIRTHS, FILTERS)
-_PLAIN_SECTIONS: dict[str, type[Parameters]] = {"threshold": Threshold, "target": TargetSpec}  # with no `type`
+# The sections with no `type`.
+_PLAIN_SECTIONS: dict[str, type[Parameters]] = {"threshold": Threshold, "target": TargetSpec, "assume": Assume}
 
 
 def parse_settings(texts: Iterable[str]) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from pydantic import Field, NonNegativeInt, TypeAdapter, ValidationInfo, field_v
 
 from tbdrun.parameters.base import Ascending, FilePath, Parameters
 
-Axis = Literal["frame", "row", "column", "cell", "colour", "channel", "iq"]
+Axis = Literal["frame", "row", "column", "layer", "cell", "colour", "channel", "iq"]
 Step = Literal[
     "analytic",
     "level",
@@ -27,9 +27,9 @@ Step = Literal[
     "clip",
 ]
 Span = Annotated[tuple[NonNegativeInt, NonNegativeInt], Ascending]
-Box = Annotated[tuple[Span, ...], Field(min_length=1, max_length=2)]
+Box = Annotated[tuple[Span, ...], Field(min_length=1, max_length=3)]
 
-_LAYOUTS = ({"frame", "cell"}, {"frame", "row", "column"})
+_LAYOUTS = ({"frame", "cell"}, {"frame", "row", "column"}, {"frame", "row", "column", "layer"})
 _EXTRA_AXES = {"colour", "channel", "iq"}
 TABLE_ENDINGS = (".csv", ".tsv", ".txt")
 
@@ -43,7 +43,7 @@ class RecordingSpec(Parameters):
     axes: tuple[Axis, ...] | None = Field(
         None,
         description="What each axis of the stored array is, such as `[row, column, frame]`. "
-        "Axes of length 1 may be left out.",
+        "A third axis of cells is `layer`. Axes of length 1 may be left out.",
     )
     channel: NonNegativeInt | None = Field(
         None, description="Which channel, plane or series of the file, counted from 0."
@@ -114,7 +114,7 @@ class RecordingSpec(Parameters):
     @classmethod
     def _check_axes(cls, axes: tuple[Axis, ...] | None) -> tuple[Axis, ...] | None:
         if axes is not None and (len(set(axes)) < len(axes) or set(axes) - _EXTRA_AXES not in ({"frame"}, *_LAYOUTS)):
-            raise ValueError("should name frame and cell, or frame, row and column, once each in any order")
+            raise ValueError("should name frame and cell, or frame, row, column and any layer, once each in any order")
         return axes
 
 

@@ -73,6 +73,8 @@ class Scenario(Parameters):
             max_speed=_first(target.max_speed, self.assume.max_speed, starting_speed or 1 / self.period),
             amplitude_q=target.amplitude_q,
             fluctuation=target.fluctuation,
+            fluctuation_draw=target.fluctuation_draw,
+            phase=target.phase,
         )
 
     def belief(self, label: str) -> Belief:
@@ -84,18 +86,29 @@ class Scenario(Parameters):
                     values[key] = SECTIONS[key].overlay(values[key], value)
                 elif value is not None:
                     values[key] = value
+            if assume.snr_db_offset is not None:
+                values["snr_db"] = _shifted(assume.snr_db_offset, self.snr_db)
+            elif assume.snr_db is not None:
+                values["snr_db_offset"] = None
         return Belief(**values)
 
     def plugins(self) -> dict[str, Any]:
         """The user's own classes that this scenario runs, by the name that it gives them."""
         specs: list[ComponentSpec] = list(self.filters.values())
         for belief in (self.truth(), *map(self.belief, self.filters)):
-            specs += [belief.sensor, belief.noise]
+            specs += [belief.sensor, belief.noise, belief.motion]
         return {spec.type: spec.plugin for spec in specs if spec.plugin}
 
 
 def _motion(target: TargetSpec, sensor: SensorSpec) -> MotionSpec:
     return target.motion or MOTIONS.default(sensor.part_class.default_motion)
+
+
+def _shifted(offset: float | tuple[float, float], snr_db: float) -> float | tuple[float, float]:
+    if isinstance(offset, tuple):
+        low, high = offset
+        return snr_db + low, snr_db + high
+    return snr_db + offset
 
 
 def _first(*values: float | None) -> float:

@@ -35,7 +35,7 @@ class Background(Protocol):
     digest: str  # changes with the data
 
     def frames(self, signal: Array, random: Random) -> Array:
-        """A random stretch with `signal` (frames, rows, columns) injected, and then cleaned."""
+        """A random stretch with `signal` (frames, *the sensor's shape) injected, and then cleaned."""
 
     def note(self, trials: int) -> str:
         """What the user should know of trials that share frames."""

@@ -30,7 +30,7 @@ _MOST_VALUES = 3_000_000  # of the response, over those frames
 _UNLIKELY_STEPS = 10  # times the assumed variance
 _OTHER_AMPLITUDE = 2**0.5
 # These shape which targets there are, and not what a filter makes of one.
-_NO_MISMATCH = {"snr_db", "motion", "max_speed", "amplitude_q", "p_birth", "p_death", "p_initial"}
+_NO_MISMATCH = {"snr_db", "snr_db_offset", "motion", "max_speed", "amplitude_q", "p_birth", "p_death", "p_initial"}
 
 
 def add_theory(store: Store, run_users_code: bool) -> None:
@@ -101,7 +101,7 @@ class _World:
         return self._found[key]
 
     def _bound(self, states: Array, assumed: Model) -> str:
-        if self.information is None:
+        if self.information is None or not assumed.motion.is_linear:
             return ""
         states = states[:, : max(_MOST_VALUES // (self.information.cells * states.shape[-1]), 1)]
         present = ~np.isnan(states[X])
@@ -136,7 +136,7 @@ def _ruled_out(states: Array, assumed: Model) -> str:
     speeds = np.abs(states[assumed.velocity_rows][:, is_born]).max(axis=0, initial=0)
     if speeds.size and np.mean(speeds > 1.001 * assumed.max_speed) > 0.1:
         return f"the target starts at speeds of up to {speeds.max():.3g}, and assume.max_speed is {assumed.max_speed:g}"
-    if continues.any():
+    if continues.any() and assumed.motion.can_be_assumed:
         motion = assumed.motion
         kinematic = np.nan_to_num(states[KINEMATIC])
         before = kinematic[:, :, :-1][:, continues]
@@ -153,7 +153,8 @@ def _mismatched(truth: Belief, belief: Belief, states: Array, assumed: Model) ->
     keys = [name for name in names if _plain(getattr(truth, name)) != _plain(getattr(belief, name))]
     amplitudes = states[AMPLITUDE][~np.isnan(states[AMPLITUDE])]
     low, high = assumed.amplitudes
-    if amplitudes.size and not low / _OTHER_AMPLITUDE <= np.median(amplitudes) <= high * _OTHER_AMPLITUDE:
+    is_drawn = assumed.echo.shape_by("trial")  # a few draws say little of their mean
+    if amplitudes.size and not (is_drawn or low / _OTHER_AMPLITUDE <= np.median(amplitudes) <= high * _OTHER_AMPLITUDE):
         keys.append("snr_db")
     return [f"assume.{key}" for key in keys]
 

@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import dataclass
+from functools import reduce
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from tbdrun.arrays import SCORE, STATE, STATE_NAMES, STATE_SIZE, Array, X, Y, zero_filled
+from tbdrun.arrays import SCORE, STATE, STATE_NAMES, STATE_SIZE, VX, VY, Array, X, Y, zero_filled
 from tbdrun.errors import InputError
 from tbdrun.filters.base import Estimate
 from tbdrun.metrics.detection import SMOOTHED, PointMetrics
@@ -37,8 +38,8 @@ _SCORES = [
 class Tracks:
     rows: pd.DataFrame  # one for each filter and frame
     summary: pd.DataFrame  # one for each filter
-    cells: Array  # (filters, 2, frames): the row and the column of each estimate in the cleaned frames
-    true_cells: Array | None  # (2, frames)
+    cells: Array  # (filters, axes, frames): the place of each estimate in the cleaned frames
+    true_cells: Array | None  # (axes, frames)
 
 
 class Tracking:
@@ -66,8 +67,10 @@ class Tracking:
         spec = scenario.recording or RecordingSpec()
         cleaned = clean(recording.frames, spec, self.wanted, recording.origin[0], watch)
         self.frames = cleaned.frames
-        self._offsets = np.zeros((2, len(self.frames)))  # from the cleaned frames to the whole recording
-        self._offsets[3 - self.frames.ndim :] = (cleaned.shifts + recording.origin[1:]).T
+        self._offsets = np.zeros(
+            (len(self.whole_sensor.shape), len(self.frames))
+        )  # from the cleaned frames to the whole recording
+        self._offsets[1 - self.frames.ndim :] = (cleaned.shifts + recording.origin[1:]).T
         self.notes += [*cleaned.notes, *self._describe(scenario.sensor.cells, cleaned.is_scaled)]
 
     def run(self, progress: Progress | None = None) -> Tracks:
@@ -107,6 +110,7 @@ class Tracking:
         if self._truth is not None:
             columns |= self._compare(self._truth, estimates[:, STATE])
             true_cells = self.whole_sensor.to_cells(zero_filled(self._truth)) - self._offsets
+            true_cells[self._unknown_axes(self._truth)] = np.nan
         flat = {name: values.ravel() for name, values in columns.items()}
         table = pd.DataFrame({"filter": np.repeat(labels, len(self.frames)), **flat})
         return Tracks(table, self._summary(columns, thresholds), cells, true_cells)
@@ -144,11 +148,14 @@ class Tracking:
         states = np.full((STATE_SIZE, len(self.frame_numbers)), np.nan)
         for name, values in given.items():
             states[STATE_NAMES.index(name)] = values[self.frame_numbers]
-        first = np.array((0, *self.recording.origin[1:])[-2:])[:, None]
-        size = np.array((1, *self.recording.frames.shape[1:])[-2:])[:, None]
+        axes = len(self.whole_sensor.shape)
+        first = np.array((0, *self.recording.origin[1:])[-axes:])[:, None]
+        size = np.array((1, *self.recording.frames.shape[1:])[-axes:])[:, None]
         places = self.whole_sensor.to_cells(zero_filled(states)) - first
         listed = ~np.isnan(states[0])
-        outside = listed & ((places < -0.5) | (places > size - 0.5)).any(axis=0)
+        beyond = (places < -0.5) | (places > size - 0.5)
+        beyond[self._unknown_axes(states)] = False
+        outside = listed & beyond.any(axis=0)
         if listed.any() and (outside == listed).all():
             raise InputError(
                 f"{path}: every position lies outside the image. Give x and y in {self.scenario.sensor.unit}, "
@@ -161,6 +168,12 @@ class Tracking:
             )
         states[:, outside] = np.nan
         return states
+
+    def _unknown_axes(self, truth: Array) -> Array:
+        """Of three axes, the one that sees velocity, if the truth gives none."""
+        sensor = self.whole_sensor
+        is_lacking = len(sensor.shape) > 2 and np.isnan(truth[[VX, VY]]).all(axis=1).any()
+        return np.asarray(sensor.jacobian[:, [VX, VY]].any(axis=1) & is_lacking)
 
     def _thresholds(self, trials: Trials, progress: Progress) -> Array:
         levels = {label: spec.fixed_threshold for label, spec in self.scenario.filters.items()}
@@ -175,7 +188,9 @@ class Tracking:
         for states in map(zero_filled, estimates):
             # Where the image also sees a velocity that the truth does not give, only the position is judged.
             true_states = np.where(np.isnan(truth) & ~np.isnan(truth[0]), states, truth)
-            errors.append(np.hypot(*(self.whole_sensor.to_cells(states) - self.whole_sensor.to_cells(true_states))))
+            errors.append(
+                reduce(np.hypot, self.whole_sensor.to_cells(states) - self.whole_sensor.to_cells(true_states))
+            )
         return {
             "present": np.broadcast_to(~np.isnan(truth[0]), shape),
             **{f"true_{name}": np.broadcast_to(truth[row], shape) for row, name in enumerate(STATE_NAMES)},

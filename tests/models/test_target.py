@@ -47,7 +47,7 @@ def test_truth_and_particles_take_the_same_steps(motion, covariance):
     model = World(small(period=2, target__motion={"type": "constant_velocity", **motion})).model
     particles = np.ones((5, 30_000), np.float32)
     model.advance(particles, Random())
-    path = model.motion.path(np.ones(4), 30_000, Random().generator)
+    path = model.motion.path(np.ones(4), range(30_000), Random().generator)
     transition = np.kron(np.eye(2), [[1, 2], [0, 1]])
     for steps in (particles[:4].T - [3, 1, 3, 1], (path[:, 1:] - transition @ path[:, :-1]).T):
         assert_mean(steps[:, :, None] * steps[:, None], np.kron(np.eye(2), covariance))

@@ -1,6 +1,7 @@
 """What every birth proposal provides."""
 
 from abc import ABC, abstractmethod
+from functools import reduce
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
@@ -44,11 +45,11 @@ class GuidedBirths(Births):
     def __init__(self, parameters: Any, model: Model) -> None:
         super().__init__(parameters, model)
         # The cells' edges on each axis, cut to where a target can be born.
-        self.edges = [
+        self.edges = tuple(
             np.clip(np.arange(size + 1) - 0.5, low, high)
             for size, low, high in zip(model.sensor.shape, model.birth_low, model.birth_high, strict=True)
-        ]
-        areas = np.outer(*map(np.diff, self.edges)).ravel()
+        )
+        areas = reduce(np.multiply.outer, map(np.diff, self.edges)).ravel()
         self.candidates = np.flatnonzero(areas)
         self.prior = (areas[self.candidates] / areas.sum()).astype(np.float32)
 
@@ -63,12 +64,8 @@ class GuidedBirths(Births):
     def draw(self, chosen: Any, chances: Array, count: int, random: Random) -> tuple[Array, Array]:
         """Share the births among the `chosen` candidates by their `chances`, uniformly within each cell."""
         cells = random.uniform(self.model.frame.axes, count)
-        log_weights = proposals.scatter(
-            self.candidates[chosen],
-            chances,
-            self.prior[chosen],
-            *self.edges,
-            random.generator.random(),
-            cells,
-        )  # type: ignore[call-arg]
+        offset = random.generator.random()
+        log_weights = proposals.scatter(self.candidates[chosen], chances, self.prior[chosen], self.edges, offset, cells)
+        if not self.model.has_uniform_births:
+            log_weights += self.model.log_birth_density(cells)
         return self.model.states_at(cells, random), log_weights

@@ -41,6 +41,8 @@ class GaussianMixtureBirths(GuidedBirths):
     def find_conflicts(cls, parameters: Parameters, belief: Belief) -> Iterator[Problem]:
         if belief.sensor.part_class.whole_cells:
             yield (), "gaussian_mixture places births between cells; on a lattice use mixed, brightest or uniform"
+        if belief.sensor.has_layers:
+            yield (), "gaussian_mixture takes frames of one or two axes; with three use matched, mixed or uniform"
 
     def __init__(self, parameters: Parameters, model: Model) -> None:
         super().__init__(parameters, model)
@@ -83,6 +85,7 @@ class GaussianMixtureBirths(GuidedBirths):
         heights = (1 - share) * self.peak_over_prior * weights
         states = self.model.states_at(points[:LEVEL], random)
         states[AMPLITUDE] = points[LEVEL]
+        self.model.draw_powers(states, random)
         return states, _log_weights(points, means, heights, self.whiten, self.box, share)
 
 

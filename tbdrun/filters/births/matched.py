@@ -3,7 +3,7 @@
 import numpy as np
 from pydantic import Field
 
-from tbdrun.arrays import COLUMN, ROW, Array
+from tbdrun.arrays import Array
 from tbdrun.filters.births.base import BirthSpec, GuidedBirths
 from tbdrun.models.likelihood import Likelihood
 from tbdrun.models.model import Model
@@ -27,14 +27,15 @@ class MatchedBirths(GuidedBirths):
     def __init__(self, parameters: Parameters, model: Model) -> None:
         super().__init__(parameters, model)
         core = tuple(max(size - 2, 3) for size in model.sensor.default_window())  # enough to rank the cells
-        self.likelihood = Likelihood(model.sensor, model.noise, None if model.sensor.whole_cells else core)
-        self.centres = np.array(np.divmod(self.candidates, model.sensor.shape[COLUMN]), np.float32)
+        noise = model.noise.given_power or model.noise  # a steady probe ranks them as well, and is quick
+        self.likelihood = Likelihood(model.sensor, noise, None if model.sensor.whole_cells else core)
+        self.centres = tuple(np.array(np.unravel_index(self.candidates, model.sensor.shape), np.float32))
         probe = min(model.amplitude, model.noise.amplitude(self.BRIGHTEST_PROBE_DB))
         self.probes = np.full(self.candidates.size, probe, np.float32)
 
     def propose(self, frame: Array, count: int, random: Random) -> tuple[Array, Array]:
         self.likelihood.load(frame)
-        log_ratios, _ = self.likelihood.evaluate(self.centres[ROW], self.centres[COLUMN], self.probes)
+        log_ratios, _ = self.likelihood.evaluate(self.centres, self.probes)
         evidence = np.empty_like(log_ratios)
         total = Summary(*sampling.exponentiate(log_ratios, self.SOFTENING, evidence)).weight_sum
         share = self.parameters.uniform_share

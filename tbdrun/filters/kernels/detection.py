@@ -3,7 +3,7 @@
 import numpy as np
 
 from tbdrun.arrays import COLUMN, ROW, Array
-from tbdrun.numerics.jit import kernel
+from tbdrun.numerics.jit import inline, kernel
 
 
 @kernel
@@ -76,14 +76,19 @@ def ring_quantiles(power: Array, cells: Array, guard: int, reach: int, rank: flo
                 outside = max(abs(row - cells[ROW, i]), abs(column - cells[COLUMN, i])) > guard
                 size += outside & (power[row, column] == power[row, column])
         sizes[i] = size
-        wanted = int(np.ceil(rank * size))
-        low = -np.inf
-        high = np.inf
-        for k in range(size):  # each count narrows the bounds, so few values need one
-            if low < ring[k] < high:
-                below = 0
-                for j in range(size):
-                    below += ring[j] <= ring[k]
-                low, high = (low, ring[k]) if below >= wanted else (ring[k], high)
-        levels[i] = high if size else 0.0
+        levels[i] = order_statistic(ring, size, int(np.ceil(rank * size)))
     return levels, sizes
+
+
+@inline
+def order_statistic(values: Array, size: int, wanted: int) -> float:
+    """The `wanted`-th smallest of the first `size` values; 0 if there are none."""
+    low = -np.inf
+    high = np.inf
+    for k in range(size):  # each count narrows the bounds, so few values need one
+        if low < values[k] < high:
+            below = 0
+            for j in range(size):
+                below += values[j] <= values[k]
+            low, high = (low, values[k]) if below >= wanted else (values[k], high)
+    return high if size else 0.0

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from tbdrun.arrays import Array
+from tbdrun.arrays import Array, Places
 from tbdrun.numerics.jit import kernel
 
 f32 = np.float32
 ZERO = f32(0)
+_SIDE = 0.75  # the weight of a neighbour, when smoothing
 
 
 @kernel
@@ -41,7 +42,7 @@ def densest_cell(histogram: Array, smooth: bool) -> tuple[int, int]:
     line = np.zeros(columns + 2, np.float32)
     best = f32(-1)
     place = (0, 0)
-    side = f32(0.75 if smooth else 0)
+    side = f32(_SIDE if smooth else 0)
     for row in range(rows):
         above = histogram[max(row - 1, 0)]
         here = histogram[row]
@@ -70,3 +71,26 @@ def keep_near(
         kept[i] = weights[i] if near else ZERO
         total += kept[i]
     return kept, total
+
+
+@kernel
+def add_to_cube(places: Places, weights: Array, scale: float, histogram: Array) -> None:
+    """`add_to_histogram` on three axes."""
+    lines = np.zeros(weights.size, np.float32)
+    for axis in range(2):
+        values = places[axis]
+        size = f32(histogram.shape[axis])
+        for i in range(weights.size):
+            value = values[i] if values[i] > ZERO else ZERO
+            lines[i] = lines[i] * size + np.rint(value if value < size - f32(1) else size - f32(1))
+    add_to_histogram(lines, places[-1], weights, scale, histogram.reshape(-1, histogram.shape[-1]))
+
+
+def densest_in_cube(histogram: Array) -> list[int]:
+    """`densest_cell` on three axes, smoothed."""
+    for axis in range(histogram.ndim):
+        along = histogram.swapaxes(0, axis)
+        sides = f32(_SIDE) * along
+        along[1:] += sides[:-1]
+        along[:-1] += sides[1:]
+    return [int(index) for index in np.unravel_index(histogram.argmax(), histogram.shape)]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tbdrun.arrays import COLUMN, ROW, Array
+from tbdrun.arrays import Array
 from tbdrun.numerics.jit import kernel
 from tbdrun.numerics.simd import WIDTH
 from tbdrun.numerics.simd_memory import load, store
@@ -34,13 +34,7 @@ def _at_least(values: Array, cut: float, count: int) -> Array:
 
 @kernel
 def scatter(
-    indices: Array,
-    chances: Array,
-    prior: Array,
-    row_edges: Array,
-    column_edges: Array,
-    offset: float,
-    cells: Array,
+    indices: Array, chances: Array, prior: Array, edges: tuple[Array, ...], offset: float, cells: Array
 ) -> Array:
     """Deal the uniforms in `cells` systematically to the cells at `indices`, and give log(prior / chance)."""
     count = cells.shape[1]
@@ -48,22 +42,22 @@ def scatter(
     for k in range(chances.size):
         total += chances[k]
     log_weights = np.empty(count, np.float32)
-    rows, columns = cells[ROW], cells[COLUMN]
     start = 0
     cumulative = 0.0
     for k in range(indices.size):
         cumulative += chances[k]
         end = count if k == indices.size - 1 else min(int(np.ceil(cumulative * (count / total) - offset)), count)
         if end > start:
-            row, column = divmod(indices[k], column_edges.size - 1)
-            top = f32(row_edges[row])
-            height = f32(row_edges[row + 1] - row_edges[row])
-            left = f32(column_edges[column])
-            width = f32(column_edges[column + 1] - column_edges[column])
+            rest = indices[k]
+            for axis in range(len(edges) - 1, -1, -1):
+                along = edges[axis]
+                rest, cell = divmod(rest, along.size - 1) if axis else (0, rest)
+                first = f32(along[cell])
+                width = f32(along[cell + 1] - along[cell])
+                for i in range(np.uint64(start), np.uint64(end)):
+                    cells[axis, i] = first + width * cells[axis, i]
             ratio = f32(prior[k] * total / chances[k])
             for i in range(np.uint64(start), np.uint64(end)):
-                rows[i] = top + height * rows[i]
-                columns[i] = left + width * columns[i]
                 log_weights[i] = ratio
             start = end
     for i in range(0, count, WIDTH):

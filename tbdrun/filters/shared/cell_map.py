@@ -35,7 +35,7 @@ class CellsSpec(WindowedSpec):
         return math.prod(size * self.points_per_cell(sensor) for size in sensor.cells or ())
 
     def amplitude_levels(self, belief: Belief) -> int:
-        return self.amplitudes if isinstance(belief.snr_db, tuple) else 1
+        return self.amplitudes if isinstance(belief.snr_db, tuple) or belief.echo.shape_by("trial") else 1
 
 
 class CellsFilter(WindowedFilter):
@@ -45,6 +45,12 @@ class CellsFilter(WindowedFilter):
     def find_conflicts(cls, parameters: Any, belief: Belief) -> Iterator[Problem]:
         if belief.sensor.part_class.whole_cells and (parameters.oversample or 1) > 1:
             yield ("oversample",), "should be 1 on a lattice, where a target sits on a whole cell"
+        if belief.sensor.is_curved:
+            yield (
+                ("type",),
+                f"{parameters.type} takes frames of one or two axes over which a target's steps are alike, and "
+                f"those of this {belief.sensor.type} sensor are not; use a particle filter",
+            )
         yield from super().find_conflicts(parameters, belief)
 
     def __init__(self, parameters: Any, model: Model) -> None:
@@ -55,12 +61,11 @@ class CellsFilter(WindowedFilter):
 class CellMap:
     def __init__(self, spec: CellsSpec, model: Model) -> None:
         sensor = model.sensor
-        low, high = model.amplitudes
         self.noise = model.noise
         factor = spec.points_per_cell(sensor.parameters)
         self.factors = np.array([factor if cells > 1 else 1 for cells in sensor.shape])
         self.shape: tuple[int, ...] = tuple((self.factors * sensor.shape).tolist())
-        self.amplitudes = bin_centres(low, high, spec.amplitudes if high > low else 1)
+        self.amplitudes = _amplitude_levels(model, spec.amplitudes)
         window = Window(sensor, spec.window)
         self._templates = {
             (level, *phase): window.template(amplitude, tuple(self.to_cells(np.array(phase)[:, None])[:, 0]))
@@ -82,6 +87,15 @@ class CellMap:
     def to_cells(self, points: Array) -> Array:
         """Rows and columns of the grid, (2, n), as places in the frame."""
         return np.asarray((points + 0.5) / self.factors[:, None] - 0.5)
+
+
+def _amplitude_levels(model: Model, count: int) -> Array:
+    """Equally likely amplitudes that stand for the prior."""
+    low, high = model.amplitudes
+    if model.echo.shape_by("trial"):
+        amplitudes = np.outer(bin_centres(low, high, 16), model.echo.gain_levels(256))
+        return np.asarray(np.quantile(amplitudes, bin_centres(0, 1, count)))
+    return bin_centres(low, high, count if high > low else 1)
 
 
 def bin_centres(low: float, high: float, bins: int) -> Array:

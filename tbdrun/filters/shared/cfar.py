@@ -7,12 +7,14 @@ from typing import Literal, NamedTuple
 import numpy as np
 from pydantic import Field
 
-from tbdrun.arrays import COLUMN, ROW, Array
+from tbdrun.arrays import Array
 from tbdrun.filters.base import FilterSpec
-from tbdrun.filters.kernels import detection
+from tbdrun.filters.kernels import detection, detection_in_layers
 from tbdrun.filters.shared.matched import MatchedFilter
 from tbdrun.models.model import Model
 from tbdrun.parameters.limits import Rate
+
+_TRAINING = (16, 16, 4, 2)  # by the number of axes with more than one cell
 
 
 class CfarSpec(FilterSpec):
@@ -22,7 +24,7 @@ class CfarSpec(FilterSpec):
         None, ge=0, le=50, description="Cells left out on each side of the cell under test. Default: the main lobe."
     )
     training: int | None = Field(
-        None, ge=1, le=200, description="Reference cells beyond the guard. Default 4, or 16 on one axis."
+        None, ge=1, le=200, description="Reference cells beyond the guard. Default 4; 16 on one axis, and 2 on three."
     )
     rank: Rate = Field(0.75, description="The quantile of the reference cells that `os` uses.")
     matched: bool = Field(
@@ -45,11 +47,17 @@ class Cfar:
         self.spec = spec
         self.model = model
         self.guard = min(max(model.sensor.default_window()) // 2, 50) if spec.guard is None else spec.guard
-        self.reach = self.guard + (spec.training or (4 if min(model.sensor.shape) > 1 else 16))
+        long_axes = sum(size > 1 for size in model.sensor.shape)
+        self.reach = self.guard + (spec.training or _TRAINING[long_axes])
+        self.loops = detection if model.frame.axes == 2 else detection_in_layers
         self.matched = MatchedFilter(model) if spec.matched else None
-        self.real = model.noise.frame_kind == "real" or spec.matched
-        self._factors = np.full((2 * self.reach + 1) ** 2, np.nan)  # by the number of reference cells
+        self.real = model.noise.frame_kind == "real" or (spec.matched and not model.noise.is_coherent)
+        self.looks = 1 if spec.matched else model.noise.look_count
+        most = math.prod(min(2 * self.reach + 1, size) for size in model.sensor.shape)
+        self._factors = np.full(most, np.nan)  # by the number of reference cells
         self._factors[0] = np.inf
+        self._neighbours = np.indices((3,) * model.frame.axes).reshape(model.frame.axes, -1) - 1
+        self._shape = np.reshape(model.sensor.shape, (-1, 1, 1))
 
     def detect(self, frame: Array, most: int) -> Peaks:
         """The detections, or the strongest peak if there are none."""
@@ -61,14 +69,14 @@ class Cfar:
             image = self.model.centred(frame)
             power = (self.model.noise.cell_power(image) / self.model.noise.power).astype(np.float32, copy=False)
         tested = np.copysign(power, image, dtype=np.float32) if self.real else power  # a dark cell is no target
-        cells = detection.local_maxima(tested)
+        cells = self.loops.local_maxima(tested)
         if spec.method == "ca":
-            levels, sizes = detection.ring_means(power, cells, self.guard, self.reach)
+            levels, sizes = self.loops.ring_means(power, cells, self.guard, self.reach)
         else:
-            levels, sizes = detection.ring_quantiles(power, cells, self.guard, self.reach, spec.rank)
+            levels, sizes = self.loops.ring_quantiles(power, cells, self.guard, self.reach, spec.rank)
         for size in set(sizes[np.isnan(self._factors[sizes])].tolist()):
-            self._factors[size] = threshold_factor(spec.cell_pfa, size, spec.method, spec.rank, self.real)
-        peaks = np.maximum(tested[cells[ROW], cells[COLUMN]], 0)
+            self._factors[size] = threshold_factor(spec.cell_pfa, size, spec.method, spec.rank, self.real, self.looks)
+        peaks = np.maximum(tested[tuple(cells)], 0)
         strengths = peaks / (np.maximum(levels, 1e-12) * self._factors[sizes])
         chosen = np.flatnonzero(strengths >= min(1.0, strengths.max(initial=0)))
         chosen = chosen[np.argsort(-strengths[chosen], kind="stable")[: most if strengths.any() else 1]]
@@ -80,22 +88,21 @@ class Cfar:
 
     def _refine(self, power: Array, cells: Array) -> Array:
         """The centroid of the power above the noise in the cells around each peak."""
-        refined = cells.astype(np.float64)
         if self.model.sensor.whole_cells:
-            return refined
-        for peak, (row, column) in enumerate(cells.T.tolist()):
-            top, left = max(row - 1, 0), max(column - 1, 0)
-            excess = np.fmax(power[top : row + 2, left : column + 2] - 1, 0)
-            if total := excess.sum():
-                refined[ROW, peak] = top + excess.sum(axis=1) @ np.arange(excess.shape[0]) / total
-                refined[COLUMN, peak] = left + excess.sum(axis=0) @ np.arange(excess.shape[1]) / total
-        return refined
+            return np.ascontiguousarray(cells, np.float64)
+        around = cells[:, :, None] + self._neighbours[:, None]
+        inside = ((around >= 0) & (around < self._shape)).all(axis=0)
+        values = power.take(np.ravel_multi_index(tuple(around), power.shape, mode="clip"))
+        excess = np.fmax(values - 1, 0, dtype=np.float64) * inside
+        return np.ascontiguousarray(cells + self._neighbours @ excess.T / np.maximum(excess.sum(axis=1), 1e-300))
 
 
 @cache
-def threshold_factor(cell_pfa: float, size: int, method: str, rank: float, real: bool) -> float:
+def threshold_factor(cell_pfa: float, size: int, method: str, rank: float, real: bool, looks: int = 1) -> float:
     """What the level of `size` reference cells is multiplied by, for this false-alarm chance in Gaussian noise."""
     order = math.ceil(rank * size)
+    if looks > 1:
+        return _factor_for_looks(cell_pfa, size, order if method == "os" else None, looks)
     if method == "ca" and not real:
         return float(size * (cell_pfa ** (-1 / size) - 1))
     from scipy import optimize, special  # slow to import, and the usual case above needs none of it
@@ -120,3 +127,21 @@ def threshold_factor(cell_pfa: float, size: int, method: str, rank: float, real:
         return float(log_pfa - math.log(cell_pfa))
 
     return math.exp(optimize.brentq(excess, -30, 160))
+
+
+def _factor_for_looks(cell_pfa: float, size: int, order: int | None, looks: int) -> float:
+    """Where a cell's power has a gamma law. The level is the `order`-th smallest reference cell, or their mean."""
+    from scipy import optimize, special
+
+    if order is None:  # the cell's share of the sum has a beta law
+        rest = special.betaincinv(size * looks, looks, cell_pfa)
+        return float(size * (1 - rest) / rest)
+    levels = looks * np.exp(np.linspace(-60, 8, 20_000) / math.sqrt(looks))
+    below = special.gammainc(looks, levels)
+    above = special.gammaincc(looks, levels)
+    density = special.xlogy(order - 1, below) + special.xlogy(size - order, above) + looks * np.log(levels) - levels
+    weights = special.softmax(density)
+    log_factor = optimize.brentq(
+        lambda log: weights @ special.gammaincc(looks, levels * math.exp(log)) / cell_pfa - 1, -30, 60
+    )
+    return math.exp(log_factor)

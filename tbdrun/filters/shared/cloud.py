@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tbdrun.arrays import STATE_SIZE, Array, X, Y
+from tbdrun.arrays import COLUMN, ROW, STATE_SIZE, Array, Places, X, Y
 from tbdrun.filters.kernels import modes
 from tbdrun.models.sensors import Sensor
 from tbdrun.numerics import weights as sampling
@@ -17,7 +17,7 @@ class Group(NamedTuple):
     """Particles whose weights are exp(log_weights + log_scale). The scale is float64 and may be huge."""
 
     states: Array
-    cells: tuple[Array, Array]
+    cells: Places
     log_weights: Array
     log_scale: float = 0.0
 
@@ -60,12 +60,7 @@ class Cloud:
 
     def mode(self, sensor: Sensor) -> tuple[list[float], float]:
         """The mean state around the place in the frame with the most weight, and the RMS distance from it."""
-        histogram = np.zeros(sensor.shape, np.float32)
-        for group, weights, scale in zip(self.groups, self.weights, self.scales, strict=True):
-            modes.add_to_histogram(*group.cells, weights, scale, histogram)
-        centre = modes.densest_cell(histogram, not sensor.whole_cells)
-        reach = (0.5, 0.5) if sensor.whole_cells else tuple(size // 2 + 1.5 for size in sensor.default_window())
-        near = [modes.keep_near(*g.cells, w, *centre, *reach) for g, w in zip(self.groups, self.weights, strict=True)]
+        near = self._near_densest(sensor) if len(sensor.shape) == 2 else self._near_densest_in_layers(sensor)
         share = sum(scale * total for scale, (_, total) in zip(self.scales, near, strict=True))
         if share < 1e-12:  # every particle has left the frame
             return self.mean()
@@ -103,6 +98,32 @@ class Cloud:
     def resample(self, count: int, random: Random) -> Array:
         return self.gather(self.select(count, random))
 
+    def _near_densest(self, sensor: Sensor) -> list[tuple[Array, float]]:
+        """For each group, the weights with 0 away from the mode, and their sum."""
+        histogram = np.zeros(sensor.shape, np.float32)
+        for group, weights, scale in zip(self.groups, self.weights, self.scales, strict=True):
+            rows, columns = group.cells
+            modes.add_to_histogram(rows, columns, weights, scale, histogram)
+        centre = modes.densest_cell(histogram, not sensor.whole_cells)
+        down, across = (0.5, 0.5) if sensor.whole_cells else _reach(sensor)
+        return [
+            modes.keep_near(group.cells[ROW], group.cells[COLUMN], weights, *centre, down, across)
+            for group, weights in zip(self.groups, self.weights, strict=True)
+        ]
+
+    def _near_densest_in_layers(self, sensor: Sensor) -> list[tuple[Array, float]]:
+        histogram = np.zeros(sensor.shape, np.float32)
+        for group, weights, scale in zip(self.groups, self.weights, self.scales, strict=True):
+            modes.add_to_cube(group.cells, weights, scale, histogram)
+        row, column, layer = modes.densest_in_cube(histogram)
+        down, across, deep = _reach(sensor)
+        near = []
+        for group, weights in zip(self.groups, self.weights, strict=True):
+            rows, columns, layers = group.cells
+            kept, _ = modes.keep_near(rows, columns, weights, row, column, down, across)
+            near.append(modes.keep_near(layers, layers, kept, layer, layer, deep, deep))
+        return near
+
     def _moments(self, weights: list[Array], total: float) -> tuple[list[float], float]:
         # About the heaviest particle, so that float32 resolves a spread of metres at a range of kilometres.
         sums = np.zeros((3, self._heaviest.size))
@@ -113,3 +134,8 @@ class Cloud:
         origin, first, second = sums.tolist()
         variance = second[X] - first[X] ** 2 + second[Y] - first[Y] ** 2
         return [origin[row] + first[row] for row in range(STATE_SIZE)], math.sqrt(max(variance, 0))
+
+
+def _reach(sensor: Sensor) -> list[float]:
+    """How many cells from its centre a mode extends, on each axis."""
+    return [size // 2 + 1.5 for size in sensor.default_window()]

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from pydantic import Field
 
-from tbdrun.arrays import AMPLITUDE, COLUMN, COMMON, ROW, Array
+from tbdrun.arrays import AMPLITUDE, COMMON, Array
 from tbdrun.filters.base import Estimate
 from tbdrun.filters.births import build_births
 from tbdrun.filters.births.base import BIRTHS, AnyBirth
@@ -75,7 +75,7 @@ class ParticleFilter(WindowedFilter, SmoothingFilter):
         A target that leaves is absent, so those particles get no weight here.
         """
         cells = self.model.sensor.coordinates(states[COMMON])
-        log_ratios, gone = self.likelihood.evaluate(cells[ROW], cells[COLUMN], states[AMPLITUDE])
+        log_ratios, gone = self.likelihood.evaluate(cells, states[AMPLITUDE], self.random)
         if log_weights is not None:
             log_ratios += log_weights
         return Group(states, cells, log_ratios, -math.log(log_ratios.size)), gone / log_ratios.size

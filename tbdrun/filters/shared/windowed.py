@@ -24,6 +24,6 @@ class WindowedFilter(Filter):
 
     @classmethod
     def find_conflicts(cls, parameters: Any, belief: Belief) -> Iterator[Problem]:
-        axes = len(belief.sensor.cells or belief.sensor.part_class.axis_names)
+        axes = len(belief.sensor.cells or ()) or max(belief.sensor.frame_axes)
         if isinstance(parameters.window, tuple) and len(parameters.window) not in (1, axes):
             yield ("window",), f"has {len(parameters.window)} sizes; give one, or one for each axis of `cells`"

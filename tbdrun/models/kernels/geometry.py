@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from tbdrun.arrays import COLUMN, ROW, Array
+from tbdrun.arrays import Array, Places
 from tbdrun.numerics.jit import inline, kernel
 from tbdrun.numerics.simd import WIDTH, full, where
 from tbdrun.numerics.simd_memory import load, store
@@ -15,21 +15,24 @@ RULED_OUT = np.float32(-1e30)
 
 
 @inline
-def within(rows: Any, columns: Any, low: Any, high: Any) -> Any:
-    return (rows >= low[ROW]) & (rows <= high[ROW]) & (columns >= low[COLUMN]) & (columns <= high[COLUMN])
+def within(places: Places, at: int, low: Any, high: Any) -> Any:
+    """For a vector of particles. Lanes past the last are inside."""
+    inside = full(0.0) == 0
+    for axis in range(len(places)):
+        values = load(places[axis], at, low[axis])
+        inside = inside & (values >= low[axis]) & (values <= high[axis])
+    return inside
 
 
 @kernel
-def rule_out_beyond(rows: Array, columns: Array, low: Array, high: Array, log_weights: Array) -> int:
+def rule_out_beyond(places: Places, low: Array, high: Array, log_weights: Array) -> int:
     """Give the particles outside a box no weight, and count them."""
-    first = (low[ROW], low[COLUMN])
-    last = (high[ROW], high[COLUMN])
     outside = full(0.0)
-    for i in range(0, rows.size, WIDTH):
-        inside = within(load(rows, i, first[ROW]), load(columns, i, first[COLUMN]), first, last)
+    for i in range(0, log_weights.size, WIDTH):
+        inside = within(places, i, low, high)
         store(log_weights, i, where(inside, load(log_weights, i, 0), RULED_OUT))
         outside += where(inside, 0, 1)
-    return min(int(total(outside)), rows.size)
+    return min(int(total(outside)), log_weights.size)
 
 
 @kernel

@@ -1,10 +1,13 @@
-"""Drawing particles from a box, and the walk of their amplitudes. `lanes` is the state of the random stream."""
+"""Drawing particles from a box, and the changes in their amplitudes. `lanes` is the state of the random stream."""
+
+import numpy as np
 
 from tbdrun.arrays import Array
 from tbdrun.numerics.jit import kernel
 from tbdrun.numerics.random import next_normals, next_uniforms, read_state, write_state
-from tbdrun.numerics.simd import WIDTH, full, magnitude
+from tbdrun.numerics.simd import WIDTH, full, magnitude, sqrt
 from tbdrun.numerics.simd_memory import load, store
+from tbdrun.numerics.special import log
 
 
 @kernel
@@ -32,3 +35,18 @@ def reflected_walk(values: Array, deviation: float, lanes: Array) -> None:
         if i + WIDTH < values.size:
             store(values, i + WIDTH, magnitude(load(values, i + WIDTH, 0) + deviation * second))
     write_state(lanes, random)
+
+
+@kernel
+def fade(amplitudes: Array, shape: int, lanes: Array) -> Array:
+    """The amplitudes with their powers drawn from a gamma law of shape 1 or 2."""
+    out = np.empty(amplitudes.size, np.float32)
+    random = read_state(lanes)
+    for i in range(0, out.size, WIDTH):
+        product = full(1.0)
+        for _ in range(shape):
+            random, uniforms = next_uniforms(random)
+            product *= uniforms
+        store(out, i, load(amplitudes, i, 0) * sqrt(magnitude(log(product)) * (1 / shape)))
+    write_state(lanes, random)
+    return out

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.extending import overload
 
-from tbdrun.arrays import COLUMN, ROW, Array
-from tbdrun.models.kernels.geometry import RULED_OUT, within
-from tbdrun.models.kernels.windows import BLOCK, CELLS, Windows, dimensions, lay_out, make_scratch
+from tbdrun.arrays import Array
+from tbdrun.models.kernels.geometry import RULED_OUT
+from tbdrun.models.kernels.windows import BLOCK, Windows, dimensions, in_frame, lay_out, make_scratch
 from tbdrun.numerics.jit import kernel
 from tbdrun.numerics.simd import WIDTH, full, magnitude, where
-from tbdrun.numerics.simd_memory import gather_fours, get, load, put, store
+from tbdrun.numerics.simd_memory import gather_fours, get, put, store
 from tbdrun.numerics.special import LN2, at_least, i0e_squared, log, split, total
 
 
@@ -86,21 +86,20 @@ def window_ratios(law: Any, log_factor: float, plane: Array, fields: Any, out: A
     """
     windows = Windows(*fields)
     scratch = make_scratch(windows.geometry)
-    rows, columns, stride, table_stride = dimensions(windows.geometry)
+    lines, columns, table_stride = dimensions(windows.geometry)
     values = np.empty(4 * BLOCK, np.float32)
     sums = np.empty(2 * BLOCK, np.float32)
-    low = (-0.5, -0.5)
-    high = (windows.geometry[ROW, CELLS] - 0.5, windows.geometry[COLUMN, CELLS] - 0.5)
     outside = full(0.0)
     for start in range(0, out.size, BLOCK):
         count = lay_out(windows, start, law.scale, scratch)
         for i in range(0, count, WIDTH):
             put(sums, i, full(0.0))
             put(sums, BLOCK + i, full(1.0))
-        for row in range(rows):
+        for row in range(lines):
+            first = scratch.starts[row]
             for column in range(0, columns, 4):
                 for i in range(0, count, WIDTH):
-                    z = gather_fours(plane, scratch.corners, i, row * stride + column)
+                    z = gather_fours(plane, scratch.corners, i, first + column)
                     for k in range(4):
                         put(values, k * BLOCK + i, z[k])
                 for k in range(min(4, columns - column)):
@@ -118,7 +117,7 @@ def window_ratios(law: Any, log_factor: float, plane: Array, fields: Any, out: A
                         put(sums, BLOCK + i, product)
         for i in range(0, count, WIDTH):
             ratio = get(sums, i) + log_factor * log(get(sums, BLOCK + i)) if log_factor else get(sums, i)
-            inside = within(load(windows.rows, start + i, 0), load(windows.columns, start + i, 0), low, high)
+            inside = in_frame(windows.places, start + i, windows.geometry)
             store(out, start + i, where(inside, ratio, RULED_OUT))
             outside += where(inside, 0, 1)
     return min(int(total(outside)), out.size)

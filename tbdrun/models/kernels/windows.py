@@ -1,7 +1,8 @@
 """Each particle's window: where it lies in the padded frame, and the response in its cells.
 
 Particles go through in blocks that stay in the first-level cache. For a block, `lay_out` fills `corners`, and taps
-such that the response in window row r and column c is down[r] * across[r * table_stride + c].
+such that the response in cell c of the window's line r is down[r] * across[r * table_stride + c]. A line runs along
+the last axis, so with two axes it is a row.
 """
 
 import math
@@ -9,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tbdrun.arrays import COLUMN, ROW, Array
+from tbdrun.arrays import COLUMN, LAYER, ROW, Array, Places
 from tbdrun.numerics.jit import inline, kernel, subroutine
 from tbdrun.numerics.simd import WIDTH, floor, full, magnitude, to_int, where
 from tbdrun.numerics.simd_memory import get, load, put, store
@@ -19,34 +20,37 @@ BLOCK = 128
 TABLE, SINC, GAUSSIAN = range(3)  # where the taps come from
 # The columns of `geometry`, which has a row for each axis.
 CELLS, SIZE, FOLLOWS, MARGIN, STRIDE, PROFILE, PROFILE_WIDTH = range(7)
+LAST = -1  # the axis along which lines run
 
 
 class Windows(NamedTuple):
     """The windows of some particles. `table` holds the response where the profile is TABLE."""
 
-    rows: Array
-    columns: Array
+    places: Places
     amplitudes: Array
     geometry: Array
     table: Array
 
 
 class Scratch(NamedTuple):
-    """What `lay_out` fills for one block. The offsets run from each particle to the first cell of its window."""
+    """What `lay_out` fills for one block. The offsets run from each particle to the first cell of its window.
+
+    `starts` are the steps from a corner to each line in the padded frame, and `spare` holds the taps of a third axis.
+    """
 
     corners: Array
     down: Array
     across: Array
-    row_offsets: Array
-    column_offsets: Array
+    offsets: Array
+    spare: Array
+    starts: Array
 
 
 class Dimensions(NamedTuple):
-    """A window's size, and the step from row to row in the padded frame and in `Scratch.across`."""
+    """A window's size, and the step from line to line in `Scratch.across`."""
 
-    rows: int
+    lines: int
     columns: int
-    stride: int
     table_stride: int
 
 
@@ -101,6 +105,12 @@ def _taps(offsets: Array, count: int, profile: int, width: float, follows: bool,
 
 
 @inline
+def _axis_taps(offsets: Array, count: int, geometry: Array, axis: int, out: Array) -> None:
+    profile = int(geometry[axis, PROFILE])
+    _taps(offsets[axis], count, profile, geometry[axis, PROFILE_WIDTH], geometry[axis, FOLLOWS] > 0, out)
+
+
+@inline
 def _place(positions: Any, geometry: Array, axis: int) -> Any:
     """The first of the cells nearest each position, as a step in the padded frame, and its offset from there."""
     inside = at_most(at_least(positions, -0.5), geometry[axis, CELLS] - 0.5)  # NaN too comes out inside
@@ -111,16 +121,17 @@ def _place(positions: Any, geometry: Array, axis: int) -> Any:
 @subroutine
 def lay_out(windows: Windows, start: int, scale: float, scratch: Scratch) -> int:
     """Fill the scratch arrays for the block that begins at `start`, and give its length."""
-    rows, columns, amplitudes, geometry, table = windows
-    corners, down, across, row_offsets, column_offsets = scratch
-    count = min(BLOCK, rows.size - start)
+    places, amplitudes, geometry, table = windows
+    corners, down, across, offsets, spare, _ = scratch
+    count = min(BLOCK, amplitudes.size - start)
     profile = int(geometry[ROW, PROFILE])
     for i in range(0, count, WIDTH):
-        row_steps, offsets = _place(load(rows, start + i, 0), geometry, ROW)
-        put(row_offsets, i, offsets)
-        column_steps, offsets = _place(load(columns, start + i, 0), geometry, COLUMN)
-        put(column_offsets, i, offsets)
-        put(corners, i, row_steps + column_steps)
+        corner = full(0)
+        for axis in range(len(places)):
+            steps, offset = _place(load(places[axis], start + i, 0), geometry, axis)
+            put(offsets, (axis, i), offset)
+            corner += steps
+        put(corners, i, corner)
     if profile == TABLE:
         for cell in range(across.shape[0]):
             for i in range(0, count, WIDTH):
@@ -128,8 +139,14 @@ def lay_out(windows: Windows, start: int, scale: float, scratch: Scratch) -> int
                     across, (cell, i), load(table, (cell, start + i), 0) if table.shape[1] > 1 else full(table[cell, 0])
                 )
     else:
-        _taps(row_offsets, count, profile, geometry[ROW, PROFILE_WIDTH], geometry[ROW, FOLLOWS] > 0, down)
-        _taps(column_offsets, count, profile, geometry[COLUMN, PROFILE_WIDTH], geometry[COLUMN, FOLLOWS] > 0, across)
+        _axis_taps(offsets, count, geometry, ROW, down[: int(geometry[ROW, SIZE])])
+        _axis_taps(offsets, count, geometry, len(places) - 1, across)
+        if len(places) > LAYER:
+            _axis_taps(offsets, count, geometry, COLUMN, spare)
+            for line in range(len(down) - 1, -1, -1):  # backwards, so that a row's taps are read before they are lost
+                row, column = divmod(line, len(spare))
+                for i in range(0, count, WIDTH):
+                    put(down, (line, i), get(down, (row, i)) * get(spare, (column, i)))
     for i in range(0, count, WIDTH):
         gain = load(amplitudes, start + i, 0) * scale
         for cell in range(down.shape[0]):
@@ -138,21 +155,42 @@ def lay_out(windows: Windows, start: int, scale: float, scratch: Scratch) -> int
 
 
 @inline
+def _lines_a_row(geometry: Array) -> int:
+    return int(geometry[COLUMN, SIZE]) if len(geometry) > LAYER else 1
+
+
+@inline
 def dimensions(geometry: Array) -> Dimensions:
-    columns = int(geometry[COLUMN, SIZE])
+    columns = int(geometry[LAST, SIZE])
     table_stride = columns if geometry[ROW, PROFILE] == TABLE else 0
-    return Dimensions(int(geometry[ROW, SIZE]), columns, int(geometry[ROW, STRIDE]), table_stride)
+    return Dimensions(int(geometry[ROW, SIZE]) * _lines_a_row(geometry), columns, table_stride)
+
+
+@inline
+def in_frame(places: Places, at: int, geometry: Array) -> Any:
+    """For a vector of particles. Lanes past the last are inside."""
+    inside = full(0.0) == 0
+    for axis in range(len(places)):
+        values = load(places[axis], at, 0)
+        inside = inside & (values >= -0.5) & (values <= geometry[axis, CELLS] - 0.5)
+    return inside
 
 
 @kernel
 def make_scratch(geometry: Array) -> Scratch:
     size = dimensions(geometry)
+    starts = np.empty(size.lines, np.int64)
+    for line in range(size.lines):
+        row, column = divmod(line, _lines_a_row(geometry))
+        starts[line] = row * int(geometry[ROW, STRIDE]) + column * int(geometry[COLUMN, STRIDE])
+    taps = np.empty((len(geometry) + _lines_a_row(geometry), BLOCK), np.float32)
     return Scratch(
         corners=np.empty(BLOCK, np.uint32),
-        down=np.empty((size.rows, BLOCK), np.float32),
-        across=np.empty(((size.rows - 1) * size.table_stride + size.columns, BLOCK), np.float32),
-        row_offsets=np.empty(BLOCK, np.float32),
-        column_offsets=np.empty(BLOCK, np.float32),
+        down=np.empty((size.lines, BLOCK), np.float32),
+        across=np.empty(((size.lines - 1) * size.table_stride + size.columns, BLOCK), np.float32),
+        offsets=taps[: len(geometry)],
+        spare=taps[len(geometry) :],
+        starts=starts,
     )
 
 
@@ -164,7 +202,7 @@ def patches(windows: Windows, corners: Array, response: Array) -> None:
     for start in range(0, corners.size, BLOCK):
         for i in range(0, lay_out(windows, start, 1.0, scratch), WIDTH):
             store(corners, start + i, get(scratch.corners, i))
-            for row in range(size.rows):
+            for row in range(size.lines):
                 for column in range(size.columns):
                     value = get(scratch.down, (row, i)) * get(scratch.across, (row * size.table_stride + column, i))
                     store(response, (row * size.columns + column, start + i), value)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar, NamedTuple
 import numpy as np
 from pydantic import SerializeAsAny
 
-from tbdrun.arrays import Array
+from tbdrun.arrays import AMPLITUDE, KINEMATIC, Array
 from tbdrun.numerics.random import Random
 from tbdrun.parameters.base import Problem
 from tbdrun.parameters.component import ComponentSpec, Family, Part
@@ -20,7 +20,7 @@ class MotionSpec(ComponentSpec):
     role = "motion"
 
 
-MOTIONS = Family(MotionSpec, "tbdrun.models.motion")
+MOTIONS = Family(MotionSpec, "tbdrun.models.motion", extensible=True)
 AnyMotion = Annotated[MotionSpec, MOTIONS.whole(), SerializeAsAny()]
 
 
@@ -34,13 +34,19 @@ class Walk(NamedTuple):
 
 
 class Motion(Part, ABC):
-    """To second order, x, vx, y, vy become `transition` times them, plus `shift`, plus noise of `covariance`."""
+    """Moves states from one frame to the next.
+
+    A subclass defines `advance`, and finds its parameters in `self.parameters`. To second order, x, vx, y, vy become
+    `transition` times them, plus `shift`, plus noise of `covariance`; unless it is linear, those are fitted to it.
+    """
 
     role: ClassVar[str] = "motion"
     has_velocity: ClassVar[bool] = True
+    is_linear: ClassVar[bool] = False  # whether it sets those three itself, and they are exact
+    can_be_assumed: ClassVar[bool] = True  # whether a filter may believe it
     whole_cells: ClassVar[bool] = False  # whether it keeps a target on the centres of cells
 
-    extra_rows: tuple[str, ...] = ()  # the names of its own rows in a particle, below the common ones; born as 0
+    extra_rows: tuple[str, ...] = ()  # the names of its own rows in a particle, below the common ones
     walk: Walk | None = None  # the exact law of a step, where it moves by whole cells
     transition: Array
     shift: Array
@@ -58,7 +64,8 @@ class Motion(Part, ABC):
             yield (
                 (),
                 f"{parameters.type} does not go with the {belief.sensor.type} sensor: lattice takes random_walk, which "
-                "moves by whole cells, and every other sensor takes constant_velocity",
+                "moves by whole cells, and "
+                "every other sensor takes a motion with a velocity, such as constant_velocity",
             )
 
     @classmethod
@@ -68,8 +75,28 @@ class Motion(Part, ABC):
 
     @abstractmethod
     def advance(self, states: Array, random: Random) -> None:
-        """Move float32 particles (state rows, n) on by one frame, in place."""
+        """Move states (state rows, n) on by one frame, in place. Particles are float32."""
 
-    @abstractmethod
-    def path(self, start: Array, frames: int, generator: np.random.Generator) -> Array:
-        """One target's x, vx, y, vy in float64, as (4, frames), beginning with `start`."""
+    def begin(self, states: Array, random: Random) -> None:
+        """Draw the `extra_rows` of newborn states, which are otherwise 0."""
+
+    def path(self, start: Array, frames: range, generator: np.random.Generator) -> Array:
+        """One target's x, vx, y, vy and extra rows in these frames, in float64, beginning with `start`."""
+        random = Random(int(generator.integers(2**63)))
+        state = np.insert(start, AMPLITUDE, 0.0)[:, None]
+        path = np.empty((len(state), len(frames)))
+        for column in path.T:
+            column[:] = state[:, 0]
+            self.advance(state, random)
+        return np.delete(path, AMPLITUDE, axis=0)
+
+    def fit_moments(self, states: Array, random: Random) -> None:
+        """By least squares over one step of these states."""
+        before = states[KINEMATIC].astype(np.float64)
+        self.advance(states, random)
+        steps = states[KINEMATIC] - before
+        centred = before - before.mean(axis=1, keepdims=True)
+        slope = np.linalg.lstsq(centred.T, steps.T, rcond=1e-9)[0].T
+        self.transition = np.eye(len(slope)) + slope
+        self.shift = (steps - slope @ before).mean(axis=1)
+        self.covariance = np.cov(steps - slope @ before)

@@ -15,6 +15,8 @@ from tbdrun.parameters.limits import NonNegative
 class ConstantVelocity(Motion):
     """Nearly constant velocity on each axis."""
 
+    is_linear = True
+
     class Parameters(MotionSpec):
         exclusive = (("q", "sigma"),)
 
@@ -38,12 +40,12 @@ class ConstantVelocity(Motion):
     def advance(self, states: Array, random: Random) -> None:
         _advance(states, self.axes, self.period, self.root, random.lanes)
 
-    def path(self, start: Array, frames: int, generator: np.random.Generator) -> Array:
-        steps = np.zeros((2, 2, frames))  # by axis, and then position and velocity
-        steps[: self.axes, :, 1:] = self.root @ generator.standard_normal((self.axes, 2, frames - 1))
+    def path(self, start: Array, frames: range, generator: np.random.Generator) -> Array:
+        steps = np.zeros((2, 2, len(frames)))  # by axis, and then position and velocity
+        steps[: self.axes, :, 1:] = self.root @ generator.standard_normal((self.axes, 2, len(frames) - 1))
         steps[:, :, 0] = start.reshape(2, 2)
         steps[:, X, 1:] += self.period * steps[:, VX, :-1].cumsum(axis=1)
-        return steps.cumsum(axis=2).reshape(KINEMATIC_SIZE, frames)
+        return steps.cumsum(axis=2).reshape(KINEMATIC_SIZE, -1)
 
 
 @kernel

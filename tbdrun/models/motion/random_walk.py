@@ -23,6 +23,7 @@ class RandomWalk(Motion):
     """Whole cells each frame: the drift, plus -1, 0 or +1, on each axis of a lattice."""
 
     has_velocity = False
+    is_linear = True
     whole_cells = True
     walk: Walk
 
@@ -65,10 +66,10 @@ class RandomWalk(Motion):
         for row, drift in zip(walk.rows, walk.drift, strict=True):
             _advance(states[row], drift, walk.p_back, walk.p_forward, random.lanes)
 
-    def path(self, start: Array, frames: int, generator: np.random.Generator) -> Array:
+    def path(self, start: Array, frames: range, generator: np.random.Generator) -> Array:
         walk = self.walk
-        path = np.zeros((KINEMATIC_SIZE, frames))
-        uniforms = generator.random((len(walk.rows), frames))
+        path = np.zeros((KINEMATIC_SIZE, len(frames)))
+        uniforms = generator.random((len(walk.rows), len(frames)))
         path[walk.rows] = _path(start[walk.rows], uniforms, walk.drift, walk.p_back, walk.p_forward)
         return path
 

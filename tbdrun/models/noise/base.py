@@ -1,15 +1,18 @@
 """What every noise law provides. In a frame, NaN marks a cell that carries no evidence."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, NamedTuple
 
 import numpy as np
 from pydantic import Field, SerializeAsAny
 
-from tbdrun.arrays import COLUMN, ROW, Array
+from tbdrun.arrays import Array
+from tbdrun.models.echo import STEADY, Echo
 from tbdrun.models.window import Layout, Patch, Template
 from tbdrun.numerics.random import Random
+from tbdrun.parameters.base import Problem
 from tbdrun.parameters.component import ComponentSpec, Family, Part
 from tbdrun.parameters.limits import Power
 
@@ -39,10 +42,12 @@ AnyLaw = Annotated[NoiseSpec, LAWS.whole(), SerializeAsAny()]
 
 
 class KernelLaw(NamedTuple):
-    """The first two arguments of `window_ratios`."""
+    """The first arguments of `window_ratios` or, if it is pooled, of `pooled_ratios`."""
 
     formula: Any
-    log_factor: float
+    log_factor: float = 0.0
+    is_pooled: bool = False
+    planes: int = 1
 
 
 class LinearView(NamedTuple):
@@ -58,19 +63,33 @@ class Noise(Part, ABC):
     """
 
     role: ClassVar[str] = "noise law"
-    frame_kind: ClassVar[str] = "real"  # what a cell holds: real, complex, envelope or power
-    takes_fluctuation: ClassVar[bool] = False  # whether it has a ratio for a Swerling target
+    frame_kind: str = "real"  # what a cell holds: real, complex, envelope or power
     ratio_is_matched_filter: ClassVar[bool] = False  # whether `ratio_map` is that filter, whitened where need be
 
-    kernel_law: KernelLaw | None = None  # for `window_ratios`, which then takes the place of `weigh`
+    kernel_law: KernelLaw | None = None  # a kernel that takes the place of `weigh`
+    echo: Echo = STEADY  # the target that its ratios are for
+    given_power: "Noise | None" = None  # for a steady target, where its ratios are to be averaged over a frame's power
+    look_count: int = 1  # how many independent powers a cell is the mean of
 
     def __init__(self, parameters: Any) -> None:
         self.parameters = parameters
 
     @classmethod
-    def for_frames(cls, parameters: Any, shape: tuple[int, ...], fluctuation: str) -> "Noise":
-        """The law for frames of this shape, with a target that fluctuates in this way."""
+    def for_frames(cls, parameters: Any, shape: tuple[int, ...], echo: Echo) -> "Noise":
+        """The law for frames of this shape, with a target that varies in this way."""
         return cls(parameters)
+
+    @classmethod
+    def find_echo_conflicts(cls, parameters: Any, echo: Echo) -> Iterator[Problem]:
+        """Why it has no ratio for such a target. Each reason comes with its key in `target`."""
+        if echo.shape_by("cell") or echo.shape_by("frame"):
+            yield (
+                ("fluctuation",),
+                f"{echo.fluctuation} does not go with {parameters.type} noise: a power that is drawn for each "
+                f"{echo.draw} takes rayleigh or exponential, complex_gaussian, k or weibull",
+            )
+        if echo.phase == "random" and parameters.frame_kind in ("real", "complex"):
+            yield ("phase",), f"random does not go with {parameters.type} noise, whose ratio is for a target of phase 0"
 
     @property
     def power(self) -> float:
@@ -80,11 +99,16 @@ class Noise(Part, ABC):
     @property
     def has_phase(self) -> bool:
         """Whether a cell shows the sign of the signal."""
-        return self.frame_kind in ("real", "complex")
+        return self.frame_kind in ("real", "complex") and not self.echo.hides_phase
+
+    @property
+    def is_coherent(self) -> bool:
+        """Whether the target's cells share one unknown phase, so that they add up before it is dropped."""
+        return self.frame_kind == "complex" and self.echo.phase == "random"
 
     @abstractmethod
     def draw(self, signal: Array, random: Random) -> Array:
-        """Frames that hold `signal`, which is (frames, rows, columns), and fresh noise."""
+        """Frames that hold `signal`, which is (frames, *the sensor's shape), and fresh noise."""
 
     @abstractmethod
     def log_ratio(self, values: Array, signal: Array) -> Array:
@@ -94,8 +118,8 @@ class Noise(Part, ABC):
         return float(np.sqrt(self.power * 10 ** (snr_db / 10)))
 
     def fluctuate(self, signal: Array, random: Random) -> Array:
-        """The signal of a fluctuating target, for the laws that allow one."""
-        return signal
+        """The signal of some frames as `echo` varies it. With a phase it is complex."""
+        return self.echo.vary(signal, random, self.frame_kind == "complex", self.look_count)
 
     def for_kernel(self, frames: Array) -> Array:
         """The frames in the units that `kernel_law` takes."""
@@ -122,8 +146,10 @@ class Noise(Part, ABC):
         """The frames as roughly signal plus Gaussian noise, and its variance. Proposals are built on this."""
         if self.frame_kind == "real":
             return LinearView(frames, self.power)
-        if self.frame_kind == "complex":
+        if self.has_phase:
             return LinearView(frames.real, self.power / 2)
+        if self.frame_kind == "complex":
+            frames = np.abs(frames)
         envelope = np.sqrt(np.maximum(frames, 0)) if self.frame_kind == "power" else frames
         # With a faint target the mean envelope is above the signal by about half the noise amplitude.
         return LinearView(envelope - 0.5 * self.power**0.5, self.power / 2)
@@ -144,9 +170,9 @@ class CoupledNoise(Noise):
 
     def ratio_map(self, frames: Array, template: Template) -> Array:
         size = template.values.shape
-        layout = Layout(frames.shape[-2:], size, (size[ROW] - 1, size[COLUMN] - 1))
+        layout = Layout(frames.shape[-len(size) :], size, tuple(cells - 1 for cells in size))
         inside = np.flatnonzero(layout.pad(np.broadcast_to(True, frames.shape), False, bool))
-        corners = (inside - template.anchor[ROW] * layout.padded[COLUMN] - template.anchor[COLUMN]).astype(np.uint32)
+        corners = (inside - np.dot(template.anchor, layout.strides)).astype(np.uint32)
         response = np.broadcast_to(template.values.reshape(-1, 1), (layout.steps.size, corners.size))
         return self.weigh(self.prepare(frames, layout), Patch(corners, layout.steps, response)).reshape(frames.shape)
 

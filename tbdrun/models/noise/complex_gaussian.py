@@ -1,22 +1,36 @@
 """White Gaussian noise in both quadratures."""
 
+from collections.abc import Iterator
+from typing import Any
+
 from tbdrun.arrays import Array
-from tbdrun.models.noise.base import PowerSpec, complex_normal
+from tbdrun.models.echo import Echo
+from tbdrun.models.noise.base import Noise, PowerSpec
+from tbdrun.models.noise.shared.coherent import CoherentNoise, IncoherentNoise, draw_complex, find_phase_conflicts
 from tbdrun.models.noise.shared.white import WhiteNoise
 from tbdrun.numerics.random import Random
+from tbdrun.parameters.base import Problem
 
 
 class ComplexGaussianNoise(WhiteNoise):
-    """Complex Gaussian noise. The target has phase 0."""
+    """Complex Gaussian noise. The target has the phase that `target.phase` gives it."""
 
     frame_kind = "complex"
     Parameters = PowerSpec
+
+    @classmethod
+    def for_frames(cls, parameters: Any, shape: tuple[int, ...], echo: Echo) -> Noise:
+        if echo.shape_by("cell"):
+            return IncoherentNoise(parameters, echo)
+        return CoherentNoise(parameters, echo) if echo.hides_phase else cls(parameters)
+
+    @classmethod
+    def find_echo_conflicts(cls, parameters: Any, echo: Echo) -> Iterator[Problem]:
+        return find_phase_conflicts(echo)
 
     @property
     def deviation(self) -> float:
         return float((self.power / 2) ** 0.5)
 
     def draw(self, signal: Array, random: Random) -> Array:
-        frames = complex_normal(signal.shape, random) * self.deviation
-        frames.real += signal
-        return frames
+        return draw_complex(signal, self.power, random)

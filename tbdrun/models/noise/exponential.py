@@ -1,17 +1,36 @@
 """Frames after a square-law detector."""
 
+from typing import Any
+
 import numpy as np
+from pydantic import Field
 
 from tbdrun.arrays import Array
-from tbdrun.models.noise.base import PowerSpec
+from tbdrun.models.echo import Echo
+from tbdrun.models.noise.base import Noise, PowerSpec
 from tbdrun.models.noise.shared.envelope import DetectedNoise
+from tbdrun.models.noise.shared.mapped import Averaged
 
 
 class ExponentialNoise(DetectedNoise):
-    """The power of the target plus complex Gaussian noise."""
+    """The power of the target plus complex Gaussian noise, or the mean of several such looks."""
 
     frame_kind = "power"
-    Parameters = PowerSpec
+
+    class Parameters(PowerSpec):
+        looks: int = Field(
+            1, ge=1, le=1000, description="A cell is the mean of this many independent looks. SNR is that of one."
+        )
+
+    @classmethod
+    def for_frames(cls, parameters: Any, shape: tuple[int, ...], echo: Echo) -> Noise:
+        if parameters.looks == 1:
+            return super().for_frames(parameters, shape, echo)
+        from tbdrun.models.noise.shared.looks import MultiLookNoise  # SciPy adds half a second to a start
+
+        if echo.shape_by("frame"):
+            return Averaged(MultiLookNoise(parameters), echo)
+        return MultiLookNoise(parameters, echo)
 
     def relative_power(self, frames: Array) -> Array:
         return np.asarray(np.abs(frames) * (1 / self.power))

@@ -9,6 +9,7 @@ from pydantic import Field
 
 from tbdrun.arrays import Array
 from tbdrun.models.belief import Belief
+from tbdrun.models.echo import Echo
 from tbdrun.models.noise.base import Noise, NoiseSpec
 from tbdrun.models.noise.shared.white import WhiteNoise
 from tbdrun.numerics.random import Random
@@ -46,6 +47,8 @@ class GaussianNoise(WhiteNoise):
     @classmethod
     def find_conflicts(cls, parameters: Parameters, belief: Belief) -> Iterator[Problem]:
         matrix = parameters.covariance
+        if len(belief.sensor.cells or ()) > 2 and (matrix or parameters.correlation):
+            yield ("covariance" if matrix else "correlation",), "takes frames of one or two axes, and these have three"
         if matrix is None or not belief.sensor.cells:
             return
         cells = math.prod(belief.sensor.cells)
@@ -55,7 +58,7 @@ class GaussianNoise(WhiteNoise):
             yield ("covariance",), "should be symmetric and positive definite"
 
     @classmethod
-    def for_frames(cls, parameters: Parameters, shape: tuple[int, ...], fluctuation: str) -> Noise:
+    def for_frames(cls, parameters: Parameters, shape: tuple[int, ...], echo: Echo) -> Noise:
         if not (parameters.correlation or parameters.covariance):
             return cls(parameters)
         from tbdrun.models.noise.shared.correlated import CorrelatedNoise  # SciPy adds half a second to a start

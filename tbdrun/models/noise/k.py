@@ -6,14 +6,21 @@ import numpy as np
 from pydantic import Field
 
 from tbdrun.arrays import Array
-from tbdrun.models.noise.shared.clutter import Clutter, ClutterSpec
+from tbdrun.models.noise.shared.clutter import Clutter, ClutterSpec, TextureTail
 
 
 class KClutter(Clutter):
-    """Complex clutter with a K-distributed envelope. The target has phase 0."""
+    """Clutter with a K-distributed envelope: as complex values, envelopes or powers."""
 
     class Parameters(ClutterSpec):
         shape: float = Field(ge=0.05, le=1000, description="Smaller is spikier.")
+
+    @property
+    def tail(self) -> TextureTail:
+        return TextureTail(origin=-math.log(self.shape), width=1.0, usual=self.shape)
+
+    def log_texture_density(self, logs: Array) -> Array:
+        return np.asarray(self.shape * (logs + math.log(self.shape) - np.exp(logs)) - math.lgamma(self.shape))
 
     def texture(self, size: tuple[int, ...], generator: np.random.Generator) -> Array:
         return generator.gamma(self.shape, 1 / self.shape, size)

@@ -6,11 +6,13 @@ import numpy as np
 from pydantic import Field
 
 from tbdrun.arrays import Array
-from tbdrun.models.noise.shared.clutter import Clutter, ClutterSpec
+from tbdrun.models.noise.shared.clutter import Clutter, ClutterSpec, TextureTail
+
+_RAYLEIGH = 1.999  # from this shape on, the quadrature takes the texture as constant
 
 
 class WeibullClutter(Clutter):
-    """Complex clutter with a Weibull envelope. The target has phase 0."""
+    """Clutter with a Weibull envelope: as complex values, envelopes or powers."""
 
     class Parameters(ClutterSpec):
         shape: float = Field(ge=0.1, le=2, description="Smaller is spikier; 2 is Rayleigh.")
@@ -18,6 +20,28 @@ class WeibullClutter(Clutter):
     @property
     def _rate(self) -> float:
         return float((math.gamma(1 + 2 / self.shape) / 2) ** (self.shape / 2))
+
+    @property
+    def tail(self) -> TextureTail | None:
+        s = self.shape / 2
+        if self.shape >= _RAYLEIGH:
+            return None
+        width = (1 - s) / s
+        return TextureTail(-math.log(2 * s * self._rate ** (1 / s)) - width * math.log(1 - s), width, usual=1.0)
+
+    def log_texture_density(self, logs: Array) -> Array:
+        """Given the angle in Kanter's formula, the texture is a power of an exponential draw."""
+        from scipy.special import expit, logsumexp  # slow to import, and reading a scenario does not need it
+
+        s = self.shape / 2
+        width = (1 - s) / s
+        step = min(0.1, max(width / 2, 1e-3))
+        logits = np.arange(-14, 20, step)  # of the angle over pi, since both its ends matter
+        angle = np.pi * expit(logits)
+        log_weights = np.log(step * expit(logits) * expit(-logits))
+        sines = np.log(np.sin(s * angle)) + width * np.log(np.sin((1 - s) * angle)) - np.log(np.sin(angle)) / s
+        log_waits = np.minimum((logs[:, None] + math.log(2 * self._rate ** (1 / s)) + sines) / width, 100)
+        return np.asarray(logsumexp(log_waits - np.exp(log_waits) + log_weights, axis=1) - math.log(width))
 
     def texture(self, size: tuple[int, ...], generator: np.random.Generator) -> Array:
         """exp(-e^s) is the Laplace transform of a positive stable law, which Kanter's (1975) formula draws.

@@ -1,25 +1,30 @@
 """What every sensor provides.
 
-Inside the package a frame always has rows and columns; a one-axis frame is a single row. `cells` arrays have
-the rows in cells[ROW] and the columns in cells[COLUMN], and a cell's centre is at an integer.
+Inside the package a frame always has rows and columns; a one-axis frame is a single row, and a three-axis one also has
+layers. `cells` arrays have a row for each of those axes, and a cell's centre is at an integer.
 """
 
+import inspect
 import math
 from abc import ABC, abstractmethod
-from functools import cached_property
+from collections.abc import Iterator
+from functools import cached_property, reduce
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
 from pydantic import Field, SerializeAsAny, field_validator
 
-from tbdrun.arrays import COLUMN, KINEMATIC, KINEMATIC_SIZE, ROW, STATE_SIZE, VX, VY, Array, X, Y
+from tbdrun.arrays import COLUMN, KINEMATIC, KINEMATIC_SIZE, ROW, STATE_SIZE, VX, VY, Array, Places, X, Y
 from tbdrun.models.kernels import geometry
 from tbdrun.models.kernels.windows import GAUSSIAN
+from tbdrun.numerics.random import Random
 from tbdrun.parameters import limits
+from tbdrun.parameters.base import Problem
 from tbdrun.parameters.component import ComponentSpec, Family, Part
 from tbdrun.parameters.limits import CellCount
 
 Blur = Annotated[float, Field(ge=0.01, le=1000)]
+_AXIS_NAMES = ("row", "column", "layer")
 
 
 class SensorSpec(ComponentSpec):
@@ -29,7 +34,7 @@ class SensorSpec(ComponentSpec):
     unit: ClassVar[str]
 
     cells: tuple[CellCount, ...] | None = Field(
-        None, description="Frame size: [cells] or [rows, columns]. Left out, it comes from the recording."
+        None, description="Frame size, with a number for each axis. Left out, it comes from the recording."
     )
 
     @field_validator("cells", mode="before")
@@ -49,7 +54,17 @@ class SensorSpec(ComponentSpec):
     @property
     def state_axes(self) -> int:
         """1 where the state is x and vx alone, 2 where it has y and vy too."""
-        return len(self.cells) if self.cells else 2
+        return min(len(self.cells), 2) if self.cells else 2
+
+    @property
+    def has_layers(self) -> bool:
+        """Whether a frame has three axes."""
+        return len(self.cells or ()) > 2
+
+    @property
+    def is_curved(self) -> bool:
+        """Whether the slope of the projection in the middle of the frame may fail to hold elsewhere."""
+        return self.has_layers or bool(self.part_class.curves)
 
 
 SENSORS = Family(SensorSpec, "tbdrun.models.sensors", extensible=True)
@@ -60,24 +75,37 @@ class Sensor(Part, ABC):
     """Maps states to cells and gives the response around them.
 
     A subclass defines `response`. If `x` and `y` are not the column and the row, it also defines `to_cells`
-    and `place`. Its parameters are in `self.parameters`.
+    and `place`. Its parameters are in `self.parameters`. One whose `response` takes three distances has three axes.
     """
 
     role: ClassVar[str] = "sensor"
     unit: ClassVar[str] = "cells"  # of x and y
-    axis_names: ClassVar[tuple[str, ...]] = ("row", "column")  # of a frame inside the package
     frame_axes: ClassVar[tuple[int, ...]] = (1, 2)  # how many sizes `cells` may list
     default_motion: ClassVar[str] = "constant_velocity"
     cells_are_position: ClassVar[bool] = False  # whether the column is x and the row is y, as `grid` needs
+    curves: ClassVar[bool] = False  # whether its projection is far from linear over a frame
     why_size_is_fixed: ClassVar[str | None] = None  # if so, a recording's size does not silently replace `cells`
     whole_cells: ClassVar[bool] = False  # whether a target only ever sits on a cell's centre
     strongest: tuple[float, tuple[int, int]] = 1.0, (0, 0)  # the largest response, and its offset in cells
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "frame_axes" not in vars(cls) and inspect.isfunction(response := vars(cls).get("response")):
+            required = response.__code__.co_argcount - len(response.__defaults__ or ())
+            if required == 1 + len(_AXIS_NAMES):
+                cls.frame_axes = (len(_AXIS_NAMES),)
+
+    @classmethod
+    def find_conflicts(cls, parameters: Any, belief: Any) -> Iterator[Problem]:
+        if parameters.has_layers and (cls.to_cells is Sensor.to_cells or cls.place is Sensor.place):
+            yield ("type",), "has three axes, so it should define to_cells and place"
+
     def __init__(self, parameters: Any) -> None:
         self.parameters = parameters
         self.frame_shape: tuple[int, ...] = parameters.cells
-        left_out = len(self.axis_names) - len(self.frame_shape)
+        left_out = max(2 - len(self.frame_shape), 0)
         self.shape: tuple[int, ...] = (1,) * left_out + self.frame_shape
+        self.axis_names = _AXIS_NAMES[: len(self.shape)]
         self.axes: int = parameters.state_axes
         self.low = np.full(len(self.shape), -0.5)
         self.high = np.array(self.shape) - 0.5
@@ -93,11 +121,11 @@ class Sensor(Part, ABC):
         return {}
 
     @abstractmethod
-    def response(self, rows: Array, columns: Array) -> Array:
-        """The response to a target of amplitude 1, this many cells from it. The arguments broadcast."""
+    def response(self, *distances: Array) -> Array:
+        """The response to a target of amplitude 1, this many rows and columns from it. The arguments broadcast."""
 
     def to_cells(self, states: Array) -> Array:
-        """Where states (5, n) appear in the frame, as (2, n). A state is x, vx, y, vy, amplitude."""
+        """Where states (5, n) appear in the frame, as (axes, n). A state is x, vx, y, vy, amplitude."""
         return states[[Y, X]]
 
     def place(self, states: Array, cells: Array) -> None:
@@ -106,23 +134,32 @@ class Sensor(Part, ABC):
         if self.axes == 2:
             states[Y] = cells[ROW]
 
-    def default_window(self) -> tuple[int, int]:
-        return 5, 5
+    def default_window(self) -> tuple[int, ...]:
+        return (5,) * len(self.shape)
 
     def birth_box(self, max_speed: float) -> tuple[Array, Array]:
         """The corners, in cells, of the region in which a target can be born."""
         return self.low, self.high
 
-    def coordinates(self, states: Array) -> tuple[Array, Array]:
-        """`to_cells` of float32 particles as contiguous rows and columns, which may be views of the states."""
+    def birth_density(self, cells: Array, max_speed: float) -> Array | None:
+        """How likely a newborn is at `cells` of that region, from 0 to 1; None if all are alike."""
+        return None
+
+    def place_newborn(self, states: Array, cells: Array, max_speed: float, random: Random) -> None:
+        """`place` for states whose velocities come from the prior, and have to follow it given the cells."""
+        self.place(states, cells)
+
+    def coordinates(self, states: Array) -> Places:
+        """`to_cells` of float32 particles as a contiguous array for each axis, which may be a view of the states."""
         cells = np.ascontiguousarray(self.to_cells(states), np.float32)
-        return cells[ROW], cells[COLUMN]
+        return (cells[ROW], cells[COLUMN]) if len(cells) == 2 else tuple(cells)  # iterating over an array is slow
 
     def render(self, cells: Array, amplitudes: Array) -> Array:
-        """The whole response of one target in each frame, as (n, rows, columns)."""
-        rows = np.arange(self.shape[ROW])[:, None] - cells[ROW][:, None, None]
-        columns = np.arange(self.shape[COLUMN]) - cells[COLUMN][:, None, None]
-        return np.asarray(amplitudes[:, None, None] * self.response(rows, columns))
+        """The whole response of one target in each frame, as (n, *shape)."""
+        each = (-1, *[1] * len(self.shape))
+        grid = np.indices(self.shape, sparse=True)
+        distances = [along - places.reshape(each) for along, places in zip(grid, cells, strict=True)]
+        return np.asarray(amplitudes.reshape(each) * self.response(*distances))
 
     def contains(self, cells: Array) -> Array:
         return np.asarray(((cells >= self.low[:, None]) & (cells <= self.high[:, None])).all(axis=0))
@@ -136,18 +173,36 @@ class Sensor(Part, ABC):
 
     @cached_property
     def jacobian(self) -> Array:
-        """The slope of the cells against x, vx, y and vy at the centre, as (2, 4)."""
-        step = 1e-3 * np.eye(STATE_SIZE, KINEMATIC_SIZE)
-        slope: Array = (self.to_cells(self.centre + step) - self.to_cells(self.centre - step)) / 2e-3
-        slope[:, 2 * self.axes :] = 0
-        return slope
+        """The slope of the cells against x, vx, y and vy at the centre, as (axes, 4)."""
+        return np.asarray(self.jacobians(self.centre)[0])
+
+    def jacobians(self, states: Array) -> Array:
+        """The same at states (5, n), as (n, axes, 4)."""
+        steps = 1e-3 * np.eye(STATE_SIZE, KINEMATIC_SIZE)[:, None]
+        ahead, behind = (self.to_cells((states[..., None] + step).reshape(STATE_SIZE, -1)) for step in (steps, -steps))
+        slopes = ((ahead - behind) / 2e-3).reshape(len(ahead), -1, KINEMATIC_SIZE)
+        slopes[..., 2 * self.axes :] = 0
+        return np.ascontiguousarray(slopes.swapaxes(0, 1))
 
     @cached_property
     def hidden_velocity(self) -> Array:
-        """How x, vx, y and vy change with vx and vy while the cells stay the same, as (4, 2)."""
-        moved = self.centre + np.eye(STATE_SIZE)[:, [VX, VY]] * [1, self.axes - 1]
-        self.place(moved, np.repeat(self.to_cells(self.centre), moved.shape[1], axis=1))
-        return np.asarray((moved - self.centre)[KINEMATIC])
+        """How x, vx, y and vy change with vx and vy at the centre while the cells stay the same, as (4, 2)."""
+        return np.asarray(self.hidden_velocities(self.centre)[0])
+
+    def hidden_velocities(self, states: Array) -> Array:
+        """The same at states (5, n), as (n, 4, 2)."""
+        steps = np.eye(STATE_SIZE)[:, [VX, VY]] * [1, self.axes - 1]
+        return self._changes(states, steps, np.zeros((len(self.shape), 2)))
+
+    def cell_steps(self, states: Array) -> Array:
+        """How x, vx, y and vy of states (5, n) change with a step of one cell on each axis, as (n, 4, axes)."""
+        return self._changes(states, np.zeros((STATE_SIZE, len(self.shape))), np.eye(len(self.shape)))
+
+    def _changes(self, states: Array, in_state: Array, in_cells: Array) -> Array:
+        """For each column of the two steps: take the first, and `place` the state at its old cells plus the second."""
+        moved = (states[..., None] + in_state[:, None]).reshape(STATE_SIZE, -1)
+        self.place(moved, (self.to_cells(states)[..., None] + in_cells[:, None]).reshape(len(in_cells), -1))
+        return np.asarray((moved.reshape(*states.shape, -1) - states[..., None])[KINEMATIC].swapaxes(0, 1))
 
 
 class SeparableSensor(Sensor):
@@ -162,14 +217,17 @@ class SeparableSensor(Sensor):
     @abstractmethod
     def profile(self, axis: int, distances: Array) -> Array: ...
 
-    def response(self, rows: Array, columns: Array) -> Array:
-        return np.asarray(self.profile(ROW, rows) * self.profile(COLUMN, columns))
+    def response(self, *distances: Array) -> Array:
+        return np.asarray(reduce(np.multiply, map(self.profile, range(len(distances)), distances)))
 
     def render(self, cells: Array, amplitudes: Array) -> Array:
-        down, across = (
-            self.profile(axis, np.arange(self.shape[axis]) - cells[axis][:, None]) for axis in (ROW, COLUMN)
+        down, *others = (
+            self.profile(axis, np.arange(size) - cells[axis][:, None]) for axis, size in enumerate(self.shape)
         )
-        return geometry.outer_products((amplitudes[:, None] * down).astype(np.float32), across.astype(np.float32))
+        signal = (amplitudes[:, None] * down).astype(np.float32)
+        for across in others:
+            signal = geometry.outer_products(signal.reshape(len(signal), -1), across.astype(np.float32))
+        return signal.reshape(-1, *self.shape)
 
 
 class GaussianSensor(SeparableSensor):
@@ -181,6 +239,5 @@ class GaussianSensor(SeparableSensor):
         exponents = np.square(distances) * (-0.5 / self.widths[axis] ** 2)
         return np.asarray(np.exp(exponents, out=np.zeros_like(exponents), where=exponents > -30))  # no slow denormals
 
-    def default_window(self) -> tuple[int, int]:
-        rows, columns = (2 * math.ceil(2 * blur) + 1 for blur in self.widths)
-        return rows, columns
+    def default_window(self) -> tuple[int, ...]:
+        return tuple(2 * math.ceil(2 * blur) + 1 for blur in self.widths)

@@ -49,10 +49,10 @@ class LatticeSensor(Sensor):
         best = np.lexsort((np.abs(offsets).sum(axis=1), -np.abs(self.template).ravel()))[0]
         self.strongest = self.template.flat[best], tuple(offsets[best].tolist())
 
-    def response(self, rows: Array, columns: Array) -> Array:
+    def response(self, *distances: Array) -> Array:
         down, across = (
             np.minimum(np.maximum(np.rint(offsets) + ((size - 1) // 2 + 1), 0), size + 1).astype(np.intp)
-            for offsets, size in zip((rows, columns), self.template.shape, strict=True)
+            for offsets, size in zip(distances, self.template.shape, strict=True)
         )
         return np.asarray(self._framed[down, across])
 
@@ -68,7 +68,7 @@ class LatticeSensor(Sensor):
         return framed[:, (height - 1) // 2 :, (width - 1) // 2 :][:, :rows, :columns]
 
     def place(self, states: Array, cells: Array) -> None:
-        super().place(states, np.clip(np.rint(cells), 0, self.high[:, None] - 0.5) + 0.0)
+        super().place(states, np.minimum(np.maximum(np.rint(cells), 0), self.high[:, None] - 0.5) + 0.0)
 
     def default_window(self) -> tuple[int, int]:
         rows, columns = self.template.shape

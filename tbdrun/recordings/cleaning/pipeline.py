@@ -12,7 +12,7 @@ from tbdrun.errors import InputError
 from tbdrun.models.belief import Belief
 from tbdrun.models.noise import build_noise
 from tbdrun.recordings.cleaning import outlier_steps, scale_steps, scene_steps, star_steps
-from tbdrun.recordings.cleaning.laws import power_exceeded
+from tbdrun.recordings.cleaning.laws import median_power
 from tbdrun.recordings.cleaning.stack import Stack
 from tbdrun.scenario.recording import RecordingSpec, Step
 
@@ -60,15 +60,16 @@ class Wanted:
     holds: Holds
     noise_rms: float = 1.0  # of the amplitude; applied only after a step that scales
     blur: float = 1.0  # of a target, in cells
+    looks: int = 1
 
     @classmethod
     def of(cls, belief: Belief) -> "Wanted":
         noise: Any = belief.noise
-        power = build_noise(noise, (1, 1)).power
-        if noise.type in ("k", "weibull"):
-            # Steps measure noise by its median, which spiky clutter has lower than Gaussian noise has.
-            power *= power_exceeded(noise.type, noise.shape, 0.5) / math.log(2)
-        return cls(noise.frame_kind, math.sqrt(power), float(np.mean(getattr(belief.sensor, "blur", 1.0))))
+        law = build_noise(noise, (1, 1))
+        # Steps measure noise by its median, which is lower in spiky clutter and higher with several looks.
+        power = law.power * median_power(noise)
+        blur = float(np.mean(getattr(belief.sensor, "blur", 1.0)))
+        return cls(noise.frame_kind, math.sqrt(power), blur, law.look_count)
 
 
 @dataclass(frozen=True)
@@ -174,7 +175,7 @@ def _check(name: Step, stack: Stack) -> None:
         usable = ", ".join(other for other, candidate in STEPS.items() if form in candidate.takes)
         raise InputError(f"recording.clean: `{name}` has no meaning for frames that are {held}. Use {usable}.")
     if step.needs_images and stack.frames.ndim != 3:
-        raise InputError(f"recording.clean: `{name}` needs frames with rows and columns. Leave it out.")
+        raise InputError(f"recording.clean: `{name}` needs frames with just rows and columns. Leave it out.")
     if step.learns and (count := len(stack.frames[stack.learn])) < _FEWEST_FRAMES:
         raise InputError(
             f"recording.clean: `{name}` learns from at least {_FEWEST_FRAMES} frames, and has {count}. "

@@ -7,7 +7,7 @@ from tbdrun.recordings.formats.stored import Stored, shape_text
 
 Cells = tuple[int, ...]
 
-CELL_AXES = {1: ("cell",), 2: ("row", "column")}
+CELL_AXES = {1: ("cell",), 2: ("row", "column"), 3: ("row", "column", "layer")}
 
 
 def name_axes(source: Path, stored: Stored, given: tuple[str, ...] | None, cells: Cells | None) -> list[str | None]:
@@ -34,7 +34,8 @@ def name_axes(source: Path, stored: Stored, given: tuple[str, ...] | None, cells
 
 
 def _infer(source: Path, stored: Stored, shape: Cells, cells: Cells | None) -> tuple[str, ...]:
-    has_colour = stored.has_colour or (len(shape) == 4 and shape[-1] in (3, 4))
+    may_have_colour = len(shape) == 4 and len(cells or ()) < 3
+    has_colour = stored.has_colour or (may_have_colour and shape[-1] in (3, 4))
     colour = ("colour",) if has_colour else ()
     shape = shape[:-1] if has_colour else shape
     if len(shape) - 1 not in ((len(cells),) if cells else CELL_AXES):
@@ -47,7 +48,7 @@ def _infer(source: Path, stored: Stored, shape: Cells, cells: Cells | None) -> t
 
     readings = [first, last]
     if not fits_first and shape[:0:-1] == cells:
-        readings = [first, ("frame", "column", "row", *colour)]
+        readings = [first, ("frame", *cell_axes[::-1], *colour)]
     elif stored.frame_axis == "first":
         return first
     elif stored.frame_axis == "unknown":
@@ -70,7 +71,7 @@ def _infer(source: Path, stored: Stored, shape: Cells, cells: Cells | None) -> t
 
 def _wrong_axis_count(source: Path, shape: Cells, cells: Cells | None) -> InputError:
     if cells is None:
-        need = "frames need the axes frame x cell, or frame x row x column"
+        need = "frames need the axes frame x cell, frame x row x column, or those and a layer"
     else:
         need = f"a sensor of {shape_text(cells)} cells needs frame x {' x '.join(CELL_AXES[len(cells)])}"
     return InputError(

@@ -41,7 +41,7 @@ def read_recording(given: Path | Array, spec: RecordingSpec, cells: Cells | None
     with opened as whole:
         stored, axes = plain_frames(source, whole, spec.axes or whole.axes, spec.channel, len(cells or ()), notes)
         names = name_axes(source, stored, axes, cells)
-        order = ["frame", *CELL_AXES[1 if "cell" in names else 2]]
+        order = ["frame", *CELL_AXES[len(set(names) - {"frame", "colour", None})]]
         whole_shape = tuple(stored.shape[names.index(name)] for name in order)
         part = (*_slices("frames", spec.frames and (spec.frames,), whole_shape[:1], source),)
         part += _slices("crop", _crop(spec, stored, names, notes), whole_shape[1:], source)

@@ -47,23 +47,29 @@ class RecordedBackground:
         self.is_scaled = run_steps(self._stretch(0), wanted).is_scaled
 
     def frames(self, signal: Array, random: Random) -> Array:
-        """A random stretch with `signal` (frames, rows, columns) injected, and then cleaned."""
+        """A random stretch with `signal` (frames, *the sensor's shape) injected, and then cleaned."""
         generator = random.generator
         stack = self._stretch(int(generator.integers(len(self.whole.frames) - self.length + 1)))
         frames = stack.frames[-self.length :]
+        shape = signal.shape
         signal = signal.reshape(frames.shape) * np.float32(self.noise_rms / self.wanted.noise_rms)
         if stack.pointing is not None and "align" in stack.spec.clean:
             # The target moves with the stars, so that `align` puts it back where the truth says.
             moved = map(star_steps.shifted, signal, stack.pointing[-self.length :])
             signal = np.nan_to_num(np.stack(list(moved)))
-        if stack.is_envelope:
+        if stack.is_envelope and self.wanted.looks > 1:
+            # The same in the 2 x looks dimensions of all the looks: the noise is at a random angle to the signal.
+            half = self.wanted.looks - 0.5
+            along = 2 * generator.beta(half, half, frames.shape) - 1
+            frames[:] = np.hypot(frames * along + signal, frames * np.sqrt(1 - along**2))
+        elif stack.is_envelope:
             # The phase of the noise was lost in recording; any uniform one gives the right law.
             frames[:] = np.abs(frames * np.exp(2j * np.pi * generator.random(frames.shape)) + signal)
         elif stack.is_signed or self.wanted.holds == "complex":
             frames += signal
         else:
             frames += (signal.T * np.exp(2j * np.pi * generator.random(self.length))).T
-        return run_steps(stack, self.wanted).frames[-self.length :].reshape(self.length, -1, self.cells[-1])
+        return run_steps(stack, self.wanted).frames[-self.length :].reshape(shape)
 
     def note(self, trials: int) -> str:
         separate = len(self.whole.frames) // self.length

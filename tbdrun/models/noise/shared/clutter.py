@@ -6,16 +6,20 @@ With unit power in each quadrature, a group of n cells with summed squared magni
 
 import math
 from abc import abstractmethod
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from pydantic import Field
 
 from tbdrun.arrays import Array
+from tbdrun.models.echo import Echo
 from tbdrun.models.kernels import coupled
-from tbdrun.models.noise.base import CoupledNoise, PowerSpec, complex_normal
+from tbdrun.models.noise.base import CoupledNoise, Noise, PowerSpec, complex_normal
+from tbdrun.models.noise.shared.mapped import Averaged
 from tbdrun.models.window import Layout, Patch
 from tbdrun.numerics.random import Random
+from tbdrun.parameters.base import Problem
 
 # log h_2n is tabulated against log e. It can be infinite at 0, which quantised data reach, so e stops at 1e-12.
 _LOG_START = math.log(1e-12)
@@ -27,6 +31,29 @@ class ClutterSpec(PowerSpec):
     texture_cells: int = Field(
         1, ge=1, le=1024, description="Neighbours along the last axis that share one draw of the texture."
     )
+    detector: Literal["none", "envelope", "power"] = Field(
+        "none", description="What a frame holds. `none` is the complex value, in which a steady target has phase 0."
+    )
+
+    @property
+    def frame_kind(self) -> str:  # type: ignore[override]
+        return "complex" if self.detector == "none" else self.detector
+
+
+class TextureTail(NamedTuple):
+    """The texture's density falls off as exp(-w) on the right, where log w = (log texture - `origin`) / `width`."""
+
+    origin: float
+    width: float
+    usual: float  # w at a usual texture
+
+
+class Groups(NamedTuple):
+    """Of the cells that carry evidence; the others are in group -1."""
+
+    of_cells: Array
+    energies: Array
+    counts: Array
 
 
 class Evidence(NamedTuple):
@@ -53,6 +80,35 @@ class Clutter(CoupledNoise):
         self._table = np.zeros((1, _KNOTS.size - 1, 4))
         self._table_rows = np.zeros(self.texture_cells + 1, np.intp)  # by cells in a group; row 0 is for none
 
+    @classmethod
+    def for_frames(cls, parameters: Any, shape: tuple[int, ...], echo: Echo) -> Noise:
+        if parameters.detector == "none" and not echo.hides_phase:
+            return cls(parameters)
+        from tbdrun.models.noise.shared import spiky  # SciPy adds half a second to a start
+
+        kind = spiky.SeparateClutter if parameters.texture_cells == 1 else spiky.GroupedClutter
+        if echo.shape_by("frame"):
+            return Averaged(kind(cls(parameters), Echo()), echo)
+        return kind(cls(parameters), echo)
+
+    @classmethod
+    def find_echo_conflicts(cls, parameters: Any, echo: Echo) -> Iterator[Problem]:
+        if parameters.detector == "none" and (echo.phase == "random" or echo.shape_by("frame")):
+            yield (
+                ("phase",) if echo.phase == "random" else ("fluctuation_draw",),
+                f"complex {parameters.type} clutter has no ratio for cells that share an unknown phase or power; "
+                "set noise.detector to envelope or power",
+            )
+
+    @property
+    @abstractmethod
+    def tail(self) -> TextureTail | None:
+        """None where the texture is constant."""
+
+    @abstractmethod
+    def log_texture_density(self, logs: Array) -> Array:
+        """Of the log of the texture."""
+
     @abstractmethod
     def texture(self, size: tuple[int, ...], generator: np.random.Generator) -> Array:
         """Power factors with mean 1."""
@@ -66,24 +122,28 @@ class Clutter(CoupledNoise):
         texture = self.texture((*signal.shape[:-1], -(-columns // self.texture_cells)), random.generator)
         gain = (np.sqrt(texture) / self._scale).astype(np.float32)
         frames = complex_normal(signal.shape, random) * gain[..., np.arange(columns) // self.texture_cells]
-        frames.real += signal
+        frames += signal
         return np.asarray(frames)
+
+    def groups(self, known: Array, powers: Array) -> Groups:
+        columns = np.arange(known.shape[-1])
+        starts = columns[:: self.texture_cells]
+        energies = np.add.reduceat(np.where(known, powers, 0), starts, axis=-1)
+        numbers = np.arange(energies.size).reshape(energies.shape)[..., columns // self.texture_cells]
+        counts = np.add.reduceat(known, starts, axis=-1, dtype=np.intp)
+        return Groups(np.where(known, numbers, -1), energies.ravel(), counts.ravel())
 
     def prepare(self, frames: Array, layout: Layout) -> Evidence:
         values = frames.astype(np.complex128) * self._scale
-        known = ~np.isnan(values)
-        columns = np.arange(frames.shape[-1])
-        starts = columns[:: self.texture_cells]
-        energies = np.add.reduceat(np.where(known, values.real**2 + values.imag**2, 0), starts, axis=-1)
-        groups = np.arange(energies.size).reshape(energies.shape)[..., columns // self.texture_cells]
-        rows = self._rows_for(np.add.reduceat(known, starts, axis=-1, dtype=np.intp).ravel())
+        groups = self.groups(~np.isnan(values), values.real**2 + values.imag**2)
+        rows = self._rows_for(groups.counts)
         table = (self._table, _LOG_START, _KNOTS_PER_UNIT)
         return Evidence(
             layout.pad(values.real, 0, np.float64),
-            layout.pad(np.where(known, groups, -1), -1, np.int32),
-            energies.ravel(),
+            layout.pad(groups.of_cells, -1, np.int32),
+            groups.energies,
             rows,
-            coupled.group_densities(energies.ravel(), rows, *table),
+            coupled.group_densities(groups.energies, rows, *table),
             *table,
         )
 

@@ -1,31 +1,35 @@
 """The envelope or the power of a target in complex Gaussian noise, where the phase is lost."""
 
 from abc import abstractmethod
-from typing import Any, Self
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from tbdrun.arrays import Array
-from tbdrun.models.kernels import draws, ratios
+from tbdrun.models.echo import STEADY, Echo
+from tbdrun.models.kernels import draws, pooled, ratios
 from tbdrun.models.noise.base import KernelLaw, Noise
+from tbdrun.models.noise.shared.mapped import WindowNoise
 from tbdrun.numerics.random import Random
-
-# The shape of the gamma law of a fluctuating target's power.
-_SWERLING_SHAPES = {"swerling1": 1, "swerling3": 2}
+from tbdrun.parameters.base import Problem
 
 
 class DetectedNoise(Noise):
-    takes_fluctuation = True
-
-    def __init__(self, parameters: Any, fluctuation: str = "steady") -> None:
+    def __init__(self, parameters: Any, echo: Echo = STEADY) -> None:
         super().__init__(parameters)
-        self.target_shape = _SWERLING_SHAPES.get(fluctuation)
-        law = {None: ratios.Rician, 1: ratios.Swerling1, 2: ratios.Swerling3}[self.target_shape]
+        self.echo = echo
+        self.target_shape = echo.shape_by("cell")
+        law = (ratios.Rician, ratios.Swerling1, ratios.Swerling3)[self.target_shape]
         self.kernel_law = KernelLaw(law(self.power**-0.5), log_factor=1.0 if self.target_shape else 0.5)
 
     @classmethod
-    def for_frames(cls, parameters: Any, shape: tuple[int, ...], fluctuation: str) -> Self:
-        return cls(parameters, fluctuation)
+    def for_frames(cls, parameters: Any, shape: tuple[int, ...], echo: Echo) -> Noise:
+        return ScanNoise(cls(parameters), echo) if echo.shape_by("frame") else cls(parameters, echo)
+
+    @classmethod
+    def find_echo_conflicts(cls, parameters: Any, echo: Echo) -> Iterator[Problem]:
+        yield from ()
 
     @abstractmethod
     def relative_power(self, frames: Array) -> Array:
@@ -39,19 +43,12 @@ class DetectedNoise(Noise):
         )
         return frames
 
-    def fluctuate(self, signal: Array, random: Random) -> Array:
-        if self.target_shape:
-            # The noise has no preferred phase, so the target's magnitude is all that has to be drawn.
-            lit = np.flatnonzero(signal != 0)
-            signal.flat[lit] *= np.sqrt(random.generator.gamma(self.target_shape, 1 / self.target_shape, lit.size))
-        return signal
-
     def log_ratio(self, values: Array, signal: Array) -> Array:
         from scipy.special import i0e  # slow to import, and particle filters never come here
 
         power = self.relative_power(values)
         snr = signal**2 / self.power
-        if self.target_shape is None:
+        if not self.target_shape:
             x = 2 * np.sqrt(power * snr)
             return np.asarray(np.log(i0e(x)) + x - snr)
         s = snr / self.target_shape
@@ -63,3 +60,20 @@ class DetectedNoise(Noise):
             return self.relative_power(frames)
         envelope = frames if self.frame_kind == "envelope" else np.sqrt(np.abs(frames))
         return np.asarray(envelope * (2 * self.power**-0.5))
+
+
+class ScanNoise(WindowNoise):
+    """The same frames, for a target whose power is drawn once a frame."""
+
+    def __init__(self, steady: DetectedNoise, echo: Echo) -> None:
+        super().__init__(steady.parameters)
+        self.steady = steady
+        self.echo = echo
+        self.frame_kind = steady.frame_kind
+        self.kernel_law = KernelLaw(pooled.Scan(self.power**-0.5, float(echo.shape)), is_pooled=True)
+
+    def draw(self, signal: Array, random: Random) -> Array:
+        return self.steady.draw(signal, random)
+
+    def for_kernel(self, frames: Array) -> Array:
+        return self.steady.for_kernel(frames)

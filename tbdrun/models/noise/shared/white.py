@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from tbdrun.arrays import Array
+from tbdrun.arrays import ROW, Array
 from tbdrun.models.kernels import ratios
 from tbdrun.models.noise.base import KernelLaw, Noise
 from tbdrun.models.window import Template
@@ -32,7 +32,17 @@ class WhiteNoise(Noise):
 
 
 def matched_filter(frames: Array, variance: float, template: Template) -> Array:
-    """The log ratio of a target in each cell of real frames (..., rows, columns) in white Gaussian noise."""
-    stack = np.ascontiguousarray(frames).reshape(-1, *frames.shape[-2:])
+    """The log ratio of a target in each cell of real frames (..., *cells) in white Gaussian noise."""
     values = np.array(template.values, np.float64)
-    return ratios.gaussian_map(stack, values, *template.anchor, 1 / variance).reshape(frames.shape)
+    *_, row, column = template.anchor
+    if values.ndim > 2:  # a sum over the template's slices, each shifted along the first of the frame's axes
+        total = np.zeros(frames.shape)
+        rows = frames.shape[-values.ndim]
+        for shift, part in enumerate(values, -template.anchor[ROW]):
+            if abs(shift) < rows:
+                cells = frames[..., max(shift, 0) : rows + min(shift, 0), :, :]
+                targets = total[..., max(-shift, 0) : rows - max(shift, 0), :, :]
+                targets += matched_filter(cells, variance, Template(part, (row, column)))
+        return total
+    stack = np.ascontiguousarray(frames).reshape(-1, *frames.shape[-2:])
+    return ratios.gaussian_map(stack, values, row, column, 1 / variance).reshape(frames.shape)

@@ -1,0 +1,1 @@
+"""What several motions are built from."""

@@ -1,0 +1,85 @@
+"""The mean power of L independent looks at a target in complex Gaussian noise.
+
+With Z the summed power and s the SNR, both over the noise power, a cell's ratio is exp(-L s) 0F1(; L; L s Z) for a
+steady target. For one of gamma shape m in each look it is (1 + s/m)^(-m L) 1F1(m L; L; Z s / (m + s)).
+"""
+
+import math
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from tbdrun.arrays import Array
+from tbdrun.models.echo import STEADY, Echo
+from tbdrun.models.kernels import draws, pooled
+from tbdrun.models.noise.base import KernelLaw, LinearView
+from tbdrun.models.noise.shared.mapped import MappedNoise
+from tbdrun.models.noise.shared.tables import tabulate_curve
+from tbdrun.numerics.random import Random
+
+
+class MultiLookNoise(MappedNoise):
+    frame_kind = "power"
+
+    def __init__(self, parameters: Any, echo: Echo = STEADY) -> None:
+        super().__init__(parameters)
+        self.echo = echo
+        self.look_count = parameters.looks
+        self.target_shape = echo.shape_by("cell")
+        table = _table(self.look_count, self.target_shape)
+        law = pooled.Looks(self.power**-0.5, float(self.target_shape), float(self.look_count), table)
+        self.kernel_law = KernelLaw(law, is_pooled=True)
+
+    def draw(self, signal: Array, random: Random) -> Array:
+        """The sum depends on the signal's whole energy alone, so one look takes it all."""
+        frames = np.empty(signal.shape, np.float32)
+        whole = np.ascontiguousarray(signal * self.look_count**0.5, np.float32)
+        draws.detect(whole.ravel(), (self.power / 2) ** 0.5, False, frames.ravel(), random.lanes)
+        frames += self.power * random.generator.standard_gamma(self.look_count - 1, signal.shape, np.float32)
+        frames /= self.look_count
+        return frames
+
+    def log_ratio(self, values: Array, signal: Array) -> Array:
+        summed = np.abs(values, dtype=np.float64) * (self.look_count / self.power)
+        snr = np.square(signal, dtype=np.float64) / self.power
+        shape = self.target_shape
+        x = summed * snr / (shape + snr) if shape else 2 * np.sqrt(self.look_count * snr * summed)
+        cost = shape * np.log1p(snr / shape) if shape else snr
+        return np.asarray(x + _log_scaled(self.look_count, shape, x) - self.look_count * cost)
+
+    def for_kernel(self, frames: Array) -> Array:
+        relative = np.abs(frames) * (1 / self.power)
+        return np.asarray(self.look_count * (relative if self.target_shape else 2 * np.sqrt(relative)))
+
+    def linear_view(self, frames: Array) -> LinearView:
+        """The looks narrow the noise, but leave its mean, which a faint target barely lifts."""
+        level = math.sqrt(self.power * (1 - 0.75 / self.look_count))
+        return LinearView(np.sqrt(np.maximum(frames, 0)) - level, self.power / (2 * self.look_count))
+
+
+@cache
+def _table(looks: int, shape: int) -> Array:
+    return tabulate_curve(partial(_log_scaled, looks, shape))
+
+
+def _log_scaled(looks: int, shape: int, x: Array) -> Array:
+    """log 0F1(; L; x² / 4) - x for a steady target, and otherwise log 1F1(m L; L; x) - x."""
+    if shape:  # by Kummer's transformation, a polynomial with no negative term
+        degree = (shape - 1) * looks
+        return _log_series([(degree - k) / ((looks + k) * (k + 1)) for k in range(degree)], x)
+    # The Bessel function underflows where the series is short.
+    series = _log_series([1 / ((looks + k) * (k + 1)) for k in range(20 + looks // 3)], np.minimum(x, looks) ** 2 / 4)
+    large = np.clip(x, looks, 1e9)  # SciPy gives up beyond this
+    bessel = special.gammaln(looks) + (1 - looks) * np.log(large / 2) + np.log(special.ive(looks - 1, large))
+    return np.where(x < looks, series - x, bessel)
+
+
+def _log_series(factors: list[float], x: Array) -> Array:
+    """log(1 + f0 x (1 + f1 x (1 + ...)))"""
+    result = np.zeros(np.shape(x))
+    log_x = np.log(np.maximum(x, 1e-300))
+    for factor in reversed(factors):
+        result = np.logaddexp(0, result + log_x + math.log(factor))
+    return result

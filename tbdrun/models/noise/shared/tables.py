@@ -1,0 +1,44 @@
+"""Filling the tables that `models.kernels.tables` reads."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.interpolate import RectBivariateSpline
+
+from tbdrun.arrays import Array
+from tbdrun.models.kernels.tables import CURVE_BITS, CURVE_OCTAVES, FLOOR, SURFACE_BITS, SURFACE_OCTAVES, Y_FIRST
+
+_COARSE_AN_OCTAVE = 4
+
+
+def _knots(bits: int, octaves: int) -> Array:
+    """From 1, evenly spaced within each octave."""
+    octave, step = np.divmod(np.arange((octaves << bits) + 1), 1 << bits)
+    return np.asarray(2.0**octave * (1 + step / 2**bits))
+
+
+def tabulate_curve(function: Callable[[Array], Array]) -> Array:
+    """In each bin, the cubic through four even points."""
+    knots = _knots(CURVE_BITS, CURVE_OCTAVES) - 1
+    shares = np.linspace(0, 1, 4)
+    values = function(knots[:-1] + shares[:, None] * np.diff(knots))
+    return np.linalg.solve(np.vander(shares, increasing=True), values).T.astype(np.float32).ravel()
+
+
+class Surface:
+    """A function that is smooth in the logs of its two arguments: in float64 when called, and as a kernel's `table`."""
+
+    def __init__(self, on_grid: Callable[[Array], Array]) -> None:
+        """`on_grid` gives the function at every pair of some values. It is costly, so a spline fills in between."""
+        coarse = np.linspace(0, SURFACE_OCTAVES, SURFACE_OCTAVES * _COARSE_AN_OCTAVE + 1)
+        self._spline = RectBivariateSpline(coarse, coarse, on_grid(FLOOR * 2**coarse), kx=5, ky=5)
+        knots = _knots(SURFACE_BITS, SURFACE_OCTAVES) - 1
+        values = self._spline(_octaves(FLOOR * knots), _octaves(Y_FIRST * knots))
+        self.table = np.stack([values[:-1], np.diff(values, axis=0)], axis=-1, dtype=np.float32).ravel()
+
+    def __call__(self, x: Array, y: Array) -> Array:
+        return np.asarray(self._spline.ev(*map(_octaves, np.broadcast_arrays(x, y))))
+
+
+def _octaves(values: Array) -> Array:
+    return np.asarray(np.minimum(np.log2(1 + values / FLOOR), SURFACE_OCTAVES))
