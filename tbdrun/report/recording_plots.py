@@ -123,7 +123,7 @@ def _projections(tracking: Tracking) -> tuple[Array, list[Array]]:
     if frames.ndim == 2:
         return frames, [_brightness(frames).T]
     image = np.full(frames.shape[1:], np.nan, np.float32)
-    by_axis = [np.empty((size, len(frames)), np.float32) for size in image.shape]
+    by_axis = [np.empty((size, len(frames)), np.float32) for size in frames.shape[1:]]
     for number, frame in enumerate(frames):
         view = _brightness(frame)
         if wanted.holds == "real":
