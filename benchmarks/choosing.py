@@ -1,7 +1,8 @@
 """For each bundled scenario, the SNR at which each filter reaches Pd 0.5 at one false-alarm rate.
 
-Name scenarios to run only those. `duel` runs the direct comparisons of marginal_pf with the papers' filters, and
-`smoothing` sets smoothed paths beside live ones. Trials that results/choosing holds are not run again.
+Name scenarios to run only those. `duel` runs the direct comparisons of marginal_pf with the papers' filters,
+`smoothing` sets smoothed paths beside live ones, and `converged` runs very many particles. Trials that
+results/choosing holds are not run again.
 """
 
 import sys
@@ -11,7 +12,7 @@ import pandas as pd
 
 import tbdrun
 from benchmarks.common import ROOT, hardware, keep, publish, row, select, table, without_pictures
-from tbdrun.report.tables import figure, with_interval
+from tbdrun.report.tables import figure, with_interval, with_overall_interval
 from tbdrun.scenario.bundled import bundled
 from tbdrun.simulation.trial import Batch, Trials
 from tbdrun.simulation.world import Kind
@@ -22,6 +23,7 @@ PFA = 0.01
 STEP_DB = 1.5
 MANY = 100_000
 DUEL_TRIALS = 300
+CONVERGED = ("sar", "birth-proposals", "classic", "range-doppler", "range-time")
 SMOOTHED = ("marginal", "bernoulli", "existence", "likelihood-ratio", "viterbi")
 
 
@@ -32,12 +34,6 @@ def candidates(name):
         filters.setdefault("peak", {"type": "peak"})
     if name == "range-doppler":
         filters["marginal"] = {"type": "marginal_pf", "particles": 10_000, "window": 3, "assume": {"p_initial": 0.5}}
-    # On a lattice there is none, and grid is the converged filter.
-    if marginal := next((spec for spec in filters.values() if spec["type"] == "marginal_pf"), None):
-        converged = {"type": "marginal_pf", "particles": MANY, "birth_particles": MANY // 5}
-        windows = [spec["window"] for spec in filters.values() if "window" in spec]
-        converged |= {"window": max(windows)} if windows else {}
-        filters["converged"] = converged | {"assume": marginal.get("assume", {})}
     return scenario
 
 
@@ -50,9 +46,9 @@ def search(scenario, label, snr, trials, out):
     while True:
         results = tbdrun.sweep(scenario, snr, filters=[label], pfa=PFA, trials=trials, noise_trials=trials, out=out)
         summary = results.summary
-        if summary["pd_high"].iloc[0] >= 0.5 and snr > -15:
+        if summary["pd_overall_high"].iloc[0] >= 0.5 and snr > -15:
             snr = summary["snr_db"].min() - STEP_DB
-        elif summary["pd_low"].iloc[-1] < 0.5 and snr < 25:
+        elif summary["pd_overall_low"].iloc[-1] < 0.5 and snr < 25:
             snr = summary["snr_db"].max() + STEP_DB * (2 if summary["pd"].iloc[-1] < 0.1 else 1)
         else:
             return results
@@ -62,7 +58,8 @@ def at_half(results):
     """The sensitivity for Pd 0.5, with the false-report rate there."""
     found = row(results.sensitivity, pd=0.5)
     summary = results.summary
-    return found | {"false_reports": np.interp(found["snr_db"], summary["snr_db"], summary["false_report_rate"])}
+    false_reports = np.interp(found["snr_db"], summary["snr_db"], summary["false_report_rate"])
+    return found | {"false_reports": false_reports}
 
 
 def cpu_ms(scenario, label):
@@ -88,13 +85,29 @@ def rank(name):
         summaries += [results.summary, usual]
         there = usual.iloc[0]
         rows[found["snr_db"], label] = (
-            *(label, spec["type"], with_interval(found, "snr_db", ".1f"), figure(found["false_reports"], 2)),
-            *(with_interval(there, "pd", ".2f"), with_interval(there, "rmse_settled"), cpu_ms(scenario, label)),
+            *(label, spec["type"], with_overall_interval(found, "snr_db", ".1f"), figure(found["false_reports"], 2)),
+            *(with_overall_interval(there, "pd", ".2f"), with_interval(there, "rmse_settled"), cpu_ms(scenario, label)),
         )
     keep(f"choosing/{name}", pd.concat(summaries).drop_duplicates(["filter", "snr_db"]))
     header = ("Filter", "Type", "SNR for Pd 0.5, dB", "False reports there", f"Pd at {scenario['snr_db']:g} dB")
     header += (f"Settled error there, {tbdrun.load_scenario(name).sensor.unit}", "CPU ms")
     publish(PAGE, name, table(header, [rows[key] for key in sorted(rows)]))
+
+
+def converged():
+    """Close to the best that each assumed model allows."""
+    rows = []
+    for name in CONVERGED:
+        scenario = candidates(name)
+        marginal = scenario["filters"]["marginal"]
+        spec = {"type": "marginal_pf", "particles": MANY, "birth_particles": MANY // 5}
+        windows = [other["window"] for other in scenario["filters"].values() if "window" in other]
+        spec |= {"window": max(windows)} if windows else {}
+        scenario["filters"]["converged"] = spec | {"assume": marginal.get("assume", {})}
+        start = round(scenario["snr_db"]) - 2
+        results = search(scenario, "converged", start, trials_for(name, scenario), OUT / name / "converged")
+        rows.append((name, with_interval(at_half(results), "snr_db", ".1f")))
+    publish(PAGE, "converged", table(("Scenario", "SNR for Pd 0.5, dB"), rows))
 
 
 def sar_errors(trials=DUEL_TRIALS, seed=0):
@@ -143,7 +156,7 @@ def smoothing():
 
 
 if __name__ == "__main__":
-    others = {"duel": duel, "smoothing": smoothing}
+    others = {"duel": duel, "smoothing": smoothing, "converged": converged}
     with without_pictures():
         for chosen in sys.argv[1:] or [*others, *bundled()]:
             others[chosen]() if chosen in others else rank(chosen)

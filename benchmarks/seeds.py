@@ -1,22 +1,32 @@
-"""The README's figures, each beside the same from three other seeds with three times the trials."""
+"""The README's figures, each beside the same from three other seeds with twice the trials."""
 
 import sys
 
+import pandas as pd
+
 from benchmarks import choosing
-from benchmarks.common import publish, row, table, without_pictures
+from benchmarks.common import REFERENCE, publish, row, select, table, without_pictures
 from tbdrun.report.tables import figure, with_interval
 
 SEEDS = (6006, 2026, 31)
-STARTS = {"marginal": 5.75, "cfar-tuned": 7.25}  # dB, where each search begins
+LABELS = ("marginal", "cfar-tuned")
+
+
+def step_below(label):
+    """The SNR of the table's search that lies just below the filter's crossing, so that all seeds share its steps."""
+    summary = select(pd.read_csv(REFERENCE / "choosing" / "sar.csv"), filter=label)
+    steps = summary[summary["snr_db"] != choosing.candidates("sar")["snr_db"]]
+    return steps[steps["pd"] < 0.5]["snr_db"].max()
 
 
 def figures(seed, size):
     """By name: the row that holds each, and its column."""
     scenario = choosing.candidates("sar") | {"seed": seed}
     trials = size * choosing.trials_for("sar", scenario)
-    for label, start in STARTS.items():
+    for label in LABELS:
         out = choosing.OUT / (f"sar-{seed}" if seed else "sar") / label
-        found = choosing.at_half(choosing.search(scenario, label, start, trials, out))
+        found = choosing.at_half(choosing.search(scenario, label, step_below(label), trials, out))
+        found |= {f"snr_db_{end}": found[f"snr_db_overall_{end}"] for end in ("low", "high")}
         yield f"{label}: SNR for Pd 0.5, dB", (found, "snr_db")
     summary = choosing.sar_errors(size * choosing.DUEL_TRIALS, seed).summary
     for label in ("marginal", "pf"):
@@ -27,7 +37,7 @@ def figures(seed, size):
 def main():
     with without_pictures():
         stated = dict(figures(0, 1))
-        others = [dict(figures(seed, 3)) for seed in SEEDS]
+        others = [dict(figures(seed, 2)) for seed in SEEDS]
     rows = []
     outside = []
     for name, (found, column) in stated.items():
