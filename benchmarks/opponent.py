@@ -1,7 +1,7 @@
 """Tunes the track-after-detect opponent of each scenario that has a `cfar`, and prints it as `cfar-tuned`.
 
 A coordinate search raises Pd on target at a pfa of 0.01, at the SNR where that is near 0.5. Its seed is not one that
-any figure is reported on. Name scenarios to tune only those.
+any figure is reported on. It starts from the scenario's `cfar-tuned`, if any. Name scenarios to tune only those.
 """
 
 import json
@@ -90,8 +90,10 @@ def climb(name, spec, key, snr_db):
 
 
 def tune(name):
-    spec = START
-    snr_db = round(tbdrun.load_scenario(name).snr_db)
+    scenario = tbdrun.load_scenario(name).to_dict()
+    so_far = scenario["filters"].get("cfar-tuned", {})
+    spec = {key: so_far.get(key, value) for key, value in START.items()}
+    snr_db = round(scenario["snr_db"])
     while True:
         before = spec
         snr_db = halfway(name, spec, snr_db)

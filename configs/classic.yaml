@@ -56,3 +56,13 @@ filters:
   cfar:
     type: cfar_kalman
     cell_pfa: 1e-3
+  cfar-tuned:                # the best found for a pfa of 0.01
+    type: cfar_kalman
+    matched: true
+    cell_pfa: 0.03
+    guard: 3
+    training: 16
+    confirm: [3, 8]
+    delete_after: 4
+    gate_probability: 0.999
+    threshold: {score: 5.34}

@@ -40,3 +40,13 @@ filters:
     type: cfar_kalman
     cell_pfa: 1e-4
     guard: 4
+  cfar-tuned:                # the best found for a pfa of 0.01, in ideal noise
+    type: cfar_kalman
+    matched: true
+    cell_pfa: 0.01
+    guard: 3
+    training: 16
+    confirm: [4, 12]
+    delete_after: 6
+    gate_probability: 0.99999
+    threshold: {score: 5}
