@@ -60,7 +60,7 @@ def log_axis(axis: Any) -> None:
     """Plain tick labels for a log axis, since matplotlib's own need the maths parser."""
     low, high = sorted(axis.get_view_interval())
     axis.set_major_formatter(lambda value, _: f"{value:g}")
-    few_decades = high < 30 * low
+    few_decades = high < 200 * low
     axis.set_minor_formatter(lambda value, _: f"{value:g}" if few_decades and f"{value:e}"[0] in "25" else "")
 
 
