@@ -67,7 +67,7 @@ def headline():
 
 
 def against_cfar():
-    results = study("papers/sar-cfar", "sar", "3:16:1", trials=200, noise_trials=300, pfa=0.01)
+    results = study("papers/sar-cfar", "sar", [*range(4, 11), 12, 14, 16], trials=200, noise_trials=200, pfa=0.01)
     curves = dict(tuple(results.summary.groupby("filter", sort=False)))
     with picture(FIGURES / "sar-snr.png", 10.5, 3.5) as drawing:
         detection, reports, errors = drawing.subplots(1, 3)
