@@ -110,13 +110,13 @@ def converged():
     publish(PAGE, "converged", table(("Scenario", "SNR for Pd 0.5, dB"), rows))
 
 
-def sar_errors(trials=DUEL_TRIALS, seed=0):
+def sar_errors(snrs, trials=DUEL_TRIALS, seed=0):
     options = {"filters": ["pf", "marginal"], "trials": trials, "seed": seed}
-    return tbdrun.sweep("sar", [7, 10, 14], out=OUT / f"sar-duel-{seed}", **options)
+    return tbdrun.sweep("sar", snrs, out=OUT / f"sar-duel-{seed}", **options)
 
 
 def duel():
-    results = sar_errors()
+    results = sar_errors([7, 10, 14])
     keep("choosing/sar-duel", results.summary)
     rows = []
     for found in results.summary.to_dict("records"):

@@ -28,10 +28,10 @@ def figures(seed, size):
         found = choosing.at_half(choosing.search(scenario, label, step_below(label), trials, out))
         found |= {f"snr_db_{end}": found[f"snr_db_overall_{end}"] for end in ("low", "high")}
         yield f"{label}: SNR for Pd 0.5, dB", (found, "snr_db")
-    summary = choosing.sar_errors(size * choosing.DUEL_TRIALS, seed).summary
+    summary = choosing.sar_errors([7, 14], size * choosing.DUEL_TRIALS, seed).summary
     for label in ("marginal", "pf"):
-        for snr in (7, 14):
-            yield f"{label}: settled error at {snr} dB, m", (row(summary, filter=label, snr_db=snr), "rmse_settled")
+        yield f"{label}: median error at 7 dB, m", (row(summary, filter=label, snr_db=7), "median_error")
+        yield f"{label}: settled error at 14 dB, m", (row(summary, filter=label, snr_db=14), "rmse_settled")
 
 
 def main():

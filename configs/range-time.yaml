@@ -43,10 +43,10 @@ filters:
   cfar-tuned:                # the best found for a pfa of 0.01, in ideal noise
     type: cfar_kalman
     matched: true
-    cell_pfa: 0.01
+    cell_pfa: 0.1
     guard: 3
     training: 16
-    confirm: [4, 12]
+    confirm: [6, 20]
     delete_after: 6
     gate_probability: 0.99999
-    threshold: {score: 5}
+    threshold: {score: 16.12}
