@@ -43,7 +43,7 @@ filters:
     particles: 10000
     assume:
       noise: {type: rayleigh}
-    threshold: {pfa: 0.01}
+    threshold: {score: 11}     # a pfa of about 0.01
   cfar:
     type: cfar_kalman
     cell_pfa: 1e-6           # in Gaussian noise; this clutter passes it far more often

@@ -35,7 +35,7 @@ filters:
   viterbi:
     type: viterbi
     depth: 12
-    threshold: {pfa: 0.01}
+    threshold: {score: 11}     # a pfa of about 0.01
   cfar:
     type: cfar_kalman
     cell_pfa: 1e-3

@@ -88,7 +88,6 @@ class Window(Layout):
         self.separable = isinstance(sensor, SeparableSensor)
         # On these axes every particle has the same response.
         self._alike = np.logical_and(sensor.whole_cells, np.logical_not(self.whole) | np.equal(self.shape, 1))
-        self.has_small_table = self.separable or bool(self._alike.all())
         profile, widths = (
             (sensor.kernel_profile, sensor.widths) if isinstance(sensor, SeparableSensor) else (kernels.TABLE, 1)
         )
@@ -102,10 +101,14 @@ class Window(Layout):
             widths,
         ]
         self._geometry = np.array(np.broadcast_arrays(*columns), np.float64).T.copy()
+        self.has_small_table = self.separable or bool(self._alike.all())
+        self._fixed_table = None
+        if self.has_small_table:
+            self._fixed_table = _NO_TABLE if self.separable else self._table(tuple(np.zeros((len(self.shape), 1))))
 
     def around(self, places: Places, amplitudes: Array) -> Windows:
         """The windows of some particles, as the kernels take them."""
-        table = _NO_TABLE if self.separable else self._table(places)
+        table = self._table(places) if self._fixed_table is None else self._fixed_table
         return Windows(places, amplitudes, self._geometry, table)
 
     def patch(self, windows: Windows) -> Patch:

@@ -1,5 +1,9 @@
 """The ratio of a target in every cell, from the kernels that weigh particles."""
 
+import math
+from functools import cached_property
+from typing import Any
+
 import numpy as np
 
 from tbdrun.arrays import Array
@@ -10,23 +14,24 @@ from tbdrun.models.sensors.base import Sensor, SensorSpec
 from tbdrun.models.window import Template
 from tbdrun.numerics.random import Random
 
+_SMALL = 2**13  # cells
+_MOST_KEPT = 64
+
 
 class MappedNoise(Noise):
     """A law whose maps are computed as its particles' ratios are, in float32."""
 
     def ratio_map(self, frames: Array, template: Template) -> Array:
-        stamp = _centred(template)
-        cells = frames.shape[-stamp.ndim :]
-        stack = frames.reshape(-1, *cells)
-        # The frames go end to end as one, with enough empty rows between them that no window sees two.
-        gap = [(0, 0), (0, len(stamp) // 2), *[(0, 0)] * (stamp.ndim - 1)]
-        joined = np.pad(stack.astype(np.result_type(stack, np.float32)), gap, constant_values=np.nan)
-        joined = joined.reshape(-1, *cells[1:])
-        frame, *places = np.indices(stack.shape, np.float32).reshape(stack.ndim, -1)
-        places[0] += frame * (len(joined) // len(stack))
-        likelihood = Likelihood(_Stamp(joined.shape, stamp), self)
-        likelihood.load(joined)
-        return likelihood.log_ratio(places, 1.0).astype(np.float64).reshape(frames.shape)
+        key = (frames.shape, template.anchor, template.values.shape, template.values.tobytes())
+        ratio_map = self._maps.get(key) or _Map(self, frames.shape, template)
+        if frames.size <= _SMALL and len(self._maps) < _MOST_KEPT:
+            self._maps[key] = ratio_map
+        return ratio_map(frames)
+
+    @cached_property
+    def _maps(self) -> dict[Any, "_Map"]:
+        """For small frames, setting a map up costs more than computing it."""
+        return {}
 
 
 class WindowNoise(MappedNoise):
@@ -55,6 +60,30 @@ class Averaged(WindowNoise):
 
     def linear_view(self, frames: Array) -> LinearView:
         return self.given_power.linear_view(frames)
+
+
+class _Map:
+    """The frames go end to end as one, with enough empty rows between them that no window sees two."""
+
+    def __init__(self, noise: Noise, shape: tuple[int, ...], template: Template) -> None:
+        stamp = _centred(template)
+        rows, *others = shape[-stamp.ndim :]
+        count = math.prod(shape[: -stamp.ndim])
+        pitch = rows + len(stamp) // 2
+        self.joined = np.full(
+            (count, pitch, *others), np.nan, np.complex64 if noise.frame_kind == "complex" else np.float32
+        )
+        self.cells = self.joined[:, :rows]
+        frame, row, *rest = np.indices(self.cells.shape, np.float32).reshape(self.cells.ndim, -1)
+        self.places = (row + frame * pitch, *rest)
+        self.amplitudes = np.ones(row.size, np.float32)
+        self.likelihood = Likelihood(_Stamp((count * pitch, *others), stamp), noise)
+
+    def __call__(self, frames: Array) -> Array:
+        self.cells[...] = frames.reshape(self.cells.shape)
+        self.likelihood.load(self.joined)
+        ratios, _ = self.likelihood.evaluate(self.places, self.amplitudes)
+        return ratios.astype(np.float64).reshape(frames.shape)
 
 
 class _Stamp(Sensor):
