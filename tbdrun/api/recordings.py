@@ -105,7 +105,7 @@ def fit(
         read = read_for(resolved, _source(frames))
         wanted = Wanted.of(fit_sensor(resolved, read).truth())
     cleaned = clean(read.frames, spec, wanted, read.origin[0])
-    fits = fit_laws(cleaned.frames)
+    fits = fit_laws(cleaned.frames, wanted.holds)
 
     rows = [
         {**law.section, "usable": law.usable, "misfit": fits.misfit(law)}
@@ -113,8 +113,14 @@ def fit(
         for law in fits.fits
     ]
     tails = [f"tail_{chance:g}" for chance in TAIL_CHANCES]
-    names = ["type", "sigma", "correlation", "power", "shape", "texture_cells", "usable", "misfit", *tails]
-    table = pd.DataFrame(rows, columns=names).astype({"texture_cells": "Int64", **dict.fromkeys(tails, float)})
+    keys = ["type", "sigma", "correlation", "power", "shape", "texture_cells", "detector", "looks"]
+    kinds: dict[str, Any] = {
+        "texture_cells": "Int64",
+        "detector": "string",
+        "looks": "Int64",
+        **dict.fromkeys(tails, float),
+    }
+    table = pd.DataFrame(rows, columns=[*keys, "usable", "misfit", *tails]).astype(kinds)
     if folder:
         with output_file(folder / "fit.parquet") as scratch:
             write_table(scratch, table)

@@ -1,6 +1,5 @@
 """track and fit."""
 
-import math
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -92,6 +91,8 @@ def fit(
     overwrite: Overwrite = False,
 ) -> None:
     """Fit the noise laws to frames with no target, and print the noise section to paste."""
+    import pandas as pd
+
     from tbdrun.report.tables import TextTable, figure
     from tbdrun.report.terminal import print_table, say
     from tbdrun.scenario.overrides import parse_settings
@@ -104,19 +105,23 @@ def fit(
     say("\n".join(table.attrs["notes"]), stderr=True)
     tails = [name for name in table.columns if name.startswith("tail_")]
     rows = []
-    for law in table.astype({"texture_cells": float}).to_dict("records"):
+    for law in table.to_dict("records"):
         fitted = [
-            f"{key} {law[key]:.4g}"
+            f"{key} {_shown(law[key])}"
             for key in table.columns[1 : table.columns.get_loc("usable")]
-            if not math.isnan(law[key])
+            if not pd.isna(law[key])
         ]
         rows.append([law["type"], ", ".join(fitted), *(figure(law[name], 2) for name in ("misfit", *tails))])
     title = "Noise laws, best first, with the share of cells above the level that each gives a chance of"
     print_table(TextTable(title, ["law", "parameters", "misfit", *(name[5:] for name in tails)], rows))
     entries = table.attrs["noise"].items()
-    say("\n".join(["noise:", *(f"  {key}: {value if key == 'type' else f'{value:.4g}'}" for key, value in entries)]))
+    say("\n".join(["noise:", *(f"  {key}: {_shown(value)}" for key, value in entries)]))
     if out:
         say(f"Table and picture: {out}", stderr=True)
+
+
+def _shown(value: str | float) -> str:
+    return value if isinstance(value, str) else f"{value:.4g}"
 
 
 def _given(**options: Any) -> dict[str, Any]:

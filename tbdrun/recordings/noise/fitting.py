@@ -2,7 +2,7 @@
 
 import bisect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -20,7 +20,8 @@ TAIL_CHANCES = (1e-2, 1e-3, 1e-4)
 _FEWEST_VALUES = 200
 _MOST_VALUES = 4_000_000
 _FEWEST_IN_TAIL = 10
-_SHAPES = {"k": (0.05, 100.0), "weibull": (0.1, 2.0)}
+_SHAPES = {"k": (0.05, 100.0), "weibull": (0.1, 2.0), "looks": (1.0, 1000.0)}
+_CLUTTER = ("k", "weibull")
 _LONGEST_TEXTURE = 16
 
 
@@ -42,7 +43,7 @@ class Fits:
 
     @property
     def best(self) -> Fit:
-        return next(fit for fit in self.fits if fit.usable)
+        return self.fits[0]
 
     def misfit(self, fit: Fit) -> float:
         """The Kullback-Leibler divergence of the law from the binned data, in nats a cell."""
@@ -56,38 +57,66 @@ class Fits:
         return 1 - below / self.levels.size
 
 
-def fit_laws(frames: Array) -> Fits:
-    """Fit every law that such frames could follow, by maximum likelihood on bins that reach into the tail."""
+def fit_laws(frames: Array, holds: str = "real") -> Fits:
+    """Fit every law that such frames could follow, by maximum likelihood on bins that reach into the tail.
+
+    `holds` is "envelope" or "power" where real frames are known to be that.
+    """
     frames = frames[:: 1 + frames.size // _MOST_VALUES]
     is_complex = np.iscomplexobj(frames)
     levels = np.sort((np.abs(frames) if is_complex else frames)[~np.isnan(frames)].astype(np.float64))
     if levels.size < _FEWEST_VALUES or levels[0] == levels[-1]:
         raise InputError(f"A fit needs at least {_FEWEST_VALUES} cells that are not masked, and that vary.")
     bins = _bins(levels)
-    notes = []
     if is_complex:
-        fits = [_fit_envelope(law, levels, bins) for law in ("complex_gaussian", "k", "weibull")]
-        for fit in fits[1:]:
-            fit.section["texture_cells"] = _texture_cells(frames)
-        power = fits[0].section["power"]
-        notes.append(
-            "Laws of complex frames take the target's phase as 0. Where it is unknown, as in most recordings, "
-            f"use noise: {{type: rayleigh, power: {power:.4g}}}."
-        )
+        fits = [_fit_envelope(law, "envelope", levels, bins) for law in ("complex_gaussian", *_CLUTTER)]
     else:
-        fits = [_fit_gaussian(frames, levels)]
-        if levels[0] >= 0:
-            fits += [_fit_envelope(law, levels, bins) for law in ("rayleigh", "exponential")]
-            fits += [_fit_envelope(law, levels, bins, usable=False) for law in _SHAPES]
+        fits = [_fit_gaussian(frames, levels), *(_fit_detected(levels, bins, holds) if levels[0] >= 0 else [])]
+    for fit in fits:
+        if detector := fit.section.get("detector"):
+            fit.section["texture_cells"] = _texture_cells(np.sqrt(frames) if detector == "power" else frames)
     # Schwarz's criterion: a law earns its extra parameter only by a clearly better fit.
     penalty = math.log(levels.size) / (2 * levels.size)
     fits.sort(key=lambda fit: _divergence(fit.exceedance, *bins) + penalty * fit.parameters)
     result = Fits(fits, levels, ())
-    if not fits[0].usable:
-        notes.append(f"{fits[0].section['type']} fits the envelope best, but filters need complex frames for it.")
+    notes = list(_advice(result.best.section, is_complex, holds))
     if result.best.section["type"] == "gaussian" and abs(levels.mean()) > 0.2 * levels.std():
         notes.append(f"The mean is {levels.mean():.4g}, and the law's is 0: clean with `level` or `static`.")
     return Fits(fits, levels, tuple(notes))
+
+
+def _advice(section: dict[str, Any], is_complex: bool, holds: str) -> Iterator[str]:
+    if section["type"] == "complex_gaussian":
+        yield (
+            "complex_gaussian takes a steady target's phase as 0. Where it is unknown, as in most recordings, set "
+            f"target.phase to random, or use noise: {{type: rayleigh, power: {section['power']:.4g}}}."
+        )
+    if detector := section.get("detector"):
+        if is_complex:
+            yield "`detector: envelope` is for an echo of unknown phase, and takes the magnitude of these frames."
+        elif holds == "real":
+            yield f"The frames are taken as {detector}s. Spiky envelopes look like powers; --scenario says which."
+        if section["texture_cells"] > 1:
+            yield "Filters are much faster with assume.noise.texture_cells 1, which ignores the shared texture."
+
+
+def _fit_detected(levels: Array, bins: tuple[Array, Array], holds: str) -> list[Fit]:
+    """The laws of envelopes and of powers."""
+    detectors = [holds] if holds in ("envelope", "power") else ["envelope", "power"]
+    plain = {"envelope": "rayleigh", "power": "exponential"}
+    fits = [_fit_envelope(plain[detector], detector, levels, bins) for detector in detectors]
+    for law in _CLUTTER:
+        # A Weibull power is a Weibull envelope of half the shape, so a tie goes to the first.
+        tried = [_fit_envelope(law, detector, levels, bins) for detector in detectors]
+        misfits = [_divergence(fit.exceedance, *bins) + rank / levels.size for rank, fit in enumerate(tried)]
+        fits.append(tried[int(np.argmin(misfits))])
+    if holds == "power":  # any bright image would pass for many looks
+        fit = _fit_envelope("looks", "power", levels, bins)
+        power = fit.section["power"]
+        if (looks := round(fit.section["shape"])) > 1:
+            section = {"type": "exponential", "power": power, "looks": looks}
+            fits.append(Fit(section, lambda level: exceedance("looks", looks, level / power), parameters=2))
+    return fits
 
 
 def _bins(levels: Array) -> tuple[Array, Array]:
@@ -117,8 +146,8 @@ def _fit_gaussian(frames: Array, levels: Array) -> Fit:
     return Fit(section, lambda level: special.ndtr((mean - level) / sigma), parameters=2)
 
 
-def _fit_envelope(law: str, levels: Array, bins: tuple[Array, Array], usable: bool = True) -> Fit:
-    exponent = 1 if law == "exponential" else 2
+def _fit_envelope(law: str, detector: str, levels: Array, bins: tuple[Array, Array]) -> Fit:
+    exponent = 1 if detector == "power" else 2
     typical = math.log(median(levels[levels > 0]) ** exponent)
 
     def chance(logs: Array, level: Array) -> Array:
@@ -140,7 +169,9 @@ def _fit_envelope(law: str, levels: Array, bins: tuple[Array, Array], usable: bo
         options={"fatol": 1e-10, "initial_simplex": start + 0.3 * np.eye(len(start) + 1, len(start))},
     ).x
     section = {"type": law, **dict(zip(("power", "shape"), np.exp(logs).tolist(), strict=False))}
-    return Fit(section, partial(chance, logs), len(logs), usable)
+    if law in _CLUTTER:
+        section["detector"] = detector
+    return Fit(section, partial(chance, logs), len(logs))
 
 
 def _texture_cells(frames: Array) -> int:
