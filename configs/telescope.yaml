@@ -28,8 +28,10 @@ recording:
     - spikes                 # cosmic rays
     - align
     - static                 # what is left of the stars
+    - haze                   # what is left of halos
     - mask_unsteady
     - transients             # trails and glints
+    - rims                   # the wings of bright stars
     - scale_patches
     - clip
 
@@ -39,12 +41,13 @@ target:
   motion: {type: constant_velocity, sigma: [0.1, 0.01]}
 
 assume:
-  snr_db: [0, 18.06]         # a peak of 1 to 8 sigma
+  snr_db: [-2, 16]           # a peak of 0.8 to 6 sigma; `clip` brings brighter movers down to that
   max_speed: 1.5             # cells a frame
+  min_speed: 0.1             # what is left of a star stands still
   amplitude_q: 0.02
   p_initial: 0.05
   p_birth: 0.001
-  p_death: 0.004             # low, so that a track coasts across the mask of a bright star
+  p_death: 0.002             # low, so that a track coasts across the mask of a bright star
 
 filters:
   marginal:                  # recommended
@@ -57,3 +60,13 @@ filters:
     type: cfar_kalman
     cell_pfa: 1e-5
     guard: 3
+  cfar-tuned:                # the best found for a pfa of 0.01, in ideal noise
+    type: cfar_kalman
+    matched: true
+    cell_pfa: 0.03
+    guard: 3
+    training: 32
+    confirm: [4, 12]
+    delete_after: 6
+    gate_probability: 0.99999
+    threshold: {score: 7.36}

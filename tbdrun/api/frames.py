@@ -1,5 +1,6 @@
 """Frames in and out: one simulated trial, and a filter that takes frames as they come."""
 
+import math
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -12,7 +13,7 @@ from tbdrun.api.settings import with_options
 from tbdrun.arrays import STATE_NAMES, Array
 from tbdrun.errors import InputError
 from tbdrun.files import output_file
-from tbdrun.filters import Estimate, build_filter
+from tbdrun.filters import Estimate, build_filter, why_times_must_be_even
 from tbdrun.scenario.reader import Source, load_scenario
 from tbdrun.simulation.trial import blame
 from tbdrun.simulation.world import Kind, World, stream
@@ -77,9 +78,13 @@ class Tracker:
     def reset(self) -> None:
         """Forget all frames. The filter then draws the random numbers of trial 0 of a study."""
         self._filter.restart(stream(self._scenario, Kind.TARGET, 0, "filter", self._label))
+        self._time: float | None = None
 
-    def step(self, frame: ArrayLike) -> Estimate:
-        """The estimate after this frame. A target is declared when its `score` is above `threshold`."""
+    def step(self, frame: ArrayLike, time: float | None = None) -> Estimate:
+        """The estimate after this frame. A target is declared when its `score` is above `threshold`.
+
+        `time` is in the units of the scenario's `period`. Without it, the frame comes one period after the last.
+        """
         values, model = np.asarray(frame), self._filter.model
         if values.shape != model.sensor.frame_shape:
             raise InputError(f"The frame has the shape {values.shape}, and the sensor {model.sensor.frame_shape}.")
@@ -90,4 +95,21 @@ class Tracker:
             )
         values = values.astype(np.complex64 if wants_complex else np.float32)
         values[~np.isfinite(values)] = np.nan
+        self._move_on_to(time)
         return Estimate(*self._filter.run(values[None])[0][:, 0].tolist())
+
+    def _move_on_to(self, time: float | None) -> None:
+        period = self._scenario.period
+        if time is None:
+            self._filter.model.set_interval(1)
+            self._time = None if self._time is None else self._time + period
+            return
+        interval = 1.0 if self._time is None else (time - self._time) / period
+        if not (math.isfinite(time) and interval > 0):
+            raise InputError(f"time: should be a number that rises from frame to frame, not {time} after {self._time}.")
+        if math.isclose(interval, 1, rel_tol=1e-4) or not self._filter.uses_motion:
+            interval = 1.0
+        elif reason := why_times_must_be_even(self._scenario, self._label):
+            raise InputError(f"{self._label}: cannot follow uneven times, as {reason}. Leave out `time`.")
+        self._filter.model.set_interval(interval)
+        self._time = time

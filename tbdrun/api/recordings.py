@@ -17,6 +17,7 @@ from tbdrun.files import output_file
 from tbdrun.parameters.base import problems_of
 from tbdrun.recordings.cleaning.pipeline import Wanted, clean
 from tbdrun.recordings.formats.reading import read_recording
+from tbdrun.recordings.noise.correlation import correlations
 from tbdrun.recordings.noise.fitting import TAIL_CHANCES, fit_laws
 from tbdrun.report.recording_plots import CleaningViews, draw_cleaning, draw_tails, draw_track
 from tbdrun.report.terminal import TerminalProgress, say
@@ -42,26 +43,31 @@ def track(
     pfa: float | None = None,
     pfa_method: str | None = None,
     noise_trials: int | None = None,
+    calibrate_on: PathLike | tuple[int, int] | None = None,
     out: PathLike | None = None,
     overwrite: bool = False,
     progress: bool = False,
 ) -> pd.DataFrame:
     """Run the filters on a file, folder, glob or array of frames. Gives a row for each filter and frame.
 
-    `recording` holds keys of that section, and `truth` names a CSV file. The table's `attrs` hold the `summary`
-    of each filter, the `notes` on how the frames were read, and the result `folder`.
+    `recording` holds keys of that section, and `truth` names a CSV file. `calibrate_on` names frames with no target,
+    as (first, last) or a file, from which the thresholds for `pfa` are set. The table's `attrs` hold the `summary`
+    of each filter, the `notes` on how the frames were read and on what to doubt, and the result `folder`.
     """
     settings = with_options(_settings(recording, overrides), pfa, seed=seed)
     resolved = load_scenario(scenario, settings, filters)
+    empty = None
+    if calibrate_on is not None:
+        empty = ":".join(map(str, calibrate_on)) if isinstance(calibrate_on, tuple | list) else os.fspath(calibrate_on)
     views = CleaningViews()
     tracking = Tracking(
-        resolved, _source(frames), Path(truth) if truth else None, noise_trials, views, pfa_method or "auto"
+        resolved, _source(frames), Path(truth) if truth else None, noise_trials, views, pfa_method or "auto", empty
     )
     if progress:
         say("\n".join(tracking.notes), stderr=True)
 
-    folder = Path(out or default_track_folder(resolved, tracking.recording)).expanduser()
-    with track_folder(folder, resolved, tracking.recording, overwrite):
+    folder = Path(out or default_track_folder(resolved, tracking.recording, empty)).expanduser()
+    with track_folder(folder, resolved, tracking.recording, empty, overwrite):
         said = len(tracking.notes)
         tracks = tracking.run(TerminalProgress() if progress else None)
         if progress and tracking.notes[said:]:
@@ -88,7 +94,8 @@ def fit(
     """Fit the noise laws to frames, read and cleaned as `scenario` and `recording` say. The best law is first.
 
     `tail_0.001` is the share of cells above the level that the law gives that chance. The table's `attrs` hold
-    the `noise` section to paste, and `notes`. `out` is a folder for the table and a picture of the tails.
+    the `noise` section to paste, the `correlation` of successive `frames` and of neighbouring `cells` on each axis,
+    and `notes`. `out` is a folder for the table and a picture of the tails.
     """
     folder = None if out is None else Path(out).expanduser()
     if folder and not overwrite and any((folder / name).exists() for name in ("fit.parquet", "fit.png")):
@@ -126,7 +133,12 @@ def fit(
             write_table(scratch, table)
             draw_tails(fits, folder / "fit.png")
     counted = f"{fits.levels.size:,} values from {len(read.frames):,} frames."
-    table.attrs = {"noise": fits.best.section, "notes": [*read.notes, *cleaned.notes, counted, *fits.notes]}
+    found = correlations(cleaned.frames)
+    table.attrs = {
+        "noise": fits.best.section,
+        "correlation": {"frames": found.frames, "cells": list(found.cells)},
+        "notes": [*read.notes, *cleaned.notes, counted, *fits.notes, *found.notes()],
+    }
     return table
 
 

@@ -31,6 +31,7 @@ Crop = Annotated[str | None, _text_option("A:B[,C:D]", "First and last cell on e
 FrameRange = Annotated[str | None, _text_option("A:B", "First and last frame, counted from 0.", "--frames")]
 Clean = Annotated[str | None, _text_option("STEPS", "Cleaning steps in order, such as level,static; or none.")]
 Colour = Annotated[str | None, _text_option("NAME", "grey, red, green or blue.", "--colour", "--color")]
+Channel = Annotated[str | None, _text_option("N", "Which channel, plane or series of the file, counted from 0.")]
 Dark = Annotated[bool, typer.Option("--dark", help="The target is darker than its background.")]
 
 
@@ -45,6 +46,10 @@ def track(
     truth: Annotated[Path | None, typer.Option(metavar="FILE.csv", help="Score against frame, x and y.")] = None,
     variable: Variable = None,
     axes: Axes = None,
+    channel: Channel = None,
+    times: Annotated[
+        str | None, _text_option("NAME", "The header key, variable or CSV file with each frame's time; or none.")
+    ] = None,
     crop: Crop = None,
     frame_range: FrameRange = None,
     dark: Dark = False,
@@ -53,7 +58,12 @@ def track(
     seed: Seed = None,
     filters: Filters = None,
     settings: Settings = None,
-    pfa: Annotated[float | None, real_option("Set thresholds for this false-alarm rate in simulated noise.")] = None,
+    pfa: Annotated[
+        float | None, real_option("Set thresholds for this false-alarm rate, by default in simulated noise.")
+    ] = None,
+    calibrate_on: Annotated[
+        str | None, _text_option("A:B|FILE", "Set them from these recorded frames, which hold no target.")
+    ] = None,
     pfa_method: PfaMethod = "auto",
     noise_trials: Annotated[int | None, whole_option("Noise-only trials that set those thresholds.")] = None,
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Default: results/<name>-track-<hash>.")] = None,
@@ -64,12 +74,13 @@ def track(
     from tbdrun.scenario.overrides import parse_settings
 
     recording = _given(
-        variable=variable, axes=axes, crop=crop, frames=frame_range, dark=dark, colour=colour, clean=clean
-    )
+        variable=variable, axes=axes, crop=crop, frames=frame_range, dark=dark, colour=colour, clean=clean,
+        channel=channel, times=times,
+    )  # fmt: skip
     rows = tbdrun.track(
         scenario, _one(frames), truth=truth, recording=recording, overrides=parse_settings(settings or ()),
         filters=filters, seed=seed, pfa=pfa, pfa_method=pfa_method, noise_trials=noise_trials, out=out,
-        overwrite=overwrite, progress=True,
+        calibrate_on=calibrate_on, overwrite=overwrite, progress=True,
     )  # fmt: skip
     print_results(tbdrun.load_results(rows.attrs["folder"]))
 
@@ -81,6 +92,7 @@ def fit(
     ] = None,
     variable: Variable = None,
     axes: Axes = None,
+    channel: Channel = None,
     crop: Crop = None,
     frame_range: FrameRange = None,
     dark: Dark = False,
@@ -98,8 +110,9 @@ def fit(
     from tbdrun.scenario.overrides import parse_settings
 
     recording = _given(
-        variable=variable, axes=axes, crop=crop, frames=frame_range, dark=dark, colour=colour, clean=clean
-    )
+        variable=variable, axes=axes, crop=crop, frames=frame_range, dark=dark, colour=colour, clean=clean,
+        channel=channel,
+    )  # fmt: skip
     overrides = parse_settings(settings or ())
     table = tbdrun.fit(_one(frames), scenario, recording=recording, overrides=overrides, out=out, overwrite=overwrite)
     say("\n".join(table.attrs["notes"]), stderr=True)

@@ -7,7 +7,7 @@ from tbdrun.filters.base import Estimate, Filter, FilterSpec
 from tbdrun.models.belief import Belief
 from tbdrun.models.model import Model
 
-__all__ = ["Estimate", "Filter", "build_filter"]
+__all__ = ["Estimate", "Filter", "build_filter", "why_times_must_be_even"]
 
 
 class FilterSource(Protocol):
@@ -23,3 +23,15 @@ def build_filter(scenario: FilterSource, label: str) -> Filter:
     spec = scenario.filters[label]
     built: Filter = spec.part_class(spec, Model(scenario.belief(label)))
     return built
+
+
+def why_times_must_be_even(scenario: FilterSource, label: str) -> str | None:
+    spec = scenario.filters[label]
+    motion = scenario.belief(label).motion
+    if not spec.part_class.uses_motion:
+        return None
+    if motion.part_class.whole_cells:
+        return f"{motion.type} moves by whole cells a frame"
+    if spec.part_class.takes_uneven_times:
+        return None
+    return f"{spec.type} does not set takes_uneven_times" if spec.plugin else f"{spec.type} tabulates one step's motion"

@@ -103,6 +103,7 @@ class Filter(Part, ABC):
     default_threshold: ClassVar[float] = 0.0  # in units of score
     uses_snr: ClassVar[bool] = True  # whether the scores depend on the assumed SNR
     uses_motion: ClassVar[bool] = True  # whether they depend on the assumed motion
+    takes_uneven_times: ClassVar[bool] = False  # whether it asks `model` for the motion anew in each step
 
     @classmethod
     def working_bytes(cls, parameters: Any, belief: Belief) -> float:
@@ -132,7 +133,19 @@ class Filter(Part, ABC):
 
     def restart(self, random: Random) -> None:
         self.random = random
+        self.model.set_interval(1)
         self.start()
+
+    def run_at(self, frames: Array, intervals: Array | None) -> tuple[Array, Array]:
+        """`run`, given the time before each frame in periods, unless those are even."""
+        if intervals is None:
+            return self.run(frames)
+        steps = []
+        for frame, interval in zip(frames, intervals, strict=True):
+            self.model.set_interval(float(interval))
+            steps.append(self.run(frame[None]))
+        estimates, cpu_seconds = zip(*steps, strict=True)
+        return np.hstack(estimates), np.hstack(cpu_seconds)
 
     def run(self, frames: Array) -> tuple[Array, Array]:
         """Take several frames. Gives the estimates as (8, frames) and the CPU seconds of each frame."""

@@ -43,6 +43,7 @@ class CfarKalmanFilter(Filter):
     """Track after detect: CFAR, gated association, M-of-N confirmation and a Kalman filter."""
 
     uses_snr = False
+    takes_uneven_times = True
 
     class Parameters(CfarSpec):
         confirm: tuple[Annotated[int, Field(ge=1)], Annotated[int, Field(ge=1, le=100)]] = Field(

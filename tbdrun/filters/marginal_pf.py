@@ -38,6 +38,7 @@ from tbdrun.parameters.limits import ParticleCount
 
 AGE = -1  # a last row. Resampling keeps the order and births come last, so the oldest particles come first.
 _OLDEST = 200  # the gain has settled by then
+_FIXED = 1e-10  # cells²; with no process noise the place soon follows exactly
 
 
 class MarginalFilter(BernoulliFilter):
@@ -92,6 +93,7 @@ class MarginalFilter(BernoulliFilter):
         super().start()
         self.log_weights = np.zeros(self.parameters.particles, np.float32)
         self.newborn = self.parameters.particles  # how many at the end have a velocity that no frame has seen
+        self._uneven_covariances: Array | None = None
 
     def initial_states(self) -> Array:
         return self._with_age(super().initial_states())
@@ -101,7 +103,7 @@ class MarginalFilter(BernoulliFilter):
         if self.lineage:
             self.lineage.revise(states)
         if self.carries_gaussians:
-            _advance(states, self.gains, self.model.period, self.random.lanes)
+            _advance(states, self._next_gains(), self.model.motion.period, self.random.lanes)
             self.model.walk_amplitudes(states, self.random)
         else:
             self.model.advance(states, self.random)
@@ -129,6 +131,18 @@ class MarginalFilter(BernoulliFilter):
             at += chosen.size
         _scale_to_mean_one(self.log_weights)
         return cloud.gather(parents)
+
+    def _next_gains(self) -> Array:
+        """After an uneven step, the covariance of each age depends on when its frames came."""
+        if self._uneven_covariances is None:
+            if self.model.interval == 1:
+                return self.gains
+            self._uneven_covariances = self.covariances.copy()
+            if self.lineage:
+                self.lineage.pull = None  # its gains are those of even steps; the places are smoothed all the same
+        gains, older = _kalman_step(self.model, self._uneven_covariances)
+        self._uneven_covariances[1:] = older[:-1]
+        return gains.astype(np.float32)
 
     @cached_property
     def _backward_gains(self) -> Array:
@@ -172,10 +186,20 @@ def kalman_by_age(model: Model, velocity_deviation: float, ages: int) -> tuple[A
         covariances.append(covariance)
         covariance = motion.transition @ covariance @ motion.transition.T + motion.covariance
         variances, directions = np.linalg.eigh(slope @ covariance @ slope.T)
-        moves = variances > 1e-10  # in cells²; with no process noise the place soon follows exactly
+        moves = variances > _FIXED
         gain[:, moves] = covariance @ slope.T @ directions[:, moves] / np.sqrt(variances[moves])
         covariance = covariance - gain @ gain.T
     return gains.astype(np.float32), np.array(covariances)
+
+
+def _kalman_step(model: Model, covariances: Array) -> tuple[Array, Array]:
+    """One step of `kalman_by_age` for all ages at once."""
+    slope = model.sensor.jacobian
+    motion = model.motion
+    predicted = motion.transition @ covariances @ motion.transition.T + motion.covariance
+    variances, directions = np.linalg.eigh(slope @ predicted @ slope.T)
+    gains = predicted @ slope.T @ directions / np.sqrt(np.where(variances > _FIXED, variances, np.inf))[:, None]
+    return gains, predicted - gains @ gains.swapaxes(1, 2)
 
 
 @kernel

@@ -34,6 +34,12 @@ class Belief:
     fluctuation_draw: str = "cell"
     phase: str = "zero"
     snr_db_offset: float | tuple[float, float] | None = None  # what `snr_db` has added to the true SNR
+    min_speed: float = 0.0
+
+    @property
+    def least_speed(self) -> float:
+        """Whoever lowers `max_speed` that far is after the slowest targets."""
+        return self.min_speed if self.min_speed < self.max_speed else 0.0
 
     @property
     def echo(self) -> Echo:
@@ -64,6 +70,11 @@ class Assume(Parameters):
         None,
         description="Speed limit of a newborn target on each axis, units/s. "
         "Default: the target's, or 1.25 times its top starting speed, or one unit a frame.",
+    )
+    min_speed: NonNegative | None = Field(
+        None,
+        description="The particle filters take a target that is slower than this, in units/s, to have ended. "
+        "What stands still then holds no track. It is not used unless it is below `max_speed`. Default 0.",
     )
     amplitude_q: NonNegative | None = Field(None, description="Default: the target's.")
     fluctuation: Fluctuation | None = Field(None, description="Default: the target's.")

@@ -37,6 +37,7 @@ class Model:
         self.p_death = belief.p_death
         self.p_initial = belief.p_initial
         self.max_speed = belief.max_speed if self.motion.has_velocity else 0.0
+        self.min_speed = belief.least_speed
         low, high = map(self.noise.amplitude, np.full(2, belief.snr_db))
         self.amplitudes = (low, high)
         self.amplitude_q = belief.amplitude_q
@@ -52,10 +53,19 @@ class Model:
         self._box[:, AMPLITUDE] = self.amplitudes
         self._mean_density = self._mean_birth_density()
         self.has_uniform_births = self._mean_density is None
-        if self.motion.can_be_assumed and not self.motion.is_linear:
-            random = Random("moments")
-            self.motion.fit_moments(self.draw_states(_SAMPLES, random), random)
+        self._fit_moments()
+        self._even_motion = self.motion
+        self.interval = 1.0  # before the next frame, in periods
         keep_freed_memory()
+
+    def set_interval(self, periods: float) -> None:
+        """Make `motion` that of a step of this length. Births, deaths and amplitudes still go by frames."""
+        if periods == 1:
+            self.motion = self._even_motion
+        elif periods != self.interval:
+            self.motion = self._even_motion.over(periods)
+            self._fit_moments()
+        self.interval = periods
 
     @property
     def amplitude(self) -> float:
@@ -119,6 +129,11 @@ class Model:
     def walk_amplitudes(self, states: Array, random: Random) -> None:
         if self.amplitude_q:
             kernels.reflected_walk(states[AMPLITUDE], self.amplitude_q**0.5, random.lanes)
+
+    def _fit_moments(self) -> None:
+        if self.motion.can_be_assumed and not self.motion.is_linear:
+            random = Random("moments")
+            self.motion.fit_moments(self.draw_states(_SAMPLES, random), random)
 
     def _uniform_cells(self, count: int, random: Random) -> Array:
         cells = np.empty((self.frame.axes, count), np.float32)

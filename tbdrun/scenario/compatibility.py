@@ -95,6 +95,8 @@ def _filter(spec: FilterSpec, belief: Belief) -> Iterator[Problem]:
             f"is required: {belief.motion.type} is for the truth, as a filter cannot know its schedule; "
             "assume switching or constant_velocity",
         )
+    if belief.min_speed and not belief.motion.part_class.has_velocity:
+        yield ("assume", "min_speed"), f"has no meaning for {belief.motion.type}, which has no velocity"
     if spec.bayesian and belief.p_birth == 0 and belief.p_initial == 0:
         yield ("type",), "assumes p_birth and p_initial 0, so it could never find a target; raise one in `assume`"
 

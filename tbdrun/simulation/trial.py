@@ -14,7 +14,7 @@ import numpy as np
 
 from tbdrun.arrays import ESTIMATE_SIZE, STATE, STATE_SIZE, Array, X, Y, zero_filled
 from tbdrun.errors import RunError
-from tbdrun.filters import Filter, build_filter
+from tbdrun.filters import Filter, build_filter, why_times_must_be_even
 from tbdrun.filters.shared.smoothing import SmoothingFilter
 from tbdrun.models.target import Truth
 from tbdrun.numerics.random import Random
@@ -126,15 +126,20 @@ class Trials:
         with blame(f"Simulating {self._describe(kind, trial)}"):
             return self.world.simulate(kind, trial)
 
-    def follow(self, label: str, kind: Kind, trial: int, frames: Array) -> Followed:
-        """Show a filter a trial's frames. Only trials with a target are smoothed."""
+    def follow(self, label: str, kind: Kind, trial: int, frames: Array, intervals: Array | None = None) -> Followed:
+        """Show a filter a trial's frames. Only trials with a target are smoothed.
+
+        `intervals` are the times before the frames, in periods. A filter that cannot use them takes them as even.
+        """
         spec = self.scenario.filters[label]
+        if intervals is not None and (why_times_must_be_even(self.scenario, label) or not spec.part_class.uses_motion):
+            intervals = None
         with self.watching(label, kind, trial) as tracker:
             if not (spec.smooths and kind is Kind.TARGET and isinstance(tracker, SmoothingFilter)):
                 # A user's filter gets a copy, so that it cannot change what the others see.
-                return Followed(*tracker.run(frames.copy() if spec.plugin else frames), None)
+                return Followed(*tracker.run_at(frames.copy() if spec.plugin else frames, intervals), None)
             tracker.keep_history()
-            estimates, cpu_seconds = tracker.run(frames)
+            estimates, cpu_seconds = tracker.run_at(frames, intervals)
             began = time.process_time()
             path = tracker.whole_path()
             cpu_seconds[-1] += time.process_time() - began

@@ -21,27 +21,31 @@ from tbdrun.studies.stored_scenario import read_scenario, write_scenario
 from tbdrun.studies.tracking import Tracking, Tracks
 
 
-def track_identity(scenario: Scenario, recording: Recording) -> str:
+def track_identity(scenario: Scenario, recording: Recording, calibrate_on: str | None) -> str:
     content = [format_1_identity(scenario, [], None), scenario.snr_db, recording.digest]
+    content += [calibrate_on] if calibrate_on else []
     return hashlib.sha256(json.dumps(content).encode()).hexdigest()
 
 
-def default_track_folder(scenario: Scenario, recording: Recording) -> Path:
-    return folder_named(scenario, f"track-{track_identity(scenario, recording)[:8]}")
+def default_track_folder(scenario: Scenario, recording: Recording, calibrate_on: str | None) -> Path:
+    return folder_named(scenario, f"track-{track_identity(scenario, recording, calibrate_on)[:8]}")
 
 
 @contextmanager
-def track_folder(folder: Path, scenario: Scenario, recording: Recording, overwrite: bool) -> Iterator[None]:
+def track_folder(
+    folder: Path, scenario: Scenario, recording: Recording, calibrate_on: str | None, overwrite: bool
+) -> Iterator[None]:
     """Take the folder. The same scenario on the same frames may write it again; nothing else may, unasked."""
+    options = ["--calibrate-on", calibrate_on] if calibrate_on else []
     manifest = Manifest(
         name=scenario.name,
-        identity=track_identity(scenario, recording),
+        identity=track_identity(scenario, recording, calibrate_on),
         seed=scenario.seed,
         filters=list(scenario.filters),
         unit=scenario.sensor.unit,
         scenario=scenario.to_dict(),
         files=track_files(cleaned=bool(scenario.recording and scenario.recording.clean)),
-        commands=[shlex.join(["tbdrun", "track", SCENARIO, str(recording.source)])],
+        commands=[shlex.join(["tbdrun", "track", *options, SCENARIO, str(recording.source)])],
         **environment(),
     )
     with folders.locked(folder):

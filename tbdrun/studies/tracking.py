@@ -1,6 +1,7 @@
 """The filters on recorded frames. Frames and places are reported as in the whole recording, before any crop."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import reduce
 from pathlib import Path
@@ -23,11 +24,14 @@ from tbdrun.scenario.scenario import Scenario
 from tbdrun.simulation.recorded import fit_sensor, read_for
 from tbdrun.simulation.trial import Trials
 from tbdrun.simulation.world import Kind
+from tbdrun.studies import track_checks as checks
 from tbdrun.studies.plan import Plan, Point
 from tbdrun.studies.progress import Progress
+from tbdrun.studies.track_frames import Stretch, describe_intervals, empty_stretch, intervals_of, thresholds_from
 from tbdrun.studies.unstored import set_thresholds
 from tbdrun.workers.memory import workers_that_fit
 
+_LONG_WAY = 10  # blurs
 _SCORES = [
     *("pd", "pd_on_target", "false_report_rate", "rmse_position", "rmse_position_all", "delay_frames"),
     *("rmse_on_target", "rmse_settled", "rmse_smoothed", "median_error", "p_acquired"),
@@ -53,25 +57,39 @@ class Tracking:
         noise_trials: int | None = None,
         watch: Watch | None = None,
         pfa_method: str = "auto",
+        calibrate_on: str | Path | None = None,
     ) -> None:
         self.recording = recording = read_for(scenario, source)
         self.scenario = fit_sensor(scenario, recording).model_copy(update={"noise": scenario.truth().noise})
         self.notes = list(recording.notes)
         self.whole_sensor = build_sensor(scenario.sensor.model_copy(update={"cells": recording.whole_shape[1:]}))
         self.frame_numbers = recording.origin[0] + np.arange(len(recording.frames))
-        self._plan = Plan(self.scenario, [Point(self.scenario)], noise_trials, pfa_method=pfa_method)
+        if calibrate_on is None:
+            self._plan = Plan(self.scenario, [Point(self.scenario)], noise_trials, pfa_method=pfa_method)
+        elif noise_trials is not None or pfa_method != "auto":
+            raise InputError("--calibrate-on: simulates no noise, so leave out --noise-trials and --pfa-method.")
+        self._intervals = intervals_of(recording.times)
+        if self._intervals is not None:
+            self.notes += describe_intervals(self.scenario, self._intervals)
         self._truth = self._read_truth(truth) if truth else None
         workers_that_fit([self.scenario.model_copy(update={"frames": len(recording.frames)})], 1, 1)
 
         self.wanted = Wanted.of(self.scenario.truth())
         spec = scenario.recording or RecordingSpec()
-        cleaned = clean(recording.frames, spec, self.wanted, recording.origin[0], watch)
+        cleaned = clean(recording.frames, spec, self.wanted, recording.origin[0], watch, self._intervals)
         self.frames = cleaned.frames
-        self._offsets = np.zeros(
-            (len(self.whole_sensor.shape), len(self.frames))
-        )  # from the cleaned frames to the whole recording
+        self._sources = cleaned.sources
+        # From the cleaned frames to the whole recording.
+        self._offsets = np.zeros((len(self.whole_sensor.shape), len(self.frames)))
         self._offsets[1 - self.frames.ndim :] = (cleaned.shifts + recording.origin[1:]).T
         self.notes += [*cleaned.notes, *self._describe(scenario.sensor.cells, cleaned.is_scaled)]
+        self.notes += checks.masked_frames(self.frames)
+        self._empty = None
+        if calibrate_on is None:
+            self.notes += checks.correlated_frames(self.frames)
+        else:
+            tracked = Stretch("", self.frames, self._intervals)
+            self._empty = empty_stretch(scenario, calibrate_on, source, recording, tracked, self.wanted)
 
     def run(self, progress: Progress | None = None) -> Tracks:
         trials = Trials(self.scenario)
@@ -79,7 +97,7 @@ class Tracking:
         trials.warm_up()
         thresholds = self._thresholds(trials, progress or Progress())
         # The stream of trial 0, so that tracking generated frames repeats the study.
-        followed = [trials.follow(label, Kind.TARGET, 0, self.frames) for label in labels]
+        followed = [trials.follow(label, Kind.TARGET, 0, self.frames, self._intervals) for label in labels]
         sensor = trials.world.model.sensor
         estimates = np.array([one.estimates for one in followed])
         cpu_seconds = np.array([one.cpu_seconds for one in followed])
@@ -100,6 +118,9 @@ class Tracking:
             **{name: estimates[:, row] for row, name in enumerate(Estimate._fields) if row != SCORE},
             "cpu_seconds": cpu_seconds,
         }
+        if self.recording.times is not None:
+            columns["time"] = np.broadcast_to(self.recording.times, score.shape)
+        self.notes += self._check(trials, cells, columns["detected"])
         if any(one.smoothed is not None for one in followed):
             blank = np.full((STATE_SIZE, len(self.frames)), np.nan)
             paths = np.array(
@@ -114,6 +135,16 @@ class Tracking:
         flat = {name: values.ravel() for name, values in columns.items()}
         table = pd.DataFrame({"filter": np.repeat(labels, len(self.frames)), **flat})
         return Tracks(table, self._summary(columns, thresholds), cells, true_cells)
+
+    def _check(self, trials: Trials, cells: Array, declared: Array) -> Iterator[str]:
+        first_frame = self.frame_numbers[0]
+        numbers, rest = checks.without_tracks(self.frames, cells, declared, self.wanted.blur)
+        if self._empty is None:
+            yield from checks.heavy_tail(rest, trials.world)
+        if self.wanted.holds == "real" and self.frames.ndim == 3 and declared.any():
+            yield from checks.other_targets(numbers, rest, self.wanted.blur, self._offsets, first_frame)
+        for label, own_cells, own_declared in zip(self.scenario.filters, cells, declared, strict=True):
+            yield from checks.still_track(label, own_cells, own_declared, self._sources, first_frame)
 
     def _as_recorded(self, states: Array, sensor: Sensor) -> Array:
         """States in the cleaned frames, moved to the whole recording."""
@@ -138,6 +169,14 @@ class Tracking:
             notes.append(
                 f"Warning: a typical cell is {ratio:.3g} times the scenario's noise, so scores will mislead. "
                 "Clean the frames (--clean), or take the noise section from `tbdrun fit`."
+            )
+        periods = len(self.frames) if self._intervals is None else self._intervals.sum()
+        least = max(self.scenario.belief(label).least_speed for label in self.scenario.filters)
+        way = least * self.scenario.period * periods
+        if way * np.abs(self.whole_sensor.jacobian[:, [X, Y]]).max() > _LONG_WAY * self.wanted.blur:
+            notes.append(
+                f"Targets slower than {least:g} are not looked for, though they may go {way:.3g} "
+                f"{self.scenario.sensor.unit} in this recording. Lower assume.min_speed to include them."
             )
         return notes
 
@@ -177,7 +216,7 @@ class Tracking:
 
     def _thresholds(self, trials: Trials, progress: Progress) -> Array:
         levels = {label: spec.fixed_threshold for label, spec in self.scenario.filters.items()}
-        found = set_thresholds(self._plan, trials, progress)
+        found = thresholds_from(self._empty, trials) if self._empty else set_thresholds(self._plan, trials, progress)
         self.notes += found.notes
         self._doubts = found.doubts
         return np.array(list((levels | found.levels).values()))

@@ -4,9 +4,10 @@ import math
 from collections.abc import Iterator
 from typing import Any, Literal
 
+import numpy as np
 from pydantic import Field
 
-from tbdrun.arrays import AMPLITUDE, COMMON, Array
+from tbdrun.arrays import AMPLITUDE, COMMON, VX, VY, Array
 from tbdrun.filters.base import Estimate
 from tbdrun.filters.births import build_births
 from tbdrun.filters.births.base import BIRTHS, AnyBirth
@@ -15,6 +16,7 @@ from tbdrun.filters.shared.lineage import Lineage, Pull
 from tbdrun.filters.shared.smoothing import SmoothingFilter, SmoothingSpec
 from tbdrun.filters.shared.windowed import WindowedFilter, WindowedSpec
 from tbdrun.models.belief import Belief
+from tbdrun.models.kernels.geometry import RULED_OUT
 from tbdrun.models.likelihood import Likelihood
 from tbdrun.models.model import Model
 from tbdrun.numerics.random import Random
@@ -39,6 +41,8 @@ class BirthsSpec(ParticleSpec):
 
 
 class ParticleFilter(WindowedFilter, SmoothingFilter):
+    takes_uneven_times = True
+
     log_weights: Array | None = None  # of the particles after resampling, where they differ
     pull: Pull | None = None  # where a particle is the mean of a Gaussian
 
@@ -72,10 +76,14 @@ class ParticleFilter(WindowedFilter, SmoothingFilter):
     def weigh(self, states: Array, log_weights: Array | None = None) -> tuple[Group, float]:
         """Weights L(frame | state) / n, times `log_weights` if given, and the share that has left the frame.
 
-        A target that leaves is absent, so those particles get no weight here.
+        A target that leaves, or falls below the least speed, is absent, so those particles get no weight here.
         """
         cells = self.model.sensor.coordinates(states[COMMON])
         log_ratios, gone = self.likelihood.evaluate(cells, states[AMPLITUDE], self.random)
+        if self.model.min_speed:
+            too_slow = np.flatnonzero(states[VX] ** 2 + states[VY] ** 2 < self.model.min_speed**2)
+            gone += int(np.count_nonzero(log_ratios[too_slow] > RULED_OUT))
+            log_ratios[too_slow] = RULED_OUT
         if log_weights is not None:
             log_ratios += log_weights
         return Group(states, cells, log_ratios, -math.log(log_ratios.size)), gone / log_ratios.size

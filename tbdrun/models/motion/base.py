@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from pydantic import SerializeAsAny
@@ -76,6 +76,10 @@ class Motion(Part, ABC):
     @abstractmethod
     def advance(self, states: Array, random: Random) -> None:
         """Move states (state rows, n) on by one frame, in place. Particles are float32."""
+
+    def over(self, periods: float) -> Self:
+        """The same motion over a step of this many periods, for frames at uneven times."""
+        return type(self)(self.parameters, self.axes, self.period * periods)
 
     def begin(self, states: Array, random: Random) -> None:
         """Draw the `extra_rows` of newborn states, which are otherwise 0."""

@@ -1,5 +1,7 @@
 """A velocity that is disturbed by white noise."""
 
+from typing import Self
+
 import numpy as np
 from pydantic import Field
 
@@ -36,6 +38,19 @@ class ConstantVelocity(Motion):
         self.transition = np.eye(KINEMATIC_SIZE) + np.kron(moving, [[0, period], [0, 0]])
         self.shift = np.zeros(KINEMATIC_SIZE)
         self.covariance = np.kron(moving, self.root @ self.root.T)
+
+    def over(self, periods: float) -> Self:
+        longer = super().over(periods)
+        if self.parameters.sigma is not None:
+            # The sum of that many steps, in which each change of velocity moves the position in the later ones.
+            position, velocity = self.parameters.sigma
+            drift = velocity * self.period
+            later = max(periods - 1, 0)
+            to_position = (periods * position**2 + drift**2 * later * periods * (2 * periods - 1) / 6) ** 0.5
+            shared = velocity * drift * later * periods / 2 / to_position if to_position else 0.0
+            longer.root = np.array([[to_position, 0], [shared, max(periods * velocity**2 - shared**2, 0) ** 0.5]])
+            longer.covariance = np.kron(np.diag([1.0, self.axes - 1.0]), longer.root @ longer.root.T)
+        return longer
 
     def advance(self, states: Array, random: Random) -> None:
         _advance(states, self.axes, self.period, self.root, random.lanes)

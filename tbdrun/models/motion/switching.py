@@ -1,5 +1,7 @@
 """A Markov chain over turn rates."""
 
+from typing import Self
+
 import numpy as np
 from pydantic import Field
 
@@ -34,6 +36,14 @@ class Switching(Turning):
         self.rates = np.array(parameters.rates)
         self.p_switch = parameters.p_switch if self.rates.size > 1 else 0.0
         self._transitions = self.transitions(self.rates)
+
+    def over(self, periods: float) -> Self:
+        """The rate holds through a step, however long. It differs from the last as after that many chances."""
+        longer = super().over(periods)
+        if self.p_switch:
+            most = 1 - 1 / self.rates.size
+            longer.p_switch = most * (1 - max(1 - self.p_switch / most, 0) ** periods)
+        return longer
 
     def begin(self, states: Array, random: Random) -> None:
         states[MODE] = np.minimum(np.floor(random.uniform(states.shape[1]) * self.rates.size), self.rates.size - 1)

@@ -3,15 +3,18 @@
 import numpy as np
 from scipy import ndimage
 
-from tbdrun.arrays import Array
-from tbdrun.recordings.cleaning.robust import deviation, grow, long_regions, patch_sums
+from tbdrun.recordings.cleaning.robust import deviation, grow, long_regions, over_time, significance
 from tbdrun.recordings.cleaning.stack import Stack
 
 _SPIKE_SIGMA = 4.5
+_DEFECT_SIGMA = 2.0
+_DEFECT_SHARPNESS = 0.75
+_MOST_DEFECT_FRAMES = 30
 _BLOB_SIGMA = 5.0
 _EDGE_SIGMA = 2.0  # a blob or a trail ends where it falls below this
 _FLASH_RATIO = 2.5
 _TRAIL_BLURS = 20
+_GAP_STEPS = 2.5
 
 
 def spikes(stack: Stack) -> None:
@@ -27,15 +30,37 @@ def spikes(stack: Stack) -> None:
         frame[(size > _SPIKE_SIGMA * deviation(frame)) & (around < 0.4 * spot_share * size)] = np.nan
 
 
+def defects(stack: Stack) -> None:
+    """Mask cells that are above their neighbours, or below them, in nearly all frames, and are sharper than a target.
+
+    They stand still in the picture, as does a target that the camera follows.
+    """
+    learnt = stack.frames[stack.learn]
+    learnt = learnt[:: 1 + len(learnt) // _MOST_DEFECT_FRAMES]
+    excess = np.stack([frame - ndimage.median_filter(np.nan_to_num(frame), 3, mode="mirror") for frame in learnt])
+    limit = _DEFECT_SIGMA * deviation(excess)
+    for sign in (1, -1):
+        lasting = np.nan_to_num(over_time(sign * excess, 0.2))
+        # A target's neighbours are raised too: its peak is then a small part of its height over the ring beyond.
+        level = np.nan_to_num(over_time(sign * learnt))
+        height = level - ndimage.median_filter(level, 5, mode="mirror")
+        is_sharp = over_time(sign * excess) > _DEFECT_SHARPNESS * height
+        stack.frames[:, (lasting > limit) & is_sharp] = np.nan
+
+
 def transients(stack: Stack) -> None:
     """Mask long trails, and bright blobs that have nothing near them in the frame before, or in the one after."""
-    sums = np.stack([_significance(frame, stack.blur) for frame in stack.frames])
+    sums = np.stack([significance(frame, stack.blur) for frame in stack.frames])
     reach = 2 * round(1 + 2 * stack.blur) + 1
     for number, (frame, now) in enumerate(zip(stack.frames, sums, strict=True)):
         nearby = np.full(now.shape, np.inf)
-        for other in [other for other in (number - 1, number + 1) if 0 <= other < len(sums)]:
+        either = np.zeros(now.shape)
+        for other in _neighbours(stack, number):
             highest = ndimage.maximum_filter(np.nan_to_num(sums[other]), reach)
             nearby = np.where(np.isnan(sums[other]), nearby, np.minimum(nearby, highest))
+            either = np.maximum(either, highest)
+        if len(sums) > 1:  # a mask in one neighbour excuses a blob, but one of them must show it
+            nearby = np.minimum(nearby, either)
         blobs, count = ndimage.label(now > _EDGE_SIGMA)
         flashes = np.zeros(count + 1, bool)
         flashes[blobs[(now > _BLOB_SIGMA) & (now > _FLASH_RATIO * nearby)]] = True
@@ -44,14 +69,17 @@ def transients(stack: Stack) -> None:
         frame[grow(flashes[blobs] | trails)] = np.nan
 
 
+def _neighbours(stack: Stack, number: int) -> list[int]:
+    """The frames before and after, but for one across a gap in time, in which a target may have gone far."""
+    both = [other for other in (number - 1, number + 1) if 0 <= other < len(stack.frames)]
+    if stack.intervals is None:
+        return both
+    return [other for other in both if stack.intervals[max(number, other)] < _GAP_STEPS] or both
+
+
 def clip(stack: Stack) -> None:
     """Bound the evidence of any one cell. Complex values keep their phase."""
     limit = stack.spec.clip_sigma * stack.typical_noise()
     for frame in stack.frames:
         large = np.abs(frame) > limit
         frame[large] *= limit / np.abs(frame[large])
-
-
-def _significance(frame: Array, blur: float) -> Array:
-    sums = np.where(np.isnan(frame), np.nan, patch_sums(frame, blur))
-    return sums / deviation(sums)

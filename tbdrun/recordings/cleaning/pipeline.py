@@ -11,7 +11,7 @@ from tbdrun.arrays import Array
 from tbdrun.errors import InputError
 from tbdrun.models.belief import Belief
 from tbdrun.models.noise import build_noise
-from tbdrun.recordings.cleaning import outlier_steps, scale_steps, scene_steps, star_steps
+from tbdrun.recordings.cleaning import camera_steps, outlier_steps, scale_steps, scene_steps, star_steps
 from tbdrun.recordings.cleaning.laws import median_power
 from tbdrun.recordings.cleaning.stack import Stack
 from tbdrun.scenario.recording import RecordingSpec, Step
@@ -37,6 +37,10 @@ STEPS: dict[Step, _Step] = {
     "analytic": _Step(scene_steps.analytic),
     "level": _Step(scene_steps.level, ("real", "complex")),
     "background": _Step(scene_steps.background),
+    "haze": _Step(scene_steps.haze),
+    "defects": _Step(outlier_steps.defects, learns=True),
+    "detail": _Step(camera_steps.detail),
+    "moving_scene": _Step(camera_steps.moving_scene, needs_images=True),
     "stars": _Step(star_steps.stars, learns=True, needs_images=True),
     "static": _Step(scene_steps.static, ("real", "complex"), learns=True),
     "flat": _Step(scene_steps.flat, learns=True),
@@ -47,6 +51,7 @@ STEPS: dict[Step, _Step] = {
     "mask_unsteady": _Step(scale_steps.mask_unsteady, learns=True),
     "spikes": _Step(outlier_steps.spikes),
     "align": _Step(star_steps.align, needs_images=True),
+    "rims": _Step(star_steps.rims, needs_images=True),
     "transients": _Step(outlier_steps.transients),
     "scale_patches": _Step(scale_steps.scale_patches),
     "clip": _Step(outlier_steps.clip, _ANY),
@@ -78,6 +83,7 @@ class Cleaned:
     shifts: Array  # (frame, axis): add to a place in `frames` for the place as recorded
     is_scaled: bool  # to the wanted noise
     notes: tuple[str, ...]
+    sources: Array  # whether a cell holds a static source that was subtracted
 
 
 def _amplitudes(frames: Array, spec: RecordingSpec, holds: Holds) -> tuple[Array, Holds]:
@@ -111,10 +117,17 @@ def _amplitudes(frames: Array, spec: RecordingSpec, holds: Holds) -> tuple[Array
 
 
 def clean(
-    frames: Array, spec: RecordingSpec, wanted: Wanted, first_frame: int = 0, watch: Watch | None = None
+    frames: Array,
+    spec: RecordingSpec,
+    wanted: Wanted,
+    first_frame: int = 0,
+    watch: Watch | None = None,
+    intervals: Array | None = None,
 ) -> Cleaned:
     """Clean a copy of `frames`. `watch` is shown the amplitudes as recorded, and after each step."""
-    return run_steps(make_stack(frames, spec, wanted, first_frame), wanted, watch)
+    stack = make_stack(frames, spec, wanted, first_frame)
+    stack.intervals = intervals
+    return run_steps(stack, wanted, watch)
 
 
 def make_stack(frames: Array, spec: RecordingSpec, wanted: Wanted, first_frame: int) -> Stack:
@@ -152,7 +165,7 @@ def run_steps(stack: Stack, wanted: Wanted, watch: Watch | None = None) -> Clean
     if wanted.holds in ("envelope", "power"):
         frames = np.abs(frames) ** (2 if wanted.holds == "power" else 1)
     shifts = np.zeros((len(frames), frames.ndim - 1)) if stack.shifts is None else stack.shifts
-    return Cleaned(frames, shifts, stack.is_scaled, tuple(stack.notes))
+    return Cleaned(frames, shifts, stack.is_scaled, tuple(stack.notes), stack.source_cells())
 
 
 def _learn_slice(spec: RecordingSpec, first_frame: int, count: int) -> slice:

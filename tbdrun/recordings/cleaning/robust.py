@@ -50,6 +50,21 @@ def patch_sums(frame: Array, blur: float) -> Array:
     return np.asarray(gain * ndimage.gaussian_filter(np.nan_to_num(frame), blur, mode="constant", truncate=3))
 
 
+def significance(frame: Array, blur: float) -> Array:
+    """`patch_sums` in units of their own noise, and NaN where the frame is."""
+    sums = np.where(np.isnan(frame), np.nan, patch_sums(frame, blur))
+    return sums / deviation(sums)
+
+
+def local_mean(frame: Array, width: float) -> Array:
+    """A Gaussian mean of the cells that are not NaN; far from any of those, the mean of them all."""
+    known = ~np.isnan(frame)
+    overall = frame[known].mean() if known.any() else 0
+    sums = ndimage.gaussian_filter(np.nan_to_num(frame - overall), width, mode="constant", truncate=3)
+    weights = ndimage.gaussian_filter(known.astype(frame.dtype), width, mode="constant", truncate=3)
+    return np.asarray(overall + sums / (weights + 1e-4))
+
+
 def grow(mask: Array, cells: int = 1) -> Array:
     return np.asarray(ndimage.maximum_filter(mask, 2 * cells + 1))
 

@@ -1,5 +1,7 @@
 """Cleaning steps that take away what does not move."""
 
+import math
+
 import numpy as np
 from scipy import signal
 from scipy.sparse.linalg import svds
@@ -8,6 +10,7 @@ from tbdrun.arrays import Array
 from tbdrun.recordings.cleaning.robust import (
     deviation,
     grow,
+    local_mean,
     long_regions,
     median,
     over_time,
@@ -19,6 +22,8 @@ from tbdrun.recordings.cleaning.stack import Stack
 _GLOW_MODES = 3
 _GLOW_SIGMA = 3.0
 _GLOW_BLURS = 12
+_HAZE_BLURS = 4
+_HAZE_SIGMA = 2.5
 _SPOT_SIGMA = 6.0
 _SPOT_BLURS = 16
 
@@ -39,6 +44,18 @@ def level(stack: Stack) -> None:
 def background(stack: Stack) -> None:
     for frame in stack.frames:
         frame -= smooth_background(frame, stack.spec.background_cells)
+
+
+def haze(stack: Stack) -> None:
+    """Subtract what is a few times wider than a target. Over a target's area even a faint haze adds up."""
+    width = _HAZE_BLURS * stack.blur
+    for frame in stack.frames:
+        noise = deviation(frame)
+        frame -= median(frame)
+        mean = local_mean(np.clip(frame, -_HAZE_SIGMA * noise, _HAZE_SIGMA * noise), width)
+        # A mean that noise or a faint target could give is left alone, so that clear frames lose no signal.
+        chance = _HAZE_SIGMA * noise / (2 * math.sqrt(math.pi) * width) ** (frame.ndim / 2)
+        frame -= mean * (1 - chance**2 / np.maximum(mean**2, chance**2))
 
 
 def static(stack: Stack) -> None:

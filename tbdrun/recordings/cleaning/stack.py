@@ -9,6 +9,8 @@ from tbdrun.arrays import Array
 from tbdrun.recordings.cleaning.robust import deviation, median
 from tbdrun.scenario.recording import RecordingSpec
 
+_SOURCE_SIGMA = 5
+
 
 @dataclass
 class Stack:
@@ -21,8 +23,10 @@ class Stack:
     learn: slice  # the frames from which the scene and its noise are learnt
     is_scaled: bool = False  # the noise has a root mean square of 1
     sources: Array | None = None  # the static scene that was subtracted
+    starlight: Array | None = None  # the stars that were subtracted, in noise deviations, at their median place
     pointing: Array | None = None  # (frame, axis): where the stars lie, against a reference frame
     shifts: Array | None = None  # (frame, axis): add to a place in `frames` for the place as recorded
+    intervals: Array | None = None  # the time before each frame, in median steps, unless they are even
     notes: list[str] = field(default_factory=list)
 
     @property
@@ -34,6 +38,14 @@ class Stack:
         if self.is_signed:
             return deviation(values)
         return median(np.abs(values)) / math.sqrt(math.log(2)) or math.nan
+
+    def source_cells(self) -> Array:
+        if self.starlight is not None:
+            return np.asarray(self.starlight > 1)
+        if self.sources is None:
+            return np.zeros(self.frames.shape[1:], bool)
+        size = np.abs(self.sources) if np.iscomplexobj(self.sources) else self.sources
+        return np.asarray(size - median(size) > _SOURCE_SIGMA * deviation(size))
 
     def typical_noise(self) -> float:
         return 1.0 if self.is_scaled else median(np.array([self.noise(frame) for frame in self.frames]))

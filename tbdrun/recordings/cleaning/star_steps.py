@@ -5,38 +5,63 @@ small fitted kernel, to match each frame. Frames are only shifted, never rotated
 """
 
 import itertools
+import math
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import ndimage, signal
 
-from tbdrun.arrays import COLUMN, ROW, Array
-from tbdrun.recordings.cleaning.robust import deviation, grow, median, over_time, smooth_background
+from tbdrun.arrays import Array
+from tbdrun.errors import InputError
+from tbdrun.recordings.cleaning.pointing import fill_cores, measure_pointing, roundness
+from tbdrun.recordings.cleaning.robust import (
+    deviation,
+    grow,
+    local_mean,
+    median,
+    over_time,
+    patch_sums,
+    quantile,
+    significance,
+    smooth_background,
+)
+from tbdrun.recordings.cleaning.shifts import shifted
 from tbdrun.recordings.cleaning.stack import Stack
 
-_FEWEST_STARS = 4  # with fewer, the frames could be lined up on the target itself
-_STAR_SIGMA = 4.0
-_LEAST_MATCH = 0.3  # correlation between a frame's stars and the reference's
+_STAR_SIGMA = 3.0
 _MODEL_ERROR = 0.05  # share of a star's light that no kernel explains
 _MOST_FITTED_CELLS = 20_000
 _KERNEL_REACH = 2
 _SKY_TILE = 32
+_SKY_BLURS = 3
+_WING_BLURS = 30
+_RIM_SIGMA = 3.0
+_WING_STRENGTHS = (0.02, 0.4)
+_LASTING_REACH = 3
+_LASTING_FRAMES = 13
+_LASTING_SIGMA = 4.5  # a median's error is 1.25 times a mean's
 
 
 def stars(stack: Stack) -> None:
     """Subtract the stars from each frame, and mask their bright cores."""
     pointing = _pointing(stack)
     learnt = zip(stack.frames[stack.learn], pointing[stack.learn], strict=True)
-    field = over_time(np.stack([shifted(_fill_cores(frame), -offset) for frame, offset in learnt]))
-    field = _only_stars(field, stack.blur)
+    field = over_time(np.stack([shifted(fill_cores(frame), -offset) for frame, offset in learnt]))
+    typical_noise = median(np.array([_cell_noise(frame) for frame in stack.frames[stack.learn]]))
+    field, covered = _only_stars(field, stack.blur, typical_noise)
+    stack.starlight = np.nan_to_num(field / typical_noise)
     rim = np.pad(np.zeros(np.maximum(np.array(field.shape) - 2, 0), np.float32), 1, constant_values=np.nan)
     for frame, offset in zip(stack.frames, pointing, strict=True):
         noise = _cell_noise(frame)
         moved = np.nan_to_num(shifted(field, offset))
-        model = ndimage.correlate(moved, _kernel(frame, moved, noise), mode="constant")
+        on_stars = shifted(covered.astype(np.float32), offset) > 0.5
+        # A halo that brightens would otherwise be taken for stars that do.
+        sky = local_mean(np.where(on_stars, np.nan, frame), _SKY_BLURS * stack.blur)
+        kernel = _kernel(np.where(on_stars, frame - sky, np.nan), moved, noise)
+        model = ndimage.correlate(moved, kernel, mode="constant")
         frame -= model
         limit = stack.spec.source_sigma * noise
         # Around the brightest stars, saturation and the error of the shift reach beyond the core.
-        frame[(model > limit) | grow(model > 3 * limit, 2) | grow(model > 30 * limit, 4)] = np.nan
+        frame[(model > limit) | _within(model > 3 * limit, 2) | _within(model > 30 * limit, 4)] = np.nan
         # At the edge of the picture a star is cut, and beyond it there is no telling where stars are.
         frame[grow(np.isnan(shifted(rim, offset)))] = np.nan
 
@@ -49,23 +74,64 @@ def align(stack: Stack) -> None:
     stack.pointing = None
 
 
-def _only_stars(field: Array, blur: float) -> Array:
-    """Round sources above their surroundings. Halos, gradients and the detector's pattern do not move."""
+def rims(stack: Stack) -> None:
+    """Mask what the wings of a star could have left, where and when it shows.
+
+    Wings change with the seeing and the focus, and no small kernel follows them. A mover that is no brighter than
+    they are is masked too while it passes, and its track coasts; a brighter one stays.
+    """
+    if stack.starlight is None or stack.shifts is None:
+        raise InputError("recording.clean: `rims` needs `stars` and `align` before it.")
+    wings = _wings(stack.starlight, np.isnan(stack.frames).mean(axis=0) < 0.3, stack.blur)
+    sums = np.stack([significance(frame, stack.blur) for frame in stack.frames])
+    sums = np.nan_to_num(sums)
+    for number, frame in enumerate(stack.frames):
+        size = np.abs(sums[number])
+        peaks = np.maximum(ndimage.maximum_filter(size, 2 * round(2 * stack.blur) + 1), _RIM_SIGMA)
+        # Close in, one frame of poor seeing is enough. Further out it takes a lasting change, which no mover is.
+        near = peaks < _LASTING_REACH * wings
+        around = sums[max(number - _LASTING_FRAMES // 2, 0) : number + _LASTING_FRAMES // 2 + 1, near]
+        shows = (size > _RIM_SIGMA) & (peaks < wings)
+        shows[near] |= np.abs(quantile(around.T, 0.5)) * math.sqrt(len(around)) > _LASTING_SIGMA
+        frame[grow(shows)] = np.nan
+
+
+def _within(mask: Array, radius: int) -> Array:
+    rows, columns = np.ogrid[-radius : radius + 1, -radius : radius + 1]
+    return np.asarray(ndimage.binary_dilation(mask, np.hypot(rows, columns) <= radius + 0.3))
+
+
+def _wings(starlight: Array, is_open: Array, blur: float) -> Array:
+    """The stars' scattered light, summed over a target's area, in noise deviations.
+
+    Its shape is Moffat's, for poor seeing. Its strength is that of the starlight just outside the masks.
+    """
+    reach = round(_WING_BLURS * blur)
+    rows, columns = np.ogrid[-reach : reach + 1, -reach : reach + 1]
+    profile = (1 + (rows**2 + columns**2) / (2 * blur) ** 2) ** -2.0
+    scattered = signal.fftconvolve(starlight.clip(min=0), profile / profile.sum(), mode="same")
+    rim = is_open & (scattered > _RIM_SIGMA)
+    strength = starlight[rim].sum() / scattered[rim].sum() if rim.any() else 1.0
+    return patch_sums(scattered * np.clip(strength, *_WING_STRENGTHS), blur)
+
+
+def _only_stars(field: Array, blur: float, frame_noise: float) -> tuple[Array, Array]:
+    """Round sources above their surroundings, and the cells that they cover.
+
+    Halos, gradients and the detector's pattern do not move with the stars.
+    """
     field = field - smooth_background(field, _SKY_TILE)
     filled = np.nan_to_num(field)
-    down, across, skew = (
-        -ndimage.gaussian_filter(filled, 1.3 * blur, order=order) for order in ((2, 0), (0, 2), (1, 1))
-    )
-    # The lesser curvature is large on a star, and near 0 along an edge or a ridge.
-    roundness = (down + across) / 2 - np.hypot((down - across) / 2, skew)
-    cores = roundness > (_STAR_SIGMA - 1) * deviation(down)
+    cores = roundness(filled, 1.3 * blur) > _STAR_SIGMA
+    # In a crowd the stars are each other's noise, and one between two others is not round.
+    cores |= ndimage.white_tophat(filled, 2 * round(2 * blur) + 1) > _STAR_SIGMA * frame_noise
     covered = grow(cores, round(2 * blur))
-    wings = ndimage.binary_dilation(cores, iterations=round(6 * blur), mask=filled > 10 * _cell_noise(field))
+    # Wings are measured from the sky close by, or a halo would pass for the wings of the stars in it.
+    above = filled - local_mean(np.where(covered, np.nan, field), _SKY_BLURS * blur)
+    wings = ndimage.binary_dilation(cores, iterations=round(6 * blur), mask=above > 10 * _cell_noise(field))
     covered |= grow(wings, 2)
-    sky = ~covered & ~np.isnan(field)
-    around = ndimage.gaussian_filter(filled * sky, 3 * blur)
-    around /= ndimage.gaussian_filter(sky.astype(np.float32), 3 * blur) + 1e-3
-    return np.where(covered & ~np.isnan(field), filled - around, 0)
+    sky = local_mean(np.where(covered, np.nan, field), _SKY_BLURS * blur)
+    return np.where(covered & ~np.isnan(field), filled - sky, 0), covered
 
 
 def _pointing(stack: Stack) -> Array:
@@ -73,73 +139,6 @@ def _pointing(stack: Stack) -> Array:
     if stack.pointing is None:
         stack.pointing = measure_pointing(stack)
     return stack.pointing
-
-
-def measure_pointing(stack: Stack) -> Array:
-    """Where the stars lie in each frame, in rows and columns from their median place."""
-    offsets = np.zeros((len(stack.frames), 2))
-    maps = [_star_map(frame, stack.blur) for frame in stack.frames]
-    counts = [count for _, count in (ndimage.label(stars_seen > 1) for stars_seen in maps)]
-    # A good frame, but not the best: that may owe its count to a fault.
-    chosen = np.argsort(counts)[3 * len(maps) // 4]
-    if counts[chosen] < _FEWEST_STARS:
-        stack.notes.append("Too few stars to measure the pointing; it is taken as steady.")
-        return offsets
-    reach = np.array(maps[0].shape) // 3
-    size = [fft.next_fast_len(int(length), real=True) for length in maps[0].shape + reach]
-    reference = np.conj(fft.rfft2(maps[chosen], size))
-    reference_norm = np.linalg.norm(maps[chosen])
-    found = np.zeros(len(maps), bool)
-    for number, stars_seen in enumerate(maps):
-        match = np.roll(fft.irfft2(fft.rfft2(stars_seen, size) * reference, size), reach, (0, 1))
-        match = match[: 2 * reach[ROW] + 1, : 2 * reach[COLUMN] + 1]
-        row, column = np.unravel_index(match.argmax(), match.shape)
-        inside = 0 < row < 2 * reach[ROW] and 0 < column < 2 * reach[COLUMN]
-        if inside and match[row, column] > _LEAST_MATCH * reference_norm * np.linalg.norm(stars_seen):
-            fraction = _vertex(match[row - 1 : row + 2, column]), _vertex(match[row, column - 1 : column + 2])
-            offsets[number] = np.array([row, column]) + fraction - reach
-            found[number] = True
-    if found.sum() <= len(maps) / 2:
-        stack.notes.append("The stars of most frames do not match; the pointing is taken as steady.")
-        return np.zeros_like(offsets)
-    if not found.all():
-        stack.notes.append(f"The stars of {np.sum(~found)} frames do not match; their pointing is interpolated.")
-        for axis in offsets.T:
-            axis[~found] = np.interp(np.flatnonzero(~found), np.flatnonzero(found), axis[found])
-    return np.asarray(offsets - np.median(offsets, axis=0))
-
-
-def _star_map(frame: Array, blur: float) -> Array:
-    """Star-sized peaks, compressed so that many faint stars outvote a bright trail."""
-    # The median takes out hot pixels and bad columns, which would vote for no shift at all.
-    filled = np.nan_to_num(_fill_cores(frame), nan=np.nan_to_num(median(frame)))
-    smooth = ndimage.gaussian_filter(ndimage.median_filter(filled, 3), blur)
-    peaks = smooth - ndimage.gaussian_filter(smooth, 2 * blur)
-    return np.asarray(np.log1p(np.maximum(np.nan_to_num(peaks / deviation(peaks)) - _STAR_SIGMA, 0)))
-
-
-def _vertex(values: Array) -> float:
-    """Where the parabola through three values peaks, from the middle one."""
-    before, middle, after = values
-    curvature = before - 2 * middle + after
-    return float((before - after) / (2 * curvature)) if curvature else 0.0
-
-
-def _fill_cores(frame: Array) -> Array:
-    """Give the rim of each hole the brightest value beside it: holes are mostly saturated stars."""
-    missing = np.isnan(frame)
-    if not missing.any():
-        return frame
-    brightest = ndimage.maximum_filter(np.where(missing, -np.inf, frame), 3)
-    return np.where(missing & np.isfinite(brightest), brightest, frame)
-
-
-def shifted(frame: Array, offset: Array) -> Array:
-    if not offset.any():
-        return frame
-    missing = ndimage.shift(np.isnan(frame), offset, order=0, mode="grid-constant", cval=True)
-    moved = ndimage.shift(np.nan_to_num(frame), offset, order=3, mode="nearest")
-    return np.where(missing, np.nan, moved)
 
 
 def _cell_noise(frame: Array) -> float:
@@ -152,7 +151,7 @@ def _kernel(frame: Array, field: Array, noise: float) -> Array:
     side = 2 * _KERNEL_REACH + 1
     identity = np.zeros(side**2)
     identity[side**2 // 2] = 1
-    rows, columns = np.nonzero((field != 0) & ~np.isnan(frame))
+    rows, columns = np.nonzero(~np.isnan(frame))
     if not len(rows) or not noise > 0:
         return identity.reshape(side, side)
     stride = 1 + len(rows) // _MOST_FITTED_CELLS

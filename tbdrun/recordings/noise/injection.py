@@ -8,9 +8,11 @@ import numpy as np
 from tbdrun.arrays import Array
 from tbdrun.errors import InputError
 from tbdrun.numerics.random import Random
-from tbdrun.recordings.cleaning import scene_steps, star_steps
+from tbdrun.recordings.cleaning import scene_steps
 from tbdrun.recordings.cleaning.pipeline import Wanted, make_stack, run_steps
+from tbdrun.recordings.cleaning.pointing import measure_pointing
 from tbdrun.recordings.cleaning.robust import median
+from tbdrun.recordings.cleaning.shifts import shifted
 from tbdrun.recordings.cleaning.stack import Stack
 from tbdrun.recordings.formats.reading import Recording
 from tbdrun.scenario.recording import RecordingSpec
@@ -39,7 +41,7 @@ class RecordedBackground:
             scene_steps.analytic(self.whole)
             self.whole.spec = spec.model_copy(update={"clean": spec.clean[1:]})
         if {"stars", "align"} & set(spec.clean) and len(self.cells) == 2 and self.whole.is_signed:
-            self.whole.pointing = star_steps.measure_pointing(self.whole)
+            self.whole.pointing = measure_pointing(self.whole)
         self.noise_rms = self._measure_noise()
         if not self.noise_rms > 0:
             raise InputError(f"{recording.source}: its frames do not differ, so an SNR has no meaning in it.")
@@ -55,7 +57,7 @@ class RecordedBackground:
         signal = signal.reshape(frames.shape) * np.float32(self.noise_rms / self.wanted.noise_rms)
         if stack.pointing is not None and "align" in stack.spec.clean:
             # The target moves with the stars, so that `align` puts it back where the truth says.
-            moved = map(star_steps.shifted, signal, stack.pointing[-self.length :])
+            moved = map(shifted, signal, stack.pointing[-self.length :])
             signal = np.nan_to_num(np.stack(list(moved)))
         if stack.is_envelope and self.wanted.looks > 1:
             # The same in the 2 x looks dimensions of all the looks: the noise is at a random angle to the signal.

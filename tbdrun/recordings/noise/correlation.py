@@ -1,0 +1,64 @@
+"""How far frames are from the independent noise that every law describes."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from tbdrun.arrays import Array
+from tbdrun.recordings.cleaning.robust import median
+
+_MOST_VALUES = 2**21
+_NOTABLE = 0.1
+_FEWEST_FRAMES = 5
+REMEDY = (
+    "Filters take each frame for new evidence, so thresholds from simulated noise give too many false alarms. "
+    "Set them with `track --pfa RATE --calibrate-on FIRST:LAST`, on frames with no target."
+)
+
+
+class Correlations(NamedTuple):
+    """Of the values; for complex frames, its magnitude. NaN along an axis that is too short."""
+
+    frames: float  # from one to the next, in the typical cell, so that a target which lingers does not count
+    cells: tuple[float, ...]  # between neighbours on each axis
+    is_notable: bool  # whether the first is enough to mislead a filter, and more than chance
+
+    def notes(self) -> list[str]:
+        parts = [] if math.isnan(self.frames) else [f"{self.frames:z.2f} from frame to frame"]
+        if cells := " and ".join(f"{value:z.2f}" for value in self.cells if not math.isnan(value)):
+            parts.append(f"{cells} between neighbouring cells")
+        notes = [f"Correlation: {'; '.join(parts)}."] if parts else []
+        return (
+            notes + [f"Warning: no law below describes frames that are correlated in time. {REMEDY}"] * self.is_notable
+        )
+
+
+def correlations(frames: Array) -> Correlations:
+    frames = frames[: max(_MOST_VALUES // frames[0].size, 4 * _FEWEST_FRAMES)]
+    centred = frames - np.nanmean(frames)
+    if not np.iscomplexobj(frames):  # a bright target would outweigh the noise
+        low, high = np.nanquantile(centred.ravel()[:: 1 + frames.size // 2**16], [0.001, 0.999])
+        centred = centred.clip(low, high)
+        centred -= np.nanmean(centred)
+    between_cells = tuple(_number(_with_next(centred, axis, None)) for axis in range(1, frames.ndim))
+    if len(frames) < _FEWEST_FRAMES:
+        return Correlations(math.nan, between_cells, False)
+    by_cell = _with_next(centred, 0, 0).ravel()
+    in_time = median(by_cell.real)
+    if np.iscomplexobj(frames):
+        in_time = math.hypot(in_time, median(by_cell.imag))
+    return Correlations(in_time, between_cells, in_time > max(_NOTABLE, 5 / math.sqrt(frames.size)))
+
+
+def _with_next(centred: Array, axis: int, summed: int | None) -> Array:
+    """The correlation of each value with the next along `axis`, over the `summed` axis or over all."""
+    values = np.moveaxis(centred, axis, 0)
+    products = values[1:] * values[:-1].conj()
+    powers = (np.abs(values[1:]) ** 2 + np.abs(values[:-1]) ** 2) / 2
+    with np.errstate(invalid="ignore"):
+        return np.asarray(np.nansum(products, summed) / np.nansum(powers, summed))
+
+
+def _number(correlation: Array) -> float:
+    return float(np.abs(correlation) if np.iscomplexobj(correlation) else correlation)

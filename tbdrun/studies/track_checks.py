@@ -1,0 +1,98 @@
+"""Reasons to doubt a track, each with its remedy."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import ndimage
+
+from tbdrun.arrays import Array
+from tbdrun.models.target import Truth
+from tbdrun.numerics.random import Random
+from tbdrun.recordings.cleaning.robust import grow, significance
+from tbdrun.recordings.noise.correlation import REMEDY, correlations
+from tbdrun.simulation.world import World
+
+_MOSTLY = 0.5
+_TAIL_CHANCE = 1e-3
+_TAIL_EXCESS = 3
+_SIMULATED_VALUES = 400_000
+_MOST_VALUES = 2**22
+_STILL_FRAMES = 10
+_STILL_CELLS = 2.0
+_OTHER_SIGMA = 7.0
+
+
+def masked_frames(frames: Array) -> Iterator[str]:
+    if (share := np.isnan(frames).mean()) > _MOSTLY:
+        yield (
+            f"Warning: {share:.0%} of the values are masked, so a target is mostly unseen and a track may be "
+            "guesswork. See in cleaning.png what masks them; check recording.saturation, or raise source_sigma."
+        )
+
+
+def correlated_frames(frames: Array) -> Iterator[str]:
+    found = correlations(frames)
+    if found.is_notable:
+        yield f"Warning: the cleaned frames correlate {found.frames:.2f} from one to the next. {REMEDY}"
+
+
+def without_tracks(frames: Array, places: Array, declared: Array, blur: float) -> tuple[Array, Array]:
+    """The numbers of some of the frames, and those frames with NaN around each declared estimate.
+
+    `places` is (filters, axes, frames), and `declared` (filters, frames).
+    """
+    numbers = np.arange(0, len(frames), 1 + frames.size // _MOST_VALUES)
+    rest = frames[numbers]
+    reach = math.ceil(4 * blur)
+    for own_places, own_declared in zip(places, declared, strict=True):
+        for frame, number in zip(rest, numbers, strict=True):
+            if own_declared[number]:
+                cell = np.rint(own_places[-frame.ndim :, number]).astype(int)
+                frame[tuple(slice(max(at - reach, 0), max(at + reach + 1, 0)) for at in cell)] = np.nan
+    return numbers, rest
+
+
+def heavy_tail(rest: Array, world: World) -> Iterator[str]:
+    """Against simulated noise, so that it holds for any law. False alarms come from the tail."""
+    count = math.ceil(_SIMULATED_VALUES / rest[0].size)
+    simulated = world.frames(Truth.empty(count), Random("tail", 0), Random("tail", 1))
+    size = np.abs if np.iscomplexobj(rest) else np.asarray
+    levels = size(rest[~np.isnan(rest)])
+    above = np.count_nonzero(levels > np.quantile(size(simulated), 1 - _TAIL_CHANCE))
+    expected = _TAIL_CHANCE * levels.size
+    if above > _TAIL_EXCESS * expected + 4 * math.sqrt(expected) + 3:
+        yield (
+            f"Warning: the cleaned frames do not fit the noise law: away from the tracks, {above / levels.size:.2%} "
+            f"of the cells pass the level that it gives {_TAIL_CHANCE:.1%}. Unless those are other targets, expect "
+            "false tracks. Take the noise section from `tbdrun fit`, or set thresholds with --pfa and --calibrate-on."
+        )
+
+
+def other_targets(numbers: Array, rest: Array, blur: float, corners: Array, first_frame: int) -> Iterator[str]:
+    """In images of signed values. `corners` (2, frames) are the places of their first cells in the recording."""
+    sums = np.nan_to_num([significance(frame, blur) for frame in rest])
+    peaks = sums.max(axis=(1, 2))
+    if (share := np.mean(peaks > _OTHER_SIGMA)) > _MOSTLY:
+        typical = np.argsort(peaks)[len(peaks) // 2]
+        row, column = np.unravel_index(sums[typical].argmax(), rest[0].shape) + corners[:, numbers[typical]]
+        yield (
+            f"Something else stands out in {share:.0%} of the frames, as at row {row:.0f}, column {column:.0f} of "
+            f"frame {first_frame + numbers[typical]}. Other movers may remain: choose one with --crop."
+        )
+
+
+def still_track(label: str, places: Array, declared: Array, sources: Array, first_frame: int) -> Iterator[str]:
+    """`places` is (axes, frames), and `sources` marks the cells of what was subtracted as static."""
+    places = places[-sources.ndim :]
+    if len(declared) < _STILL_FRAMES:
+        return
+    on_source = ndimage.map_coordinates(grow(sources, 2), places, order=0, mode="nearest") & declared
+    windows = np.lib.stride_tricks.sliding_window_view
+    is_still = np.ptp(windows(places, _STILL_FRAMES, axis=1), axis=-1).max(axis=0) < _STILL_CELLS
+    is_still &= windows(on_source, _STILL_FRAMES).all(axis=1)
+    if is_still.any():
+        yield (
+            f"Warning: from frame {first_frame + is_still.argmax()}, the track of {label} stands still on a static "
+            "source, and is probably what is left of that. Cover it with recording.mask, or raise assume.min_speed."
+        )
