@@ -1,6 +1,7 @@
 """The figures of docs/recordings-measured.md. Each part runs if its data is given; that page says where to get it.
 
 python -m benchmarks.recordings --pulsed medium_tank.h5 --fmcw range_doppler.npy --nights DIR... --growth
+python -m benchmarks.recordings --fields FILE... --films FILE... --sea FILE
 """
 
 import argparse
@@ -13,9 +14,18 @@ import numpy as np
 
 import tbdrun
 from benchmarks.common import ROOT, hardware, publish, table
+from tbdrun.recordings.cleaning.pipeline import Wanted, make_stack
+from tbdrun.recordings.cleaning.pointing import measure_pointing
+from tbdrun.recordings.cleaning.robust import deviation
+from tbdrun.recordings.formats.reading import read_recording
+from tbdrun.scenario.recording import RecordingSpec
+from tbdrun.studies.tracking import Tracking
 
 PAGE = "recordings-measured.md"
 OUT = ROOT / "results" / "recordings"
+BLUR = 1.2
+CLEARANCE = 10  # cells between a film's target and the part of it that counts as empty
+MOVERS = 3  # in each field, one at a time
 WALKER = {
     "name": "walker",
     "sensor": {"type": "image", "blur": [0.8, 1.4]},  # rows are range, and columns Doppler
@@ -37,12 +47,90 @@ def track(scenario, frames, name, **options):
     return tbdrun.track(scenario, frames, out=OUT / name, overwrite=True, **options)
 
 
+def follow(scenario, frames, truth=None, overrides=None, **options):
+    """As `track`, without the pictures."""
+    return Tracking(tbdrun.load_scenario(scenario, overrides), frames, truth, **options).run()
+
+
+def on_target(rows, path):
+    """By filter. `path` has a row and a column for each frame."""
+    errors = np.hypot(*(rows[["y", "x"]].to_numpy() - path[rows["frame"]]).T)
+    return (rows["detected"] & (errors <= 2)).groupby(rows["filter"], sort=False).mean()
+
+
+def with_mover(frames, pointing, random):
+    """A peak of twice the typical frame's noise, on a straight path among the stars through the middle."""
+    noise = np.median([deviation(step) for step in np.diff(frames, axis=0)]) / 2**0.5
+    heading = random.uniform(0, 2 * np.pi)
+    velocity = random.uniform(0.3, 1.0) * np.array([np.sin(heading), np.cos(heading)])
+    middle = frames.shape[1:] * random.uniform(0.4, 0.6, 2)
+    path = middle + np.outer(np.arange(len(frames)) - len(frames) // 2, velocity) + pointing
+    rows, columns = np.indices(frames.shape[1:])
+    spots = [np.exp(-((rows - row) ** 2 + (columns - column) ** 2) / (2 * BLUR**2)) for row, column in path]
+    return np.float32(frames + 2 * noise * np.array(spots)), path
+
+
+def fields(paths):
+    """Real frames with no known mover."""
+    declared = []
+    recovered = []
+    for number, path in enumerate(paths):
+        frames = read_recording(path, RecordingSpec()).frames
+        declared.append(follow("telescope", path).summary.set_index("filter")["declared"])
+        pointing = measure_pointing(make_stack(frames, RecordingSpec(), Wanted("real", blur=BLUR), 0))
+        for seed in range(MOVERS):
+            injected, places = with_mover(frames, pointing, np.random.default_rng([seed, number]))
+            recovered.append(on_target(follow("telescope", injected).rows, places))
+    lines = [
+        [label, *(spread([shares[label] for shares in column]) for column in (declared, recovered))]
+        for label in declared[0].index
+    ]
+    header = ["Filter", f"Declared, {len(declared)} empty fields", f"On target, {len(recovered)} injected movers"]
+    publish(PAGE, "fields", table(header, lines))
+
+
+def spread(shares):
+    return f"{np.mean(shares):.1%} ({min(shares):.0%} to {max(shares):.0%})"
+
+
+def films(paths):
+    """Each film has its labels in a CSV file of the same name."""
+    lines = []
+    for path in paths:
+        labels = path.with_suffix(".csv")
+        (summary,) = follow("infrared", path, labels).summary.to_dict("records")
+        height, width = read_recording(path, RecordingSpec(frames="0:1")).frames.shape[1:]
+        _, columns, _ = np.loadtxt(labels, int, delimiter=",", skiprows=1).T
+        sides = [(0, columns.min() - CLEARANCE), (columns.max() + CLEARANCE, width - 1)]
+        crop = [(0, height - 1), max(sides, key=lambda side: np.diff(side))]
+        (empty,) = follow("infrared", path, None, {"recording.crop": [list(map(int, span)) for span in crop]}).summary[
+            "declared"
+        ]
+        lines.append([path.stem, *(f"{share:.0%}" for share in (summary["declared"], summary["pd_on_target"], empty))])
+    publish(PAGE, "films", table(["Film", "Declared", "On target", "Declared, beside the target"], lines))
+
+
+def sea(path):
+    """The pulses of one range gate, cut into 32 stretches that lie side by side as cells."""
+    frames = np.load(path).reshape(32, -1).T
+    half = len(frames) // 2
+    halves = {"first": (0, half - 1), "second": (half, len(frames) - 1)}
+    rate = {f"filters.{label}.threshold": {"pfa": 0.01} for label in tbdrun.load_scenario("range-time").filters}
+    lines = []
+    for name, other in (("first", "second"), ("second", "first")):
+        overrides = rate | {"recording.frames": halves[name]}
+        for origin, span in (("simulated noise", None), (f"the {other} half", "{}:{}".format(*halves[other]))):
+            summary = follow("range-time", frames, None, overrides, calibrate_on=span).summary.set_index("filter")
+            lines.append([name, origin, f"{summary['declared']['marginal']:.1%}"])
+    publish(PAGE, "sea", table(["Half tracked", "Threshold from", "Declared"], lines))
+
+
 def nights(name, folders, has_mover):
     """Each folder holds FITS frames and, with a mover, its truth.csv."""
     shares = {}
     for folder in folders:
-        rows = track("telescope", folder, folder.name, truth=folder / "truth.csv" if has_mover else None)
-        for summary in rows.attrs["summary"]:
+        tracks = follow("telescope", folder, folder / "truth.csv" if has_mover else None)
+        for summary in tracks.summary.to_dict("records"):
             shares.setdefault(summary["filter"], []).append(summary["pd_on_target" if has_mover else "declared"])
     rows = [[label, len(s), *(f"{f(s):.1%}" for f in (np.mean, min, max))] for label, s in shares.items()]
     publish(PAGE, name, table(["Filter", "Nights", "Mean", "Lowest", "Highest"], rows))
@@ -118,11 +206,20 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--nights", type=Path, nargs="+", help="folders with a mover and truth.csv")
     parser.add_argument("--empty-nights", type=Path, nargs="+", help="folders with no mover")
+    parser.add_argument("--fields", type=Path, nargs="+", help="real star fields with no mover")
+    parser.add_argument("--films", type=Path, nargs="+", help="infrared films, each with a CSV of labels beside it")
+    parser.add_argument("--sea", type=Path, help="complex pulses of one range gate")
     parser.add_argument("--pulsed", type=Path)
     parser.add_argument("--fmcw", type=Path)
     parser.add_argument("--growth", action="store_true")
     parser.add_argument("--trials", type=int, default=100)
     given = parser.parse_args()
+    if given.fields:
+        fields(given.fields)
+    if given.films:
+        films(given.films)
+    if given.sea:
+        sea(given.sea)
     if given.nights:
         nights("nights", given.nights, has_mover=True)
     if given.empty_nights:
