@@ -16,7 +16,8 @@ from tbdrun.rare.trials import decoy_model, decoy_noise
 from tbdrun.scenario.scenario import Scenario
 from tbdrun.simulation.trial import blame
 
-BRIGHT, DARK = 1, -1
+BRIGHT = 1
+DARK = -1
 _MOST_NATS = 70  # of evidence in one frame
 _MOST_PLACES = 30_000  # a finer grid than whole cells is used only up to this
 
@@ -130,7 +131,7 @@ def _scales(gauge: Gauge) -> dict[tuple[Shape, int], Scale]:
         raise UnweighableError("the noise law's log_ratio does not rise with the signal")
     if own_law and not gauge.is_independent():
         raise UnweighableError("the noise law's cells or frames depend on each other, which its log_ratio cannot tell")
-    if (Shape.TARGET_GAIN, BRIGHT) in scales:
+    if (Shape.TARGET_GAIN, BRIGHT) in scales:  # and so the law has rings too
         scales |= {(ring, BRIGHT): scales[centre, BRIGHT] for ring, centre in _RINGS.items()}
     return scales
 

@@ -9,17 +9,18 @@ from tbdrun.arrays import Array
 from tbdrun.metrics.intervals import Ratio, Z
 from tbdrun.rare.curve import Curve, Rate
 
-WIDEST = 2.0  # the interval's upper end over its lower
+FACTOR = 2.0  # within which each end of the interval has to lie of the rate
 _SURE = 4.0  # standard errors at which a difference counts
 _HEAVIEST_TAIL = 0.7  # Vehtari and others' limit
-_COUNTED_ALARMS = (20, 60, 200, 1000)  # where direct counts are compared
-_FEW_STRAYS, _MANY_STRAYS = 10, 200
+COUNTED_ALARMS = (20, 60, 200, 1000)  # where direct counts are compared
+_FEW_STRAYS = 10
+_MANY_STRAYS = 200
 
 
 def too_wide(rate: Rate) -> str | None:
     if rate.value == 0:
         return "no weighted trial passed the threshold, so the scores have a ceiling or no decoy fools the filter"
-    if rate.high > WIDEST * rate.low:
+    if rate.high > FACTOR * rate.value:
         return (
             f"the rate rests on only about {rate.effective:.0f} weighted trials, so the decoys do not fool the filter "
             "quite as noise does"
@@ -68,7 +69,7 @@ def disagrees_with_counts(curve: Curve, plain_scores: Array) -> str | None:
     """`plain_scores` is (trials, frames), from other trials of noise alone."""
     scores = np.fmax(plain_scores, -np.inf)
     highest = np.sort(scores.max(axis=1))[::-1]
-    for threshold in highest[[count for count in _COUNTED_ALARMS if count < highest.size]]:
+    for threshold in highest[[count for count in COUNTED_ALARMS if count < highest.size]]:
         counted = Ratio()
         counted.add((scores > threshold).sum(axis=1), np.array(scores.shape[1]))
         value, low, high = map(float, counted.share())
@@ -104,7 +105,7 @@ def stray_alarms(curve: Curve, pfa: float) -> str | None:
 
 def stray_shares(curve: Curve) -> list[tuple[float, float]] | None:
     """The rate and the share of it that looks like no decoy, where a few such alarms are met and where many are."""
-    ratios = np.minimum(1 / curve.weights, 1e6)
+    ratios = 1 / np.maximum(curve.weights, 1e-6)
     rises = ratios - np.pad(ratios, ((0, 0), (2, 0)), constant_values=1)[:, :-2]
     stray = np.ones(ratios.shape, bool)
     for values in (ratios, rises):

@@ -8,6 +8,8 @@ from tbdrun.arrays import Array
 from tbdrun.models.noise import Noise
 from tbdrun.models.noise.shared.clutter import Clutter
 from tbdrun.models.noise.shared.envelope import DetectedNoise
+from tbdrun.models.noise.shared.looks import MultiLookNoise
+from tbdrun.models.noise.shared.spiky import DetectedClutter
 from tbdrun.models.noise.shared.white import WhiteNoise
 
 
@@ -37,20 +39,23 @@ class GammaEnergy(EnergyLaw):
 
 
 class ClutterEnergy(EnergyLaw):
-    def __init__(self, noise: Clutter) -> None:
+    """A group's density depends on its summed power alone, whether or not the frames keep the phase."""
+
+    def __init__(self, noise: Noise, clutter: Clutter) -> None:
         self.noise = noise
-        self.group = noise.texture_cells
+        self.clutter = clutter
+        self.group = clutter.texture_cells
 
     def log_ratios(self, frames: Array, log_gain: float) -> Array:
         starts = np.arange(0, frames.shape[-1], self.group)
         sizes = np.diff(starts, append=frames.shape[-1])
-        powers = np.abs(frames.astype(np.complex128)) ** 2 * (2 / self.noise.power)
+        powers = self.noise.cell_power(frames).astype(np.float64) * (2 / self.noise.power)
         energies = np.maximum(np.add.reduceat(powers, starts, axis=-1), 1e-100)
         ratios = np.empty(energies.shape)
         for size in set(sizes.tolist()):
             energy = energies[..., sizes == size]
-            scaled = self.noise.log_h(energy * np.exp(-log_gain), size) - size * log_gain
-            ratios[..., sizes == size] = scaled - self.noise.log_h(energy, size)
+            scaled = self.clutter.log_h(energy * np.exp(-log_gain), size) - size * log_gain
+            ratios[..., sizes == size] = scaled - self.clutter.log_h(energy, size)
         return ratios
 
 
@@ -58,6 +63,8 @@ def energy_law(noise: Noise) -> EnergyLaw | None:
     """None where the density is not known, as for a user's law, which gives only the ratio of a signal."""
     if noise.parameters.plugin:
         return None
-    if isinstance(noise, WhiteNoise | DetectedNoise):
+    if isinstance(noise, WhiteNoise | DetectedNoise | MultiLookNoise):
         return GammaEnergy(noise)
-    return ClutterEnergy(noise) if isinstance(noise, Clutter) else None
+    if isinstance(noise, DetectedClutter):
+        return ClutterEnergy(noise, noise.clutter)
+    return ClutterEnergy(noise, noise) if isinstance(noise, Clutter) else None

@@ -35,11 +35,13 @@ class Gauge:
     """Tries decoys on small frames of the noise."""
 
     def __init__(self, noise: Noise, sensor: Sensor) -> None:
-        self.noise, self.sensor = noise, sensor
+        self.noise = noise
+        self.sensor = sensor
 
     def scale(self, shape: Shape, sign: int, most_nats: float) -> Scale | None:
         """None if the law cannot weigh this shape."""
-        strengths, nats = [], [0.0]
+        strengths = []
+        nats = [0.0]
         for strength in self._strengths(shape):
             look = self._look(shape, sign * strength)
             if look is None:
@@ -70,13 +72,13 @@ class Gauge:
 
     def is_independent(self) -> bool:
         """Whether neighbouring cells and frames look unrelated, and all cells alike, as a cell's ratio assumes."""
-        frames, *cells = shape = (8, *self.sensor.shape)
+        shape = (8, *self.sensor.shape)
         repeats = min(max(2**18 // math.prod(shape), 2), 400)
         draws = np.array([Canvas.blank(*shape).draw(self.noise, Random("gauge", run)) for run in range(repeats)])
         for values in (draws.real, np.abs(draws - np.median(draws.real))):
             high = values > np.median(values)
             signs = (high - high.mean()) / max(high.std(), 1e-9)
-            for axis, size in enumerate((frames, *cells), 1):
+            for axis, size in enumerate(shape, 1):
                 pairs = signs.take(range(1, size), axis) * signs.take(range(size - 1), axis)
                 if abs(pairs.sum()) > _SURE * math.sqrt(pairs.size):
                     return False
@@ -84,7 +86,8 @@ class Gauge:
 
     def _strengths(self, shape: Shape) -> Iterator[float]:
         """Rising from far too faint to as strong as float32 frames allow."""
-        unit, last = (1.0, 40.0) if shape in _GAINS else (math.sqrt(self.noise.power), 1e5)
+        unit = 1.0 if shape in _GAINS else math.sqrt(self.noise.power)
+        last = 40 if shape in _GAINS else 1e5
         size = 0.05 / math.sqrt(math.prod(self.sensor.shape) if shape in _WHOLE else 1)
         while size < last:
             yield unit * size

@@ -86,7 +86,8 @@ class Stamp(Look):
         cell, phase = np.divmod(place, self.points)
         template = self.templates[tuple(phase.tolist())]
         corner = cell - template.anchor
-        first, last = np.maximum(corner, 0), np.minimum(corner + template.values.shape, self.cells)
+        first = np.maximum(corner, 0)
+        last = np.minimum(corner + template.values.shape, self.cells)
         inside = template.values[tuple(map(slice, first - corner, last - corner))]
         self.layer(canvas)[in_each_frame(map(slice, first, last))] = inside
 
@@ -101,7 +102,8 @@ class Stamp(Look):
 class Signal(Stamp):
     def __init__(self, noise: Noise, cells: tuple[int, ...], templates: dict[Place, Template], points: int = 1) -> None:
         super().__init__(cells, points)
-        self.noise, self.templates = noise, templates
+        self.noise = noise
+        self.templates = templates
 
     def layer(self, canvas: Canvas) -> Array:
         return canvas.signal
@@ -133,7 +135,8 @@ class Gain(Stamp):
 
     def __init__(self, law: GammaEnergy, cells: tuple[int, ...], templates: dict[Place, Template], points: int) -> None:
         super().__init__(cells, points)
-        self.law, self.templates = law, templates
+        self.law = law
+        self.templates = templates
 
     def layer(self, canvas: Canvas) -> Array:
         return canvas.log_gain
@@ -150,7 +153,8 @@ class GroupGain(Look):
 
     def __init__(self, law: EnergyLaw, cells: tuple[int, ...], log_gain: float) -> None:
         super().__init__(cells)
-        self.law, self.log_gain = law, log_gain
+        self.law = law
+        self.log_gain = log_gain
 
     def paint(self, canvas: Canvas, place: Place) -> None:
         first = place[-1] - place[-1] % self.law.group
@@ -185,7 +189,9 @@ class WholeFrame(Look):
 
     def __init__(self, noise: Noise, cells: tuple[int, ...], strength: float, law: EnergyLaw | None = None) -> None:
         super().__init__((1,) * len(cells))
-        self.noise, self.strength, self.law = noise, strength, law
+        self.noise = noise
+        self.strength = strength
+        self.law = law
 
     def paint(self, canvas: Canvas, place: Place) -> None:
         (canvas.log_gain if self.law else canvas.signal)[...] = self.strength

@@ -21,4 +21,5 @@ class Measurement(BaseModel, frozen=True):
     false_tracks: tuple[float, float, float]  # with its interval
     curve: list[Row]  # at round rates above the wanted one
     trials: int  # of all stages
+    counted_to: float = 1.0  # the lowest rate that direct counts confirm
     doubt: str | None  # why the rate is unreliable, as a clause

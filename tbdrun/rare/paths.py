@@ -5,7 +5,6 @@ another edge, which fools no filter but keeps the chain free of special cases.
 """
 
 import math
-from collections.abc import Iterator
 from functools import cached_property
 from itertools import product
 from typing import NamedTuple
@@ -16,7 +15,7 @@ from tbdrun.arrays import COMMON, Array
 from tbdrun.models.model import Model
 from tbdrun.numerics.random import Random
 from tbdrun.rare.decoys import Decoy, Gait
-from tbdrun.rare.kernels.forward import LEAST, MOST, mean_ratios, wandering_ratios
+from tbdrun.rare.kernels.forward import GOES_ON, LEAST, MOST, mean_ratios, wandering_ratios
 from tbdrun.rare.looks import Look, Place
 
 _TURNS = {Gait.BENDING: 0.25, Gait.WANDERING: 1.0, Gait.LOOSE: 0.5}  # the chance of a new velocity in a frame
@@ -29,6 +28,11 @@ class Sighting(NamedTuple):
     frame: int
     place: Place
     is_flare: bool
+
+
+class Story(NamedTuple):
+    sightings: list[Sighting]
+    frames: int  # after which the trial is cut
 
 
 class Steps:
@@ -66,7 +70,8 @@ class Paths:
         self.flares = decoy.flare is not None
         self.births = _births(decoy.life, frames)
         if decoy.gait in (Gait.FLASH, Gait.STILL):
-            velocities, self.chances = np.zeros((1, len(look.grid))), np.ones(1)
+            velocities = np.zeros((1, len(look.grid)))
+            self.chances = np.ones(1)
         elif decoy.gait is Gait.STRAIGHT and steps.is_walk:
             whole_steps, self.chances = steps.walk
             velocities = whole_steps * look.points
@@ -78,19 +83,21 @@ class Paths:
         travelled = np.floor(np.arange(frames)[:, None, None] * velocities + 0.5).astype(np.int64)
         self.offsets = travelled @ strides % self.places
 
-    def draw(self, generator: np.random.Generator) -> Iterator[Sighting]:
-        """The frames in which one decoy shows."""
-        born = int(generator.choice(self.births.size, p=self.births))
+    def draw(self, generator: np.random.Generator) -> Story:
+        frames = self.births.size
+        born = int(generator.choice(frames, p=self.births))
         end = born + int(generator.geometric(self.death))
         velocity = generator.choice(self.chances.size, p=self.chances)
         place = generator.integers(self.places)
-        for frame in range(born, min(end + self.flares, self.births.size)):
+        sightings = []
+        for frame in range(born, min(end + self.flares, frames)):
             if frame > born:
                 if generator.random() < self.turn:
                     velocity = generator.choice(self.chances.size, p=self.chances)
                 place = (place + self.offsets[frame, velocity] - self.offsets[frame - 1, velocity]) % self.places
             if generator.random() >= self.skips or frame == end:
-                yield Sighting(frame, tuple(map(int, np.unravel_index(place, self.grid))), frame == end)
+                sightings.append(Sighting(frame, tuple(map(int, np.unravel_index(place, self.grid))), frame == end))
+        return Story(sightings, min(end + int(generator.geometric(1 - GOES_ON)), frames))
 
     def mean_ratios(self, ratios: Array, flares: Array | None = None) -> Array:
         """For each frame, the ratio of the frames up to it. The arguments come from `bounded_ratios`."""

@@ -19,7 +19,8 @@ from tbdrun.rare.trials import Stage, Weighted
 
 PLAIN_SHARE = 0.1  # of trials without a decoy, which holds every weight under 10
 _SCOUTS = (2, 5, 18)  # trials of each decoy that is left, in each round
-_SURVIVORS = (14, 42)  # families after the first round, and decoys after the second
+_FAMILIES_KEPT = 14  # after the first round
+_DECOYS_KEPT = 42  # after the second
 _TUNED = 12  # decoys that are run together
 _TUNING_TRIALS = (450, 900)
 _FOUND = 3.0  # the log ratio from which a scout is taken to have caused its alarm
@@ -47,12 +48,13 @@ def ladder(pfa: float) -> list[float]:
 def choose_decoys(families: dict[Family, list[Decoy]], pfa: float) -> Asking[tuple[Mixture, int]]:
     """The mixture, and the number of trials that it took."""
     rates = ladder(pfa)
+    first, second, third = _SCOUTS
     scouts = Scouts(families, rates)
     decoys = [decoy for ladder_of_family in families.values() for decoy in ladder_of_family]
-    yield from scouts.send("scout-1", decoys, _SCOUTS[0])
-    decoys = [decoy for family in scouts.best_families(_SURVIVORS[0]) for decoy in families[family]]
-    yield from scouts.send("scout-2", decoys, _SCOUTS[1])
-    yield from scouts.send("scout-3", scouts.best_decoys(_SURVIVORS[1]), _SCOUTS[2])
+    yield from scouts.send("scout-1", decoys, first)
+    decoys = [decoy for family in scouts.best_families(_FAMILIES_KEPT) for decoy in families[family]]
+    yield from scouts.send("scout-2", decoys, second)
+    yield from scouts.send("scout-3", scouts.best_decoys(_DECOYS_KEPT), third)
     decoys = scouts.best_decoys(_TUNED)
     mixture = _mixture(decoys, np.ones(len(decoys)))
     for number, count in enumerate(_TUNING_TRIALS, 1):
@@ -80,7 +82,8 @@ class Scouts:
     def best_families(self, count: int) -> list[Family]:
         families = list(self.families)
         found = self._found([self.families[family] for family in families])
-        return [families[index] for index in _leaders(found, [family[:2] for family in families], count)]
+        kinds = [(family.shape, family.sign) for family in families]
+        return [families[index] for index in _leaders(found, kinds, count)]
 
     def best_decoys(self, count: int) -> list[Decoy]:
         decoys = list(self.trials)

@@ -22,6 +22,7 @@ from tbdrun.scenario.scenario import Scenario
 
 LEAST_TRIALS = 8000  # about, of all stages
 _FIRST_TRIALS = 2000  # that measure the rate; half as many set the threshold
+_AMPLE_TRIALS = 4000
 _MOST_TRIALS = 60_000
 _MOST_FRAMES = 10**7  # which bounds memory
 _PATIENCE = 8000  # trials after which a doubt that more trials are unlikely to clear is final
@@ -92,10 +93,12 @@ class Judgement:
 
     def trials_to_try(self, count: int, most: int) -> int | None:
         """None if the answer stands, or more trials would not mend it."""
-        if not self.doubt or count >= most:
-            return None
+        # While trials are few, they go on until the two ends are within the factor of each other.
+        widest = checks.FACTOR if count < _AMPLE_TRIALS else checks.FACTOR**2
         width = math.log(self.rate.high / self.rate.low) if self.rate.low else math.inf
-        growth = (width / math.log(checks.WIDEST)) ** 2
+        growth = (width / math.log(widest)) ** 2
+        if (growth <= 1 and not self.doubt) or count >= most:
+            return None
         hopeless = self.fault or self.rate.value == 0 or (count * growth > 10 * most and count >= 2 * _PATIENCE)
         if hopeless and count >= _PATIENCE:
             return None
@@ -113,6 +116,7 @@ class Judgement:
             false_tracks=(tracks.value, tracks.low, tracks.high),
             curve=[] if self.fault else self._rows(),
             trials=trials,
+            counted_to=self._counted_to(),
             doubt=self.doubt,
         )
 
@@ -131,7 +135,8 @@ class Judgement:
 
         Trials that miss the heavy weights give too low a rate and too small an error at once.
         """
-        rate, pooled = self.checking.rate(threshold), self.both.rate(threshold)
+        rate = self.checking.rate(threshold)
+        pooled = self.both.rate(threshold)
         if rate.value == 0:
             return rate
         reach = max(rate.value / rate.low, (pooled.value / pooled.low) ** self._share(self.checking) ** -0.5)
@@ -139,6 +144,11 @@ class Judgement:
 
     def _share(self, curve: Curve) -> float:
         return len(curve.scores) / len(self.both.scores)
+
+    def _counted_to(self) -> float:
+        """The lowest rate at which the weights were compared with plain noise."""
+        highest = np.sort(self.plain.scores.max(axis=1))
+        return self.plain.rate(highest[-1 - checks.COUNTED_ALARMS[0]]).value
 
     def _counted_bound(self) -> float:
         """An upper end for the rate that rests on no weight. Frames of one trial may all agree."""

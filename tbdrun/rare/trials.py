@@ -42,7 +42,7 @@ class Stage:
 
 
 class Weighted(NamedTuple):
-    """Some trials of a stage. A frame's weight is exp(-log_ratio)."""
+    """Some trials of a stage. A frame's weight is exp(-log_ratio), which is 0 after the trial was cut."""
 
     drawn: Array  # (trials,): the decoy's number in its mixture, or PLAIN
     scores: Array  # (trials, frames)
@@ -72,7 +72,8 @@ class WeightedTrials:
     """One filter in the noise of one scenario, built once and used for many trials."""
 
     def __init__(self, scenario: Scenario, label: str) -> None:
-        self.scenario, self.label = scenario, label
+        self.scenario = scenario
+        self.label = label
         with blame(f"Building filter '{label}'"):
             self.tracker = build_filter(scenario, label)
             model = decoy_model(scenario, label)
@@ -93,13 +94,15 @@ class WeightedTrials:
     def draw(self, mixture: Mixture, *key: int | str) -> tuple[int, Array]:
         """The number of the decoy, and the frames."""
         generator = Random(*key, "decoy").generator
-        canvas = Canvas.blank(self.scenario.frames, *self.sensor.shape)
         drawn = int(np.searchsorted(np.cumsum(mixture.shares), generator.random(), side="right"))
         if drawn == len(mixture.decoys):
             drawn = PLAIN
+            canvas = Canvas.blank(self.scenario.frames, *self.sensor.shape)
         else:
             decoy = mixture.decoys[drawn]
-            for frame, place, is_flare in self._paths(decoy).draw(generator):
+            story = self._paths(decoy).draw(generator)
+            canvas = Canvas.blank(story.frames, *self.sensor.shape)
+            for frame, place, is_flare in story.sightings:
                 self._look(decoy.flare if is_flare else decoy.appearance).paint(canvas.at(frame), place)
         return drawn, canvas.draw(self.noise, Random(*key, "noise"))
 
@@ -126,9 +129,20 @@ class WeightedTrials:
         with blame(f"Filter '{self.label}' in {which}"):
             self.tracker.restart(Random(*key, "filter"))
             estimates, _ = self.tracker.run(frames.reshape(-1, *self.sensor.frame_shape))
-        log_ratios = np.log(mixture.plain + (ratios * mixture.shares).sum(axis=1)).astype(np.float32)
-        items = np.log(ratios if stage.itemised else ratios[:, :0]).astype(np.float32)
-        return Weighted(np.array([drawn], np.int16), estimates[None, SCORE].copy(), log_ratios[None], items[None])
+        log_ratios = np.log(mixture.plain + (ratios * mixture.shares).sum(axis=1))
+        items = np.log(ratios if stage.itemised else ratios[:, :0])
+        return Weighted(
+            np.array([drawn], np.int16),
+            self._filled(estimates[SCORE], np.nan, np.float64),
+            self._filled(log_ratios, np.inf, np.float32),
+            self._filled(items, np.inf, np.float32),
+        )
+
+    def _filled(self, values: Array, fill: float, dtype: type) -> Array:
+        """As one trial of the full length."""
+        whole = np.full((1, self.scenario.frames, *values.shape[1:]), fill, dtype)
+        whole[0, : len(values)] = values
+        return whole
 
     def _build_look(self, appearance: Appearance) -> Look:
         look = build_look(appearance, self.noise, self.sensor, self.sensor.shape)

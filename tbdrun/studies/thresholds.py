@@ -41,12 +41,23 @@ def set_calibrated(store: Store, index: int, rates: dict[str, float]) -> None:
             record.series[label].threshold_range = ends
 
 
-def set_weighed(record: PointRecord, label: str, found: Measurement, aim: float) -> None:
+def set_weighed(record: PointRecord, label: str, found: Measurement, aim: float, is_own: bool) -> None:
+    """`is_own` says that the filter is the user's."""
     # Below the rates that can be counted, one trial's weight can leave as wide a gap as a tie does.
     is_tied = found.row.pfa_high < aim and found.aimed < aim / 2 and not found.doubt
     _take(record, label, Calibration(found.row.threshold, found.aimed if is_tied else aim), aim)
     record.series[label].threshold_range = found.threshold_range
     record.series[label].weighed = found
+    if is_own and not found.doubt and aim < found.counted_to:
+        record.series[label].notes["decoys"] = caveat_of(label, found)
+
+
+def caveat_of(label: str, found: Measurement) -> str:
+    return (
+        f"{label}: counts confirm its weighted rates down to about {found.counted_to:.0e}. Below that they hold if "
+        "noise fools it as one of the decoys does, which are bright or dark targets, cells and frames. A second, rarer "
+        "way to an alarm would go unseen."
+    )
 
 
 def _take(record: PointRecord, label: str, calibration: Calibration, aim: float) -> None:
@@ -65,3 +76,4 @@ def _set(series: Series, level: float, pfa: float | None) -> None:
     series.threshold_range = series.weighed = None
     series.outdated = False
     series.notes.pop("pfa", None)
+    series.notes.pop("decoys", None)

@@ -16,6 +16,7 @@ from tbdrun.simulation.world import Kind
 from tbdrun.studies.forecast import Forecast, announce_weighted
 from tbdrun.studies.plan import Plan
 from tbdrun.studies.progress import Progress
+from tbdrun.studies.thresholds import caveat_of
 
 _MOST_ROWS = 60_000
 _SECONDS = 0.5  # of a batch
@@ -51,6 +52,8 @@ def set_thresholds(plan: Plan, trials: Trials, progress: Progress) -> Thresholds
                 f"The threshold of {label} has a pfa of {row.pfa:.2g} [{row.pfa_low:.2g}, {row.pfa_high:.2g}] in "
                 f"{weighed.trials:,} weighted trials {caveat}"
             )
+            if point.scenario.filters[label].plugin and pfa < weighed.counted_to:
+                found.notes.append(caveat_of(label, weighed))
     return found
 
 

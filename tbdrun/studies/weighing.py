@@ -80,7 +80,8 @@ class Weighing:
         if (key, pfa) not in self._found:
             self._found[key, pfa] = follow(measure(point.scenario, label, pfa), supply)
             self._unannounced.discard((key, pfa))
-        set_weighed(self.store.manifest.points[index], label, self._found[key, pfa], pfa)
+        is_own = bool(point.scenario.filters[label].plugin)
+        set_weighed(self.store.manifest.points[index], label, self._found[key, pfa], pfa, is_own)
 
     def _announce(self) -> None:
         dispatcher = self.dispatcher

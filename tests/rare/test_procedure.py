@@ -53,14 +53,14 @@ def test_a_law_without_a_true_ratio_is_refused(law, cause):
         catalogue(line(noise=f"tests.rare.parts:{law}"), "it", 1e-8)
 
 
-@pytest.mark.parametrize(("sensor", "noise"), list(zip([*SENSORS, *SENSORS], NOISES, strict=False)))
+@pytest.mark.parametrize(("sensor", "noise"), [*zip([*SENSORS, *SENSORS], NOISES, strict=False), ("radar", "rayleigh")])
 def test_every_family_can_be_drawn_and_is_seen_by_its_own_ratio(sensor, noise):
     scenario = small(sensor, noise)
     trials = WeightedTrials(scenario, "peak")
     for family, decoys in catalogue(scenario, "peak", 1e-8).items():
         strongest = decoys[-1]
         drawn = (trials.draw(Mixture((strongest,), (1.0,)), trial) for trial in range(6))
-        ratios = np.array([trials.ratios([strongest], frames) for _, frames in drawn])
+        ratios = np.vstack([trials.ratios([strongest], frames) for _, frames in drawn])
         assert np.isfinite(ratios).all()
         assert ratios.max() > 20, family
 

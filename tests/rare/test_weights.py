@@ -8,13 +8,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, stats
 
+import tbdrun
 from tbdrun.numerics.random import Random
 from tbdrun.rare.decoys import Appearance, Decoy, Gait, Shape
-from tbdrun.rare.kernels.forward import mean_ratios, wandering_ratios
+from tbdrun.rare.evidence import Gauge
+from tbdrun.rare.kernels.forward import GOES_ON, mean_ratios, wandering_ratios
 from tbdrun.rare.looks import Canvas, build_look
 from tbdrun.rare.paths import Paths
 from tbdrun.rare.trials import WeightedTrials
-from tests.support import assert_mean, small
+from tests.support import SEA, SONAR, assert_mean, small
 
 
 def log_density(noise, frame, signal, gain):
@@ -53,6 +55,7 @@ def log_density(noise, frame, signal, gain):
         ("lattice", "swerling3"),
         ("range_doppler", "exponential"),
         ("line", "k"),
+        ("radar", "exponential"),
     ],
 )
 def test_every_look_is_weighed_as_it_is_drawn(sensor, noise):
@@ -77,6 +80,14 @@ def test_every_look_is_weighed_as_it_is_drawn(sensor, noise):
     assert tried >= 3
 
 
+@pytest.mark.parametrize("noise", [SONAR, SEA, SEA | {"detector": "power", "texture_cells": 2}])
+def test_looks_and_detected_clutter_weigh_as_they_draw(noise):
+    trials = WeightedTrials(tbdrun.load_scenario(small("line").to_dict() | {"noise": noise}), "peak")
+    gauge = Gauge(trials.noise, trials.sensor)
+    for shape, strength in ((Shape.TARGET, 3), (Shape.CELL_GAIN, 2), (Shape.FRAME_GAIN, -1)):
+        assert gauge.is_true(shape, strength), shape
+
+
 @pytest.mark.parametrize(("noise", "shape"), [("complex_gaussian", Shape.SMALL_RING), ("k", Shape.TARGET)])
 def test_a_spinning_look_is_weighed_as_it_is_drawn(noise, shape):
     trials = WeightedTrials(small("line", noise), "peak")
@@ -97,10 +108,11 @@ def summed_over_paths(ratios, flares, offsets, chances, births, death, turn):
         if frame == frames:
             return 1.0
         total = 0.0
+        ending = death * GOES_ON ** (frames - 1 - frame)  # and the trial still reaches the last frame
         for new, chance in enumerate(turn * chances + (1 - turn) * (np.arange(chances.size) == velocity)):
             at = (place + offsets[frame, new] - offsets[frame - 1, new]) % places
             living = (1 - death) * ratios[frame, at] * onward(frame + 1, at, new)
-            total += chance * (living + death * (flares[frame, at] if flares.size else 1))
+            total += chance * (living + ending * (flares[frame, at] if flares.size else 1))
         return total
 
     starts = product(range(frames), range(places), range(chances.size))
@@ -135,7 +147,9 @@ def test_paths_are_drawn_from_the_chain_that_is_summed(sensor, gait, flares):
     generator = np.random.default_rng(1)
     factors = np.ones((2500, 6))
     for row in factors:
-        for frame, place, is_flare in paths.draw(generator):
+        story = paths.draw(generator)
+        row[story.frames :] = 0
+        for frame, place, is_flare in story.sightings:
             row[frame] = ratios[(frame, *place)] * (2 if is_flare else 1)
     flat = ratios.reshape(6, -1)
     assert_mean(factors.cumprod(axis=1), paths.mean_ratios(flat, 2 * flat if flares else None))

@@ -7,12 +7,23 @@ from tbdrun.numerics.jit import inline, kernel
 
 # Ratios are held between these, so that float32 neither overflows nor slows down on denormals. A weight that the
 # upper one changes is under 1e-20, and a decoy has a chance of under 1e-18 of meeting the lower one.
-LEAST, MOST = np.float32(1e-18), np.float32(1e30)
+LEAST = np.float32(1e-18)
+MOST = np.float32(1e30)
+# Once its decoy has ended, a trial goes on for each further frame with this chance, since little more can come of it.
+# A frame is reached, and so counts toward the ratio, only with the product of these chances.
+GOES_ON = 0.7
 
 
 @inline
 def _capped(value: np.float32) -> np.float32:
     return value if value < MOST else MOST  # unlike min, this is vectorised
+
+
+@inline
+def _advance(slot: Array, i: int, lives: np.float32, born: np.float32, ratio: Array) -> np.float32:
+    value = _capped((lives * slot[i] + born) * ratio[i])
+    slot[i] = value
+    return value
 
 
 @kernel
@@ -28,14 +39,18 @@ def mean_ratios(
     frames, places = ratios.shape
     slots = np.zeros((chances.size, places), np.float32)
     # These hold the places twice over, so that a wrapped stretch is contiguous.
-    seen, flaring = np.empty(2 * places, np.float32), np.empty(2 * places, np.float32)
-    turning, pooled = np.zeros(2 * places, np.float32), np.zeros(2 * places, np.float32)
-    lives, keeps = np.float32(1 - death), np.float32(1 - turn)
+    seen = np.empty(2 * places, np.float32)
+    flaring = np.empty(2 * places, np.float32)
+    turning = np.zeros(2 * places, np.float32)
+    pooled = np.zeros(2 * places, np.float32)
+    lives = np.float32(1 - death)
+    keeps = np.float32(1 - turn)
     means = np.empty(frames)
     alive = ended = 0.0
     for frame in range(frames):
         for i in range(places):
             seen[i] = seen[places + i] = ratios[frame, i]
+        ended *= GOES_ON
         if flares.size:
             for i in range(places):
                 flaring[i] = flaring[places + i] = flares[frame, i]
@@ -44,22 +59,24 @@ def mean_ratios(
         born = np.float32(births[frame]) + LEAST
         alive = 0.0
         for velocity in range(chances.size):
-            slot, chance = slots[velocity], np.float32(chances[velocity])
+            slot = slots[velocity]
+            chance = np.float32(chances[velocity])
             offset = offsets[frame, velocity]
             if turn:
                 arriving = turning[offsets[max(frame - 1, 0), velocity] :]
                 for i in range(places):
                     slot[i] = keeps * slot[i] + arriving[i]
+            ratio = seen[offset:]
+            flare = flaring[offset:]
+            total = flared = np.float32(0)
             if flares.size:
-                flare, total = flaring[offset:], np.float32(0)
                 for i in range(places):
-                    total += _capped(slot[i] * flare[i])
-                ended += death * chances[velocity] * total / places
-            ratio, total = seen[offset:], np.float32(0)
-            for i in range(places):
-                value = _capped((lives * slot[i] + born) * ratio[i])
-                slot[i] = value
-                total += value
+                    flared += _capped(slot[i] * flare[i])
+                    total += _advance(slot, i, lives, born, ratio)
+            else:
+                for i in range(places):
+                    total += _advance(slot, i, lives, born, ratio)
+            ended += death * chances[velocity] * flared / places
             alive += chances[velocity] * total / places
             if turn:
                 pool = pooled[offset:]
@@ -93,7 +110,7 @@ def wandering_ratios(ratios: Array, offsets: Array, chances: Array, births: Arra
             value = _capped(moved[i] * ratios[frame, i]) + LEAST
             held[i] = held[places + i] = value
             total += value
-        ended += death * alive
+        ended = GOES_ON * ended + death * alive
         alive = total / places
         means[frame] = births[frame + 1 :].sum() + alive + ended
     return means
