@@ -140,7 +140,7 @@ class WeightedTrials:
 
     def _filled(self, values: Array, fill: float, dtype: type) -> Array:
         """As one trial of the full length."""
-        whole = np.full((1, self.scenario.frames, *values.shape[1:]), fill, dtype)
+        whole: Array = np.full((1, self.scenario.frames, *values.shape[1:]), fill, dtype)
         whole[0, : len(values)] = values
         return whole
 

@@ -54,7 +54,7 @@ def set_weighed(record: PointRecord, label: str, found: Measurement, aim: float,
 
 def caveat_of(label: str, found: Measurement) -> str:
     return (
-        f"{label}: counts confirm its weighted rates down to about {found.counted_to:.0e}. Below that they hold if "
+        f"{label}: counts confirm its weighted rates down to about {found.counted_to:.1g}. Below that they hold if "
         "noise fools it as one of the decoys does, which are bright or dark targets, cells and frames. A second, rarer "
         "way to an alarm would go unseen."
     )

@@ -10,6 +10,7 @@ from scipy import stats
 import tbdrun
 from tbdrun.rare.trials import WeightedTrials
 from tbdrun.studies.plan import Plan, make_points
+from tbdrun.studies.thresholds import set_weighed
 from tests.support import cli
 
 pytestmark = pytest.mark.usefixtures("no_pictures")
@@ -154,6 +155,13 @@ def test_track_sets_the_threshold_that_a_study_does(study, tmp_path):
     rows = tbdrun.track(SCENARIO, frames, pfa=1e-8, pfa_method="importance", out=tmp_path)
     assert rows["detected"].tolist() == [False, True, False]
     assert rows.attrs["summary"][0]["threshold"] == study.summary["threshold"][0]
+
+
+def test_a_users_filter_is_told_how_far_counts_confirm_it(study):
+    record = study._manifest.points[0].model_copy(deep=True)
+    assert not record.series["peak"].notes
+    set_weighed(record, "peak", record.series["peak"].weighed, 1e-8, is_own=True)
+    assert "down to about 0.03" in record.series["peak"].notes["decoys"]  # 20 alarms in 600 frames
 
 
 @pytest.mark.parametrize(
