@@ -83,6 +83,7 @@ class Judgement:
         self.both = Curve(Weighted.join([setting, checking]))
         self.plain = Curve(plain)
         self.threshold = self._threshold(pfa)
+        self.aimed = self.setting.rate(self.threshold).value
         self.rate = self._rate(self.threshold)
         self.fault = (
             checks.wrong_mean_weight(self.both)
@@ -97,7 +98,8 @@ class Judgement:
         widest = checks.FACTOR if count < _AMPLE_TRIALS else checks.FACTOR**2
         width = math.log(self.rate.high / self.rate.low) if self.rate.low else math.inf
         growth = (width / math.log(widest)) ** 2
-        if (growth <= 1 and not self.doubt) or count >= most:
+        is_near = self.aimed / checks.FACTOR <= self.rate.value <= self.pfa * checks.FACTOR
+        if (growth <= 1 and is_near and not self.doubt) or count >= most:
             return None
         hopeless = self.fault or self.rate.value == 0 or (count * growth > 10 * most and count >= 2 * _PATIENCE)
         if hopeless and count >= _PATIENCE:
@@ -112,7 +114,7 @@ class Judgement:
         return Measurement(
             row=Row(self.threshold, rate.value, rate.low, rate.high),
             threshold_range=(low, high),
-            aimed=self.setting.rate(self.threshold).value,
+            aimed=self.aimed,
             false_tracks=(tracks.value, tracks.low, tracks.high),
             curve=[] if self.fault else self._rows(),
             trials=trials,
