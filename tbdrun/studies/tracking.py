@@ -138,10 +138,12 @@ class Tracking:
 
     def _check(self, trials: Trials, cells: Array, declared: Array) -> Iterator[str]:
         first_frame = self.frame_numbers[0]
-        numbers, rest = checks.without_tracks(self.frames, cells, declared, self.wanted.blur)
         if self._empty is None:
+            _, rest = checks.without_tracks(self.frames, cells, declared, self.wanted.blur)
             yield from checks.heavy_tail(rest, trials.world)
         if self.wanted.holds == "real" and self.frames.ndim == 3 and declared.any():
+            busiest = [declared.sum(axis=1).argmax()]  # another filter may be on another mover
+            numbers, rest = checks.without_tracks(self.frames, cells[busiest], declared[busiest], self.wanted.blur)
             yield from checks.other_targets(numbers, rest, self.wanted.blur, self._offsets, first_frame)
         for label, own_cells, own_declared in zip(self.scenario.filters, cells, declared, strict=True):
             yield from checks.still_track(label, own_cells, own_declared, self._sources, first_frame)

@@ -192,6 +192,7 @@ RANGES = ",".join(f"{0.5 + 0.25 * cell}" for cell in range(8))
         (f"time,{RANGES}", "{frame},"),
         (f",{RANGES}", "{frame},"),
         (RANGES, ""),
+        (f"time,{BINS}", "n/a,"),
         ("", "{time},"),
         (BINS.replace("bin", "t"), ""),
     ],

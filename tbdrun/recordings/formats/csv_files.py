@@ -12,7 +12,7 @@ import numpy as np
 from tbdrun.arrays import Array
 from tbdrun.errors import InputError
 from tbdrun.recordings.formats.stored import Index, Stored
-from tbdrun.recordings.formats.text_tables import Row, Table, is_comment, is_number, read_table
+from tbdrun.recordings.formats.text_tables import MISSING, Row, Table, is_comment, is_number, read_table
 
 _LIMIT_BYTES = 256 * 2**20
 _LABEL_NAME = re.compile(
@@ -89,7 +89,7 @@ def _is_data(fields: list[str], fewest: int) -> bool:
     """Titles and headers are words, or the column numbers that pandas writes, or numbers after a label's name."""
     filled = [field for field in fields if field]
     numbers = sum(map(is_number, filled))
-    is_header = _counts_up(filled) or (bool(fields[0]) and _is_label_name(fields[0]))
+    is_header = _counts_up(filled) or (fields[0].lower() not in MISSING and _is_label_name(fields[0]))
     return 2 * numbers > len(filled) and numbers >= fewest and not is_header
 
 

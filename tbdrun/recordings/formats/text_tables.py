@@ -15,7 +15,7 @@ from tbdrun.files import read_text
 from tbdrun.parameters.spelling import parse_number
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")  # a comma may also be a decimal mark, so it yields to the others
-_MISSING = frozenset({"", "nan", "na", "n/a", "#n/a", "null", "none", "-"})
+MISSING = frozenset({"", "nan", "na", "n/a", "#n/a", "null", "none", "-"})
 _SURELY_DECIMAL_COMMA = re.compile(r"[+-]?(\d*,(\d{1,2}|\d{4,})|(0|\d{4,}),\d+)([eE][+-]?\d+)?")
 _GROUPED_WITH_DECIMAL_COMMA = re.compile(r"[+-]?\d{1,3}([.\s]\d{3})+,\d+")
 _STARTS_AS_NUMBER = re.compile(r"['(]?[-+\N{MINUS SIGN}]?([.,]?\d|nan$|inf$)", re.IGNORECASE)
@@ -44,7 +44,7 @@ class Table:
         try:
             return float(text.replace(",", ".") if self.decimal_comma else text)
         except ValueError:
-            if text.lower() in _MISSING:
+            if text.lower() in MISSING:
                 return math.nan
         try:
             value = parse_number(text.removeprefix("'"))
