@@ -9,6 +9,7 @@ from benchmarks.rare.common import report
 from tbdrun.metrics.sensitivity import crossing
 from tbdrun.metrics.threshold_error import roc_band
 from tbdrun.report.style import picture
+from tbdrun.report.tables import with_interval
 
 RATES = 10.0 ** np.arange(-2, -10, -1)
 TRIALS = 200
@@ -51,7 +52,7 @@ def main():
         axes.xaxis.set_major_formatter(lambda rate, _: f"1e{np.log10(rate):.0f}")
         axes.minorticks_off()
         axes.legend()
-    texts = found.apply(lambda row: f"{row.snr_db:.1f} [{row.snr_db_low:.1f}, {row.snr_db_high:.1f}]", axis=1)
+    texts = [with_interval(row, "snr_db", ".1f") for row in found.to_dict("records")]
     wide = found.assign(text=texts).pivot(index="pfa", columns="filter", values="text")[[OURS, *OPPONENTS]]
     rows = [[f"{rate:g}", *cells] for rate, cells in wide.fillna("unreliable").iloc[::-1].iterrows()]
     intro = (
