@@ -1,14 +1,17 @@
 """A Bernoulli particle filter for the radar and the switching model, with no tricks.
 
-It takes its numbers from a scenario and nothing else from tbdrun. Births come from the prior, in x and y. Each
-particle draws the frame's Swerling power, so there is no quadrature.
+It takes its numbers from a scenario and nothing else from tbdrun. Births are drawn in x and y with velocities from the
+prior, more densely near bright cells. Each particle draws the frame's Swerling power, so there is no quadrature.
 """
 
 import numpy as np
-from scipy.special import i0e
+from scipy.ndimage import maximum_filter
+from scipy.special import i0e, softmax
 
 from benchmarks.peers.plain import move, normalise, systematic
 
+_ROUNDS = 60
+_WIDER = 2.5  # than the prior, for the draws of power, so that a bright frame finds some
 _LOG_I0E = np.log(i0e(np.arange(400_000) / 1000)).astype(np.float32)
 
 
@@ -28,11 +31,18 @@ def in_view(sensor, cells):
     return ((cells >= -0.5) & (cells <= np.array(sensor.cells)[:, None] - 0.5)).all(axis=0)
 
 
-def births(belief, count, rng):
-    """Rows x, vx, y, vy and the index of the turn rate. Those that are out of view are left out."""
+def births(belief, count, rng, frame=None):
+    """States, and weights that add up to 1. The rows are x, vx, y, vy and the index of the turn rate.
+
+    Without a frame they come from the prior. Those that are out of view are left out.
+    """
     sensor = belief.sensor
-    down = rng.uniform(-0.5, sensor.cells[0] - 0.5, count)
-    across = rng.uniform(-0.5, sensor.cells[-1] - 0.5, count)
+    chances = np.ones((sensor.cells[0], sensor.cells[-1]))
+    if frame is not None:
+        brightest = maximum_filter(frame.max(axis=1) if frame.ndim == 3 else frame, 3).astype(float)
+        chances += 3 * chances.size * softmax(0.5 * brightest)
+    chosen = systematic(chances.ravel() / chances.sum(), count, rng)
+    down, across = np.unravel_index(chosen, chances.shape) + rng.uniform(-0.5, 0.5, (2, count))
     x, y, possible = across, down, True
     if sensor.type == "radar":
         distance = sensor.range_start + down * sensor.range_cell
@@ -40,7 +50,24 @@ def births(belief, count, rng):
         x, y, possible = distance * np.sin(bearing), distance * np.cos(bearing), distance > 0
     vx, vy = rng.uniform(-belief.max_speed, belief.max_speed, (2, count))
     states = np.array([x, vx, y, vy, rng.integers(len(getattr(belief.motion, "rates", [0])), size=count)])
-    return states[:, possible & in_view(sensor, to_cells(sensor, x, vx, y, vy))]
+    kept = possible & in_view(sensor, to_cells(sensor, x, vx, y, vy))
+    weights = 1 / chances.take(chosen[kept])
+    return states[:, kept], weights / weights.sum()
+
+
+def births_for(belief, count, rng, frame, odds):
+    """A bright new echo leaves few births with any weight. So draw far more, and thin those away from it."""
+    if odds > 0 or frame.max() < 15:
+        return births(belief, count, rng, frame)
+    rounds = []
+    peak = np.array(np.unravel_index(frame.argmax(), frame.shape))[:, None]
+    for _ in range(_ROUNDS):
+        states, weights = births(belief, count, rng, frame)
+        chances = np.where((np.abs(to_cells(belief.sensor, *states[:4]) - peak) < 0.8).all(axis=0), 1, 1 / _ROUNDS)
+        kept = rng.random(weights.size) < chances
+        rounds.append(np.vstack([states, weights / chances / _ROUNDS])[:, kept])
+    found = np.hstack(rounds)
+    return found[:-1], found[-1]
 
 
 def advance(belief, states, rng):
@@ -62,7 +89,8 @@ def log_ratios(belief, frame, cells, window, rng):
     """For noise of power 1: real frames with a steady target, or powers with Swerling 1 drawn once a frame."""
     sensor, half = belief.sensor, window // 2
     is_power = belief.noise.type == "exponential"
-    amplitudes = 10 ** (belief.snr_db / 20) * np.sqrt(rng.exponential(size=cells.shape[1]) if is_power else 1)
+    powers = rng.exponential(_WIDER, cells.shape[1]) if is_power else np.ones(cells.shape[1])
+    amplitudes = 10 ** (belief.snr_db / 20) * np.sqrt(powers)
     nearest = np.rint(cells).clip(0, np.array(frame.shape)[:, None] - 1).astype(int)
     touched = nearest[:, None] + np.arange(-half, half + 1)[:, None]
     taps = np.exp(-((touched - cells[:, None]) ** 2) / ((4 if is_power else 2) * sensor.blur**2))
@@ -71,7 +99,7 @@ def log_ratios(belief, frame, cells, window, rng):
     taps = taps.astype(np.float32)
     padded = np.pad(np.sqrt(frame) if is_power else frame, half)
     corners = np.ravel_multi_index(nearest, padded.shape)
-    total = np.zeros(cells.shape[1])
+    total = is_power * (np.log(_WIDER) - powers * (1 - 1 / _WIDER))
     for offset in np.ndindex((window,) * frame.ndim):
         h = taps[range(frame.ndim), offset].prod(axis=0)
         z = padded.take(corners + np.ravel_multi_index(offset, padded.shape))
@@ -87,12 +115,13 @@ def bernoulli(scenario, label, frames, particles, rng):
     for frame in frames:
         present, absent = -np.logaddexp(0, -odds), -np.logaddexp(0, odds)
         advance(belief, states, rng)
-        old, states = states.shape[1], np.hstack([states, births(belief, particles, rng)])
+        born, shares = births_for(belief, particles, rng, frame, odds)
+        old, states = states.shape[1], np.hstack([states, born])
         cells = to_cells(belief.sensor, *states[:4])
         inside = in_view(belief.sensor, cells)
         log_weights = np.where(inside, log_ratios(belief, frame, cells, window, rng), -np.inf)
         log_weights[:old] += present + np.log((1 - belief.p_death) / particles)
-        log_weights[old:] += absent + np.log(belief.p_birth / (states.shape[1] - old))
+        log_weights[old:] += absent + np.log(belief.p_birth * shares)
         weights, log_total = normalise(log_weights)
         ending = 1 - (1 - belief.p_death) * (inside[:old].mean() if old else 1)
         odds = log_total - np.logaddexp(present + np.log(ending), absent + np.log(1 - belief.p_birth))

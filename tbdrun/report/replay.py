@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from PIL import Image
 
-from tbdrun.arrays import COLUMN, ROW, SCORE, STATE, STATE_SIZE, VX, Array, X, Y
+from tbdrun.arrays import COLUMN, SCORE, STATE, STATE_SIZE, VX, Array, X, Y
 from tbdrun.files import atomic
 from tbdrun.models.sensors import Sensor
 from tbdrun.report.style import COLOURS, picture, shorten, styled
@@ -85,10 +85,10 @@ def _draw_frame(axes: Any, replay: Replay, frame: int) -> None:
     sensor = replay.model.sensor
     view = replay.model.noise.linear_view(replay.frames[frame].reshape(sensor.shape))[0]
     row, *_, column = sensor.to_cells(replay.truth.states[:, frame : frame + 1])
-    title = f"Frame {frame}"
+    down, *_, across = sensor.axis_names
     if sensor.parameters.has_layers:
         view = np.fmax.reduce(view, axis=COLUMN)
-        title += f", highest {sensor.axis_names[COLUMN]} cell"
+        down += f"\n(brightest {sensor.axis_names[COLUMN]})"
     if len(view) == 1:
         axes.plot(view[0], color="#444444", linewidth=0.8)
         axes.plot(column, np.interp(column, np.arange(view.size), view[0]), **_TRUTH)
@@ -96,8 +96,8 @@ def _draw_frame(axes: Any, replay: Replay, frame: int) -> None:
     else:
         axes.imshow(view, cmap="gray", origin="lower", aspect="auto", interpolation="nearest")
         axes.plot(column, row, **_TRUTH)
-        axes.set(xlabel=sensor.axis_names[-1], ylabel=sensor.axis_names[ROW])
-    axes.set_title(title)
+        axes.set(xlabel=across, ylabel=down)
+    axes.set_title(f"Frame {frame}")
 
 
 def _draw_posterior(axes: Any, replay: Replay, label: str, frame: int) -> None:

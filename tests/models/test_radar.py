@@ -45,7 +45,7 @@ def test_births_carry_the_prior(birth, zero):
     frame = World(scenario).simulate(Kind.NOISE, 0)[1][0]
     states, log_weights = tracker.births.propose(frame, 100_000, random)
     weights = np.ones(100_000) if log_weights is None else np.exp(log_weights)
-    plain = plain_radar.births(scenario.truth(), 1_000_000, random.generator)
+    plain, _ = plain_radar.births(scenario.truth(), 1_000_000, random.generator)
 
     def features(x, vx, y, vy, _):
         return np.array([x**0, x, y, vx, vy, vx**2, vy**4, vx * vy, x * vy, np.maximum(abs(vx), abs(vy)) > 0.601])

@@ -90,7 +90,7 @@ class RadarSensor(GaussianSensor):
     def __init__(self, parameters: Parameters) -> None:
         super().__init__(parameters)
         self.has_doppler = parameters.has_layers
-        self.axis_names = ("range", "Doppler", "bearing") if self.has_doppler else ("range", "bearing")
+        self.axis_names = ("range cell", *["Doppler bin"] * self.has_doppler, "bearing cell")
         # The scenario gives the width of the power, not of the amplitude.
         self.widths = np.full(len(self.shape), parameters.blur) * math.sqrt(2)
         self.doppler_cell = parameters.doppler_cell or 1.0
