@@ -92,7 +92,7 @@ def climb(name, spec, key, snr_db):
 def tune(name):
     scenario = tbdrun.load_scenario(name).to_dict()
     so_far = scenario["filters"].get("cfar-tuned", {})
-    spec = {key: so_far.get(key, value) for key, value in START.items()}
+    spec = {key: value if so_far.get(key) is None else so_far[key] for key, value in START.items()}
     snr_db = round(scenario["snr_db"])
     while True:
         before = spec

@@ -40,3 +40,13 @@ filters:
   cfar:
     type: cfar_kalman
     cell_pfa: 1e-4
+  cfar-tuned:                # the best found for a pfa of 0.01
+    type: cfar_kalman
+    matched: true
+    cell_pfa: 1e-3
+    confirm: [3, 8]
+    delete_after: 4
+    guard: 3
+    training: 4
+    gate_probability: 0.999
+    threshold: {score: 6.5}

@@ -47,3 +47,13 @@ filters:
   cfar:
     type: cfar_kalman
     cell_pfa: 1e-6           # in Gaussian noise; this clutter passes it far more often
+  cfar-tuned:                # the best found for a pfa of 0.01
+    type: cfar_kalman
+    matched: true
+    cell_pfa: 0.01
+    confirm: [4, 12]
+    delete_after: 4
+    guard: 3
+    training: 4
+    gate_probability: 0.999
+    threshold: {score: 13}

@@ -39,3 +39,13 @@ filters:
   cfar:
     type: cfar_kalman
     cell_pfa: 1e-3
+  cfar-tuned:                # the best found for a pfa of 0.01
+    type: cfar_kalman
+    matched: true
+    cell_pfa: 0.1
+    confirm: [6, 20]
+    delete_after: 4
+    guard: 3
+    training: 16
+    gate_probability: 0.999
+    threshold: {score: 13}
