@@ -56,4 +56,4 @@ filters:
     guard: 3
     training: 4
     gate_probability: 0.999
-    threshold: {score: 13}
+    threshold: {score: 13.29}

@@ -44,8 +44,8 @@ filters:
     matched: true
     cell_pfa: 0.1
     confirm: [6, 20]
-    delete_after: 4
-    guard: 3
+    delete_after: 6
+    guard: 4
     training: 16
     gate_probability: 0.999
-    threshold: {score: 13}
+    threshold: {score: 13.17}
