@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from tbdrun.api.frames import Tracker, generate
     from tbdrun.api.recordings import fit, track
     from tbdrun.api.studies import roc, simulate, sweep
-    from tbdrun.filters import Estimate, Filter
+    from tbdrun.filters import Estimate, Filter, MultiFilter, Track
     from tbdrun.models.likelihood import Likelihood
     from tbdrun.models.motion import Motion
     from tbdrun.models.noise import Noise
@@ -34,7 +34,7 @@ _HOMES = {
     "scenario.reader": ("load_scenario",),
     "scenario.scenario": ("Scenario",),
     "parameters.base": ("Parameters",),
-    "filters": ("Filter", "Estimate"),
+    "filters": ("Filter", "Estimate", "MultiFilter", "Track"),
     "models.sensors": ("Sensor",),
     "models.motion": ("Motion",),
     "models.noise": ("Noise",),
@@ -42,9 +42,9 @@ _HOMES = {
 }
 
 __all__ = [
-    "Estimate", "Filter", "InputError", "Likelihood", "Motion", "Noise", "Parameters", "Results", "RunError",
-    "Scenario", "Sensor", "Tracker", "__version__", "compare", "fit", "generate", "load_results", "load_scenario",
-    "replay", "roc", "simulate", "sweep", "track", "write_report",
+    "Estimate", "Filter", "InputError", "Likelihood", "Motion", "MultiFilter", "Noise", "Parameters", "Results",
+    "RunError", "Scenario", "Sensor", "Track", "Tracker", "__version__", "compare", "fit", "generate", "load_results",
+    "load_scenario", "replay", "roc", "simulate", "sweep", "track", "write_report",
 ]  # fmt: skip
 
 

@@ -1,5 +1,6 @@
 """The array type, and names for the rows and axes of states, frames and estimates."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -53,6 +54,44 @@ class FrameLayout(NamedTuple):
     @property
     def axes(self) -> int:
         return len(self.axis_names)
+
+
+class Sightings(NamedTuple):
+    """Several targets, or a filter's tracks: an entry for each one in each of its frames, in the order of frames."""
+
+    frames: Array
+    labels: Array
+    scores: Array  # NaN for a true target
+    states: Array  # (STATE_SIZE, entries)
+
+    @classmethod
+    def none(cls) -> "Sightings":
+        return cls(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0), np.zeros((STATE_SIZE, 0)))
+
+    @classmethod
+    def of_one(cls, states: Array, scores: Array | None = None) -> "Sightings":
+        """From states (STATE_SIZE, frames). A target is in the frames that have an `x`, and a track in all."""
+        frames = np.flatnonzero(~np.isnan(states[X])) if scores is None else np.arange(scores.size)
+        scores = np.full(frames.size, np.nan) if scores is None else scores
+        return cls(frames, np.zeros_like(frames), scores, states[:, frames])
+
+    @classmethod
+    def join(cls, parts: "Sequence[Sightings]") -> "Sightings":
+        joined = cls(*map(np.hstack, zip(cls.none(), *parts, strict=True)))
+        return joined.take(np.argsort(joined.frames, kind="stable"))
+
+    def take(self, chosen: Any) -> "Sightings":
+        return Sightings(*(values[..., chosen] for values in self))
+
+    def between(self, first: int, stop: int) -> "Sightings":
+        return self.take(slice(*np.searchsorted(self.frames, [first, stop])))
+
+    def by_label(self, frames: int) -> Array:
+        """The states as (labels in rising order, STATE_SIZE, frames), with NaN where one is absent."""
+        labels, numbers = np.unique(self.labels, return_inverse=True)
+        states = np.full((labels.size, STATE_SIZE, frames), np.nan)
+        states[numbers, :, self.frames] = self.states.T
+        return states
 
 
 def zero_filled(states: Array) -> Array:

@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tbdrun.api.settings import with_options
-from tbdrun.arrays import STATE_NAMES, Array
+from tbdrun.arrays import STATE_NAMES, Array, X
 from tbdrun.errors import InputError
 from tbdrun.files import output_file
-from tbdrun.filters import Estimate, build_filter, why_times_must_be_even
+from tbdrun.filters import Estimate, MultiFilter, Track, build_filter, why_times_must_be_even
 from tbdrun.scenario.reader import Source, load_scenario
 from tbdrun.simulation.trial import blame
 from tbdrun.simulation.world import Kind, World, stream
@@ -33,7 +33,7 @@ def generate(
 ) -> dict[str, Array]:
     """The `frames` that a study shows its filters in this trial, with `present`, `true_x` and the like.
 
-    `out` names an .npz file to write them to.
+    With `targets`, those have a row for each target. `out` names an .npz file to write them to.
     """
     if trial < 0:
         raise InputError(f"--trial: should be 0 or more, not {trial}.")
@@ -45,9 +45,10 @@ def generate(
     with blame(f"Simulating trial {trial} (seed {point.scenario.seed})"):
         world = World(point.scenario, point.background)
         truth, frames = world.simulate(Kind.NOISE if noise_only else Kind.TARGET, trial)
-    arrays = {"frames": frames, "present": truth.present}
+    states = truth.sightings.by_label(len(frames)).swapaxes(0, 1) if point.scenario.targets else truth.states
+    arrays = {"frames": frames, "present": ~np.isnan(states[X])}
     arrays |= {
-        f"true_{name}": truth.states[row] for row, name in enumerate(STATE_NAMES) if row not in world.model.missing_rows
+        f"true_{name}": states[row] for row, name in enumerate(STATE_NAMES) if row not in world.model.missing_rows
     }
     if out is not None:
         with output_file(Path(out)) as scratch, scratch.open("wb") as file:
@@ -79,9 +80,12 @@ class Tracker:
         """Forget all frames. The filter then draws the random numbers of trial 0 of a study."""
         self._filter.restart(stream(self._scenario, Kind.TARGET, 0, "filter", self._label))
         self._time: float | None = None
+        self.tracks: list[Track] = []
 
     def step(self, frame: ArrayLike, time: float | None = None) -> Estimate:
         """The estimate after this frame. A target is declared when its `score` is above `threshold`.
+
+        It is that of the strongest track, and `tracks` then lists them all.
 
         `time` is in the units of the scenario's `period`. Without it, the frame comes one period after the last.
         """
@@ -96,7 +100,13 @@ class Tracker:
         values = values.astype(np.complex64 if wants_complex else np.float32)
         values[~np.isfinite(values)] = np.nan
         self._move_on_to(time)
-        return Estimate(*self._filter.run(values[None])[0][:, 0].tolist())
+        estimate = Estimate(*self._filter.run(values[None])[0][:, 0].tolist())
+        if isinstance(self._filter, MultiFilter):
+            found = self._filter.take_tracks()
+            self.tracks = list(map(Track, found.labels.tolist(), found.scores.tolist(), *found.states.tolist()))
+        else:
+            self.tracks = [Track(0, **{name: getattr(estimate, name) for name in ("score", *STATE_NAMES)})]
+        return estimate
 
     def _move_on_to(self, time: float | None) -> None:
         period = self._scenario.period

@@ -19,12 +19,14 @@ from tbdrun.recordings.cleaning.pipeline import Wanted, clean
 from tbdrun.recordings.formats.reading import read_recording
 from tbdrun.recordings.noise.correlation import correlations
 from tbdrun.recordings.noise.fitting import TAIL_CHANCES, fit_laws
+from tbdrun.report.contact_sheet import draw_contact_sheet
 from tbdrun.report.recording_plots import CleaningViews, draw_cleaning, draw_tails, draw_track
 from tbdrun.report.terminal import TerminalProgress, say
 from tbdrun.scenario.reader import Source, load_scenario
 from tbdrun.scenario.recording import RecordingSpec
 from tbdrun.simulation.recorded import fit_sensor, read_for
 from tbdrun.store.parquet import write_table
+from tbdrun.studies.progress import Progress
 from tbdrun.studies.track_folder import default_track_folder, track_folder
 from tbdrun.studies.tracking import Tracking
 
@@ -52,7 +54,8 @@ def track(
 
     `recording` holds keys of that section, and `truth` names a CSV file. `calibrate_on` names frames with no target,
     as (first, last) or a file, from which the thresholds for `pfa` are set. The table's `attrs` hold the `summary`
-    of each filter, the `notes` on how the frames were read and on what to doubt, and the result `folder`.
+    of each filter, the `notes` on how the frames were read and on what to doubt, the result `folder`, and a list of the
+    `tracks` of the filters of several targets. For those, a row holds the strongest track.
     """
     settings = with_options(_settings(recording, overrides), pfa, seed=seed)
     resolved = load_scenario(scenario, settings, filters)
@@ -60,25 +63,37 @@ def track(
     if calibrate_on is not None:
         empty = ":".join(map(str, calibrate_on)) if isinstance(calibrate_on, tuple | list) else os.fspath(calibrate_on)
     views = CleaningViews()
-    tracking = Tracking(
-        resolved, _source(frames), Path(truth) if truth else None, noise_trials, views, pfa_method or "auto", empty
-    )
+    bar = TerminalProgress() if progress else Progress()
+    with bar.stage("Cleaning", 1 + len(resolved.recording.clean if resolved.recording else ())) as tick:
+
+        def watch(step: str, cleaned: Array) -> None:
+            views(step, cleaned)
+            tick(1)
+
+        tracking = Tracking(
+            resolved, _source(frames), Path(truth) if truth else None, noise_trials, watch, pfa_method or "auto", empty
+        )
     if progress:
         say("\n".join(tracking.notes), stderr=True)
 
     folder = Path(out or default_track_folder(resolved, tracking.recording, empty)).expanduser()
     with track_folder(folder, resolved, tracking.recording, empty, overwrite):
         said = len(tracking.notes)
-        tracks = tracking.run(TerminalProgress() if progress else None)
+        tracks = tracking.run(bar)
         if progress and tracking.notes[said:]:
             say("\n".join(tracking.notes[said:]), stderr=True)
         write_table(folder / "track.parquet", tracks.rows)
         write_table(folder / "summary.parquet", tracks.summary)
+        write_table(folder / "tracks.parquet", tracks.each)
         draw_track(tracking, tracks, folder / "track.png")
+        if tracking.of_several:
+            write_table(folder / "track_list.parquet", tracks.listed)
+            draw_contact_sheet(tracking, tracks, folder / "contact_sheet.png")
         if len(views.views) > 1:
             draw_cleaning(views, tracking.recording.origin, folder / "cleaning.png")
-    summary = tracks.summary.astype({"first_declared": float}).to_dict("records")
+    summary = tracks.summary.astype({"first_declared": float, "tracks": float}).to_dict("records")
     tracks.rows.attrs = {"summary": summary, "notes": tracking.notes, "folder": str(folder)}
+    tracks.rows.attrs["tracks"] = tracks.listed.to_dict("records")
     return tracks.rows
 
 

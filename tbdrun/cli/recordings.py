@@ -43,7 +43,9 @@ def register(app: typer.Typer) -> None:
 def track(
     scenario: ScenarioArgument,
     frames: FramesArgument,
-    truth: Annotated[Path | None, typer.Option(metavar="FILE.csv", help="Score against frame, x and y.")] = None,
+    truth: Annotated[
+        Path | None, typer.Option(metavar="FILE.csv", help="Score against frame, x, y and any label.")
+    ] = None,
     variable: Variable = None,
     axes: Axes = None,
     channel: Channel = None,

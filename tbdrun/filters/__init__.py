@@ -4,10 +4,11 @@ from collections.abc import Mapping
 from typing import Protocol
 
 from tbdrun.filters.base import Estimate, Filter, FilterSpec
+from tbdrun.filters.shared.several import MultiFilter, Track
 from tbdrun.models.belief import Belief
 from tbdrun.models.model import Model
 
-__all__ = ["Estimate", "Filter", "build_filter", "why_times_must_be_even"]
+__all__ = ["Estimate", "Filter", "MultiFilter", "Track", "build_filter", "why_times_must_be_even"]
 
 
 class FilterSource(Protocol):

@@ -3,6 +3,7 @@
 import math
 import time
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from math import nan
 from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
@@ -16,6 +17,8 @@ from tbdrun.numerics.random import Random
 from tbdrun.parameters.base import Parameters, failure
 from tbdrun.parameters.component import ComponentSpec, Family, Part
 from tbdrun.parameters.limits import Rate
+
+_TICKS = 100
 
 
 class Estimate(NamedTuple):
@@ -62,6 +65,11 @@ class FilterSpec(ComponentSpec):
         description="Default: a score of 0, which is `p_exist` 0.5. The peak trackers declare every frame.",
     )
     assume: Assume = Field(default_factory=Assume, description="Overrides the scenario's `assume`, key by key.")
+
+    @property
+    def has_tracks(self) -> bool:
+        """Whether the filter is one of several targets."""
+        return hasattr(self.part_class, "take_tracks")
 
     @property
     def smooths(self) -> bool:
@@ -120,8 +128,8 @@ class Filter(Part, ABC):
         """Forget all frames. This is called before each trial."""
 
     @abstractmethod
-    def step(self, frame: Array) -> Estimate:
-        """Take the next frame, which has the shape of the sensor's `cells`."""
+    def step(self, frame: Array) -> Any:
+        """Take the next frame, which has the shape of the sensor's `cells`, and give an `Estimate`."""
 
     def particles(self) -> Array | None:
         """States (5, n) that sample the posterior after the last frame, for pictures."""
@@ -136,14 +144,21 @@ class Filter(Part, ABC):
         self.model.set_interval(1)
         self.start()
 
-    def run_at(self, frames: Array, intervals: Array | None) -> tuple[Array, Array]:
-        """`run`, given the time before each frame in periods, unless those are even."""
-        if intervals is None:
+    def run_at(
+        self, frames: Array, intervals: Array | None, tick: Callable[[int], None] | None = None
+    ) -> tuple[Array, Array]:
+        """`run`, given the time before each frame in periods, unless those are even. `tick` counts the frames done."""
+        if intervals is None and tick is None:
             return self.run(frames)
+        length = 1 if intervals is not None else 1 + len(frames) // _TICKS
         steps = []
-        for frame, interval in zip(frames, intervals, strict=True):
-            self.model.set_interval(float(interval))
-            steps.append(self.run(frame[None]))
+        for start in range(0, len(frames), length):
+            if intervals is not None:
+                self.model.set_interval(float(intervals[start]))
+            stretch = frames[start : start + length]
+            steps.append(self.run(stretch))
+            if tick:
+                tick(len(stretch))
         estimates, cpu_seconds = zip(*steps, strict=True)
         return np.hstack(estimates), np.hstack(cpu_seconds)
 
@@ -153,12 +168,15 @@ class Filter(Part, ABC):
         clock = np.empty(len(frames) + 1)
         clock[0] = time.process_time()
         for index, frame in enumerate(frames):
-            estimate = self.step(frame)
-            if not isinstance(estimate, Estimate):
-                raise TypeError(f"step should return a tbdrun.Estimate, not {type(estimate).__name__}")
-            estimates[:, index] = estimate
+            estimates[:, index] = self._estimate(frame)
             clock[index + 1] = time.process_time()
         return self._finish(estimates), np.diff(clock)
+
+    def _estimate(self, frame: Array) -> Estimate:
+        estimate = self.step(frame)
+        if not isinstance(estimate, Estimate):
+            raise TypeError(f"step should return a tbdrun.Estimate, not {type(estimate).__name__}")
+        return estimate
 
     def _finish(self, estimates: Array) -> Array:
         for row in self.model.missing_rows:

@@ -1,6 +1,7 @@
 """The metrics of one point of a study, by filter and by frame."""
 
 from collections import defaultdict
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from tbdrun.metrics.block import Block, Blocks
 from tbdrun.metrics.intervals import Interval, Ratio, columns
 from tbdrun.metrics.lives import ages, beginnings, first_in_life, second_halves
 from tbdrun.metrics.median import Median
+from tbdrun.metrics.sets import GOSPA_PARTS, SET_COLUMNS, Rules, score_one_track, squared_gospa
 
 # A frame counts as collapsed when its weight sits on fewer particles than this,
 COLLAPSED_ESS = 5
@@ -23,30 +25,44 @@ _COLUMNS = [
     *(f"true_{name}" for name in STATE_NAMES),
 ]
 _ERRORS = ("rmse_position", "rmse_position_all", "rmse_velocity", "rmse_amplitude", "rmse_amplitude_all")
+# With sets, each of these is the ratio of two of their columns.
+_BY_TARGET = {
+    "pd_on_target": ("held", "targets"),
+    "rmse_on_target": ("held_error", "held"),
+    "rmse_settled": ("settled_error", "settled"),
+    "p_acquired": ("acquired", "born"),
+    "delay_frames": ("delay", "acquired"),
+}
 _NOT_BY_FRAME = {"rmse_settled", "delay_frames", "collapsed", "unscored"}
+
+
+class Holds(NamedTuple):
+    """Which further columns the blocks have."""
+
+    smoothed: bool = False
+    sets: bool = False  # `SET_COLUMNS`, which then count each target and track
 
 
 class PointMetrics:
     def __init__(
-        self, labels: list[str], thresholds: Array, gate: float, trials: Blocks, noise_trials: Blocks, smoothed: bool
+        self, labels: list[str], thresholds: Array, rules: Rules, trials: Blocks, noise_trials: Blocks, holds: Holds
     ) -> None:
-        """`smoothed` says whether the blocks have those columns."""
         self.labels = labels
         self.thresholds = thresholds[:, None]
-        self.gate = gate
-        self.smoothed = smoothed
+        self.rules = rules
+        self.holds = holds
         self.by_frame: dict[str, Ratio] = defaultdict(Ratio)
         self.overall: dict[str, Ratio] = defaultdict(Ratio)
         self.medians = [Median() for _ in labels]
         self.trials = self.noise_trials = 0
-        for block in trials([*_COLUMNS, *SMOOTHED * smoothed]):
+        for block in trials([*_COLUMNS, *SMOOTHED * holds.smoothed, *SET_COLUMNS * holds.sets]):
             self._add(block)
         for block in trials(["present", "score", "x", "y", "true_x", "true_y"]):
             errors = self._declared_errors(block, _squared_error(block, "x", "y"))
             for index, median in enumerate(self.medians):
                 median.look_again(errors[:, index])
-        for block in noise_trials(["score"]):
-            self._add_noise(block["score"] > self.thresholds)
+        for block in noise_trials(["score", *["tracks_begun", "tracks_declared"] * holds.sets]):
+            self._add_noise(block)
 
     def summary(self) -> pd.DataFrame:
         overall = self.overall
@@ -64,8 +80,11 @@ class PointMetrics:
                 "cpu_seconds_per_trial": overall["cpu_seconds"].value * self.frames,
                 **_roots(overall, "rmse_on_target", "rmse_settled", "rmse_smoothed"),
                 **columns("median_error", medians),
-                **_shares(overall, "p_acquired", "false_tracks"),
+                **_shares(overall, "p_acquired"),
+                **columns("false_tracks", overall["false_tracks"].rate()),
                 **columns("false_track_frames", overall["false_track_frames"].mean(1, self.frames)),
+                **_roots(overall, "gospa", *GOSPA_PARTS),
+                **columns("switches", overall["switches"].mean(0)),
             }
         )
 
@@ -76,12 +95,12 @@ class PointMetrics:
             "trials": np.array(self.trials),
             "target_trials": by_frame["pd"].count.astype(np.int64),
             **_shares(by_frame, "pd"),
-            "pd_on_target": by_frame["pd_on_target"].value,
-            **_shares(by_frame, "false_report_rate"),
+            **_shares(by_frame, "pd_on_target", "false_report_rate"),
             **columns("p_exist", by_frame["p_exist"].mean(0, 1)),
             **_roots(by_frame, *_ERRORS),
             **{name: by_frame[name].value for name in ("ess", "spread", "cpu_seconds")},
-            **_roots(by_frame, "rmse_on_target", "rmse_smoothed"),
+            **_roots(by_frame, "rmse_on_target", "rmse_smoothed", "gospa", *GOSPA_PARTS),
+            **columns("switches", by_frame["switches"].mean(0)),
         }
         shape = (len(self.labels), self.frames)
         flat = {name: np.broadcast_to(values, shape).ravel() for name, values in table.items()}
@@ -93,7 +112,7 @@ class PointMetrics:
         declared = block["score"] > self.thresholds
         hits = present & declared
         always = np.ones_like(present)
-        on_target = hits & (block["cell_error"] <= self.gate)
+        on_target = hits & (block["cell_error"] <= self.rules.gate)
         position = _squared_error(block, "x", "y")
         amplitude = _squared_error(block, "amplitude")
         overconfident = (position > (COLLAPSED_SPREADS * block["spread"]) ** 2) & on_target & (position > 0)
@@ -116,7 +135,9 @@ class PointMetrics:
             "unscored": (np.isnan(block["score"]), always),
             "cpu_seconds": (block["cpu_seconds"], always),
         }
-        if self.smoothed:
+        if self.holds.sets:
+            quantities = {name: pair for name, pair in quantities.items() if name not in _BY_TARGET}
+        if self.holds.smoothed:
             quantities["rmse_smoothed"] = (_squared_error(block, "x", "y", "smoothed_"), hits)
         for name, (values, counted) in quantities.items():
             counted = counted & np.isfinite(values)
@@ -124,20 +145,40 @@ class PointMetrics:
             self.overall[name].add(values.sum(axis=2), np.count_nonzero(counted, axis=2))
             if name not in _NOT_BY_FRAME:
                 self.by_frame[name].add_one_each(values, counted)
-        self.overall["p_acquired"].add(first_in_life(on_target, truth).sum(axis=2), beginnings(truth).sum(axis=2))
+        if self.holds.sets:
+            self._add_by_target(block)
+        else:
+            self.overall["p_acquired"].add(first_in_life(on_target, truth).sum(axis=2), beginnings(truth).sum(axis=2))
+        self._add_gospa(block if self.holds.sets else score_one_track(block, self.thresholds[:, 0], self.rules.cutoff))
         errors = self._declared_errors(block, position)
         for index, median in enumerate(self.medians):
             median.count(errors[:, index])
         self.trials += len(present)
         self.frames: int = present.shape[2]
 
-    def _add_noise(self, declared: Array) -> None:
+    def _add_by_target(self, block: Block) -> None:
+        for name, (total, count) in _BY_TARGET.items():
+            self.overall[name].add(block[total].sum(axis=2), block[count].sum(axis=2))
+            self.by_frame[name].add(block[total], block[count])
+
+    def _add_gospa(self, block: Block) -> None:
+        squares = {"gospa": squared_gospa(block), **{name: block[name] for name in GOSPA_PARTS}}
+        for name, values in squares.items():
+            self.overall[name].add(values.sum(axis=2), np.array(values.shape[2]))
+            self.by_frame[name].add_to_all(values)
+        self.overall["switches"].add(block["switches"].sum(axis=2), np.array(1))
+        self.by_frame["switches"].add_to_all(block["switches"])
+
+    def _add_noise(self, block: Block) -> None:
+        declared = block["score"] > self.thresholds
         frames = np.array(declared.shape[2])
         alarms = declared.sum(axis=2)
-        tracks = beginnings(declared).sum(axis=2)
+        tracks = (block["tracks_begun"] if self.holds.sets else beginnings(declared)).sum(axis=2)
         self.overall["pfa"].add(alarms, frames)
         self.overall["false_tracks"].add(tracks, frames)
-        self.overall["false_track_frames"].add(alarms, tracks)
+        self.overall["false_track_frames"].add(
+            block["tracks_declared"].sum(axis=2) if self.holds.sets else alarms, tracks
+        )
         self.noise_trials += len(declared)
 
     def _declared_errors(self, block: Block, squared: Array) -> Array:

@@ -50,6 +50,12 @@ class Ratio:
         not_all = (counted & (a < 1)).sum(axis=0, dtype=np.int32)
         self._take(_Sums(total, count, np.einsum("i...,i...->...", a, a), total, count, count, some, not_all))
 
+    def add_to_all(self, a: Array) -> None:
+        """The same where b is 1, for a mean that is no share."""
+        total = a.sum(axis=0)
+        count = np.full(total.shape, len(a))
+        self._take(_Sums(total, count, np.einsum("i...,i...->...", a, a), total, count, count, count, count))
+
     def _take(self, more: _Sums) -> None:
         self._sums = _Sums(
             *(np.add(held, added, dtype=np.float64) for held, added in zip(self._sums, more, strict=True))
@@ -91,6 +97,11 @@ class Ratio:
             centre = (p + Z**2 / (2 * n)) / (1 + Z**2 / n)
             reach = Z * np.sqrt(p * (1 - p) / n + Z**2 / (4 * n**2)) / (1 + Z**2 / n)
         return Interval(p, np.clip(centre - reach, 0, p), np.clip(centre + reach, p, 1))
+
+    def rate(self) -> Interval:
+        """For events of which a frame may hold several: `share` while they are few, and then `mean`."""
+        with np.errstate(invalid="ignore"):
+            return Interval(*np.where(self.value <= 0.5, self.share(), self.mean(low=0)))
 
     def _variance(self) -> Array:
         sums = self._sums

@@ -9,10 +9,11 @@ import pandas as pd
 from scipy.special import ndtr
 
 from tbdrun.metrics.intervals import Interval, Z
+from tbdrun.metrics.sets import GOSPA_PARTS
 
 _DETECTIONS = ("pd", "pd_on_target", "p_acquired")
-_FALSE_ALARMS = ("pfa", "false_report_rate", "false_tracks")
-_ERRORS = ("rmse_position", "rmse_on_target", "rmse_settled", "median_error")
+_FALSE_ALARMS = ("pfa", "false_report_rate", "false_tracks", "switches")
+_ERRORS = ("rmse_position", "rmse_on_target", "rmse_settled", "median_error", "gospa", *GOSPA_PARTS)
 _METRICS = (*_DETECTIONS, *_FALSE_ALARMS, *_ERRORS)
 _RUNS_MERGE = 0.25  # above this pfa, more false alarms can make fewer false tracks
 
@@ -34,6 +35,8 @@ def compare_summaries(pairs: pd.DataFrame, keys: list[str], tolerances: Toleranc
             old, new = (_interval(pair, metric, side) for side in ("old", "new"))
             if metric == "false_tracks" and max(pair["pfa_old"], pair["pfa_new"]) > _RUNS_MERGE:
                 continue
+            if metric.startswith(("gospa", "switches")) and not (pair.get("several_old") or pair.get("several_new")):
+                continue  # with one target and one track, they repeat the others
             if not (math.isnan(old.value) or math.isnan(new.value)):
                 rows.append({**{key: pair[key] for key in keys}, **_test(metric, old, new, tolerances)})
     table = pd.DataFrame(rows, columns=[*keys, "metric", "old", "new", "p_value", "worse", "large"])
@@ -90,7 +93,7 @@ def _test(metric: str, old: Interval, new: Interval, tolerances: Tolerances) -> 
         matters = old.value * (tolerances.rmse if metric in _ERRORS else tolerances.false_alarms)
     # Each error is the side of an interval that faces the other value, which holds at rates of 0 and 1 too
     # (Newcombe, 1998). RMSE is tested as its square, which is a mean.
-    power = 2 if metric.startswith("rmse") else 1
+    power = 2 if metric.startswith(("rmse", "gospa")) else 1
     lower, upper = (Interval(*np.power(interval, power)) for interval in sorted([old, new]))
     error = math.hypot(lower.high - lower.value, upper.value - upper.low) / Z
     z = (upper.value - lower.value) / max(error, 1e-300) if math.isfinite(error) else 0.0

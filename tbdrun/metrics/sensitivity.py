@@ -19,7 +19,7 @@ def sensitivity_table(summary: pd.DataFrame, varied: list[str], levels: Sequence
     rows = []
     for key, curve in summary.groupby(["filter", *varied], sort=False, dropna=False):
         asked = curve["asked"].any()
-        curve = curve.dropna(subset="pd").sort_values("snr_db")
+        curve = by_target(curve).dropna(subset="pd").sort_values("snr_db")
         snr = curve["snr_db"].to_numpy(float)
         for level in levels:
             found, low, high = (crossing(snr, curve[n].to_numpy(float), level) for n in ("pd", "pd_high", "pd_low"))
@@ -27,6 +27,17 @@ def sensitivity_table(summary: pd.DataFrame, varied: list[str], levels: Sequence
             false_alarms = _false_alarms(curve, level, found)
             rows.append((*key, level, found, low, high, *false_alarms, asked, *overall, _doubt(curve, found)))
     return pd.DataFrame(rows, columns=["filter", *varied, *_COLUMNS]).astype({"pfa_unreliable": "string"})
+
+
+def by_target(summary: pd.DataFrame) -> pd.DataFrame:
+    """With `pd_on_target` for `pd` in the rows of several targets or tracks, where any one of them makes a `pd`."""
+    if "several" not in summary or not summary["several"].any():
+        return summary
+    summary = summary.copy()
+    for name in summary.columns.intersection(["pd", "pd_low", "pd_high", "pd_overall_low", "pd_overall_high"]):
+        held = np.nan if "overall" in name else summary[name.replace("pd", "pd_on_target")]
+        summary[name] = summary[name].mask(summary["several"], held)
+    return summary
 
 
 def _doubt(curve: pd.DataFrame, snr_db: float) -> str | None:
@@ -45,15 +56,18 @@ def _false_alarms(curve: pd.DataFrame, level: float, snr_db: float) -> tuple[flo
     """
     if curve.empty:
         return np.nan, False
+    is_by_target = bool(curve["several"].any())  # noise alone is seldom on target
     is_always_above = bool((curve["pd"] >= level).all())
     if np.isnan(snr_db):
         snr_db = curve["snr_db"].iloc[0 if is_always_above else -1]
     rates = curve["pfa"].fillna(curve["false_report_rate"])
     rate = float(np.interp(snr_db, curve["snr_db"], rates))
     if np.isnan(rate):  # every frame held a target, so only a Pd that has been seen below the level rules noise out
-        return rate, is_always_above
+        return rate, is_always_above and not is_by_target
     is_reached = bool(curve["pd"].iloc[-1] >= level)
-    return rate, is_reached and rate >= (level if curve["threshold_pfa"].notna().all() else level / 2)
+    return rate, is_reached and not is_by_target and rate >= (
+        level if curve["threshold_pfa"].notna().all() else level / 2
+    )
 
 
 def crossing(x: Array, y: Array, level: float) -> float:

@@ -11,8 +11,9 @@ from tbdrun.models.noise.base import LAWS, NoiseSpec
 from tbdrun.models.sensors.base import SENSORS, SensorSpec
 from tbdrun.parameters.base import Ascending, Parameters
 from tbdrun.parameters.component import Family
-from tbdrun.parameters.limits import Decibels, NonNegative, Probability
+from tbdrun.parameters.limits import TARGETS, Decibels, NonNegative, Probability
 
+Expected = Annotated[float, Field(ge=0, le=TARGETS)]  # a number of targets
 SECTIONS: dict[str, Family] = {"sensor": SENSORS, "noise": LAWS, "motion": MOTIONS}  # the parts of a belief
 
 
@@ -63,9 +64,15 @@ class Assume(Parameters):
         None,
         description="The same, but added to the true SNR, so that it follows a sweep: [-3, 3] is 3 dB either side.",
     )
-    p_birth: Probability | None = Field(None, description="Default: the target's, or 0.1 if it is scheduled.")
+    p_birth: Expected | None = Field(
+        None,
+        description="Chance of a birth in a frame; for a filter of several targets, the mean number born. "
+        "Default: the target's, or 0.1 if it is scheduled.",
+    )
     p_death: Probability | None = Field(None, description="Default: the target's, or 0.1 if it is scheduled.")
-    p_initial: Probability | None = Field(None, description="Chance of a target before frame 0. Default 0.")
+    p_initial: Expected | None = Field(
+        None, description="Chance of a target before frame 0, or their mean number. Default: `targets.initial`, or 0."
+    )
     max_speed: NonNegative | None = Field(
         None,
         description="Speed limit of a newborn target on each axis, units/s. "

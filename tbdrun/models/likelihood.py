@@ -9,9 +9,10 @@ from tbdrun.models.averaging import average_over_power
 from tbdrun.models.kernels.geometry import rule_out_beyond
 from tbdrun.models.kernels.pooled import pooled_ratios
 from tbdrun.models.kernels.ratios import window_ratios
+from tbdrun.models.kernels.windows import Windows
 from tbdrun.models.noise import Noise
 from tbdrun.models.sensors import Sensor
-from tbdrun.models.window import Window, WindowSpec
+from tbdrun.models.window import Patch, Window, WindowSpec
 from tbdrun.numerics.random import Random
 
 # Where responses are written out, particles go through in chunks of this many values, which fit the cache.
@@ -66,13 +67,31 @@ class Likelihood:
             found = [self._given_power(tuple(row[part] for row in places), amplitudes[part]) for part in parts]
             ratios, outside = zip(*found, strict=True)
             return np.concatenate(ratios), sum(outside)
-        out = np.empty(amplitudes.size, np.float32)
+        return self._of_windows(self.window.around(places, amplitudes))
+
+    def _of_windows(self, windows: Windows, patch: Patch | None = None) -> tuple[Array, int]:
+        out = np.empty(windows.amplitudes.size, np.float32)
         law = self._law.kernel_law
-        windows = self.window.around(places, amplitudes)
         if law and law.is_pooled:
             return out, pooled_ratios(law.formula, law.planes, self._evidence, tuple(windows), out)
         if law:
             return out, window_ratios(law.formula, law.log_factor, self._evidence, tuple(windows), out)
-        out[:] = self._law.weigh(self._evidence, self.window.patch(windows))
+        out[:] = self._law.weigh(self._evidence, patch or self.window.patch(windows))
         sensor = self.window.sensor
-        return out, rule_out_beyond(places, sensor.low, sensor.high, out)
+        return out, rule_out_beyond(windows.places, sensor.low, sensor.high, out)
+
+
+class PatchLikelihood(Likelihood):
+    """For a frame that changes in places, and for signals that are given cell by cell."""
+
+    def reload(self, frame: Array, cells: Array) -> None:
+        """`load`, where only these cells of the flattened frame have changed."""
+        if self._law.kernel_law:
+            where: Any = (..., *np.unravel_index(cells, self.window.shape))
+            self._cells[where] = self._law.for_kernel(frame.take(cells))
+        else:
+            self.load(frame)
+
+    def of_patch(self, places: Places, patch: Patch) -> Array:
+        ratios, _ = self._of_windows(self.window.written_out(places, patch.response), patch)
+        return ratios

@@ -6,7 +6,7 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from tbdrun.arrays import AMPLITUDE, COMMON, HIGH, KINEMATIC, LOW, STATE_SIZE, VX, VY, Array, X, Y
+from tbdrun.arrays import AMPLITUDE, COMMON, HIGH, KINEMATIC, LOW, STATE_SIZE, VX, VY, Array, Sightings, X, Y
 from tbdrun.models.echo import Draw, Fluctuation, Phase
 from tbdrun.models.model import Model
 from tbdrun.models.motion.base import AnyMotion
@@ -33,20 +33,9 @@ class Start(Parameters):
         return max(abs(speed) for axis in speeds for speed in axis)
 
 
-class TargetSpec(Parameters):
-    """The true target. It is scheduled by `present`, or comes and goes by `p_birth` and `p_death`.
+class TraitsSpec(Parameters):
+    """How a target moves and shines, whenever it comes."""
 
-    A target outside the image counts as absent.
-    """
-
-    exclusive = (("present", "p_birth"), ("present", "p_death"))
-
-    present: Annotated[tuple[FrameNumber, FrameNumber] | None, Ascending] = Field(
-        None, description="First and last frame with the target, counted from 0. Default: every frame."
-    )
-    p_birth: Probability | None = Field(None, description="Chance that an absent target appears in a frame.")
-    p_death: Probability | None = Field(None, description="Chance that it vanishes in a frame. Default 0.")
-    start: Start | None = Field(None, description="Default: uniform over the image and over ±`max_speed`.")
     max_speed: NonNegative | None = Field(
         None, description="Speed limit on each axis without `start`, units/s. Default: `assume.max_speed`."
     )
@@ -64,6 +53,22 @@ class TargetSpec(Parameters):
         "zero", description="In complex frames: known, or one uniform phase for each frame, common to the cells."
     )
 
+
+class TargetSpec(TraitsSpec):
+    """The true target. It is scheduled by `present`, or comes and goes by `p_birth` and `p_death`.
+
+    A target outside the image counts as absent.
+    """
+
+    exclusive = (("present", "p_birth"), ("present", "p_death"))
+
+    present: Annotated[tuple[FrameNumber, FrameNumber] | None, Ascending] = Field(
+        None, description="First and last frame with the target, counted from 0. Default: every frame."
+    )
+    p_birth: Probability | None = Field(None, description="Chance that an absent target appears in a frame.")
+    p_death: Probability | None = Field(None, description="Chance that it vanishes in a frame. Default 0.")
+    start: Start | None = Field(None, description="Default: uniform over the image and over ±`max_speed`.")
+
     @model_validator(mode="after")
     def _check_existence(self) -> Self:
         if self.p_death is not None and self.p_birth is None:
@@ -73,10 +78,18 @@ class TargetSpec(Parameters):
 
 @dataclass(frozen=True)
 class Truth:
-    """`present` for each frame, and `states` (5, frames), which are NaN without a target."""
+    """`present` for each frame, and `states` (5, frames), which are NaN without a target.
+
+    Of several targets, `states` has the first that is present, and `each` has them all.
+    """
 
     present: Array
     states: Array
+    each: Sightings | None = None
+
+    @property
+    def sightings(self) -> Sightings:
+        return Sightings.of_one(self.states) if self.each is None else self.each
 
     @classmethod
     def empty(cls, frames: int) -> "Truth":
@@ -92,7 +105,7 @@ class Target:
     def draw(self, frames: int, random: Random) -> Truth:
         truth = Truth.empty(frames)
         if self.spec.p_birth is None:
-            self._scheduled(truth, random.generator)
+            self._scheduled(truth, self.spec.present or (0, frames - 1), random.generator)
         elif self.spec.p_birth > 0:
             self._coming_and_going(truth, random.generator)
         return truth
@@ -107,8 +120,8 @@ class Target:
             signal[present] = sensor.render(sensor.to_cells(states), states[AMPLITUDE])
         return self.model.noise.fluctuate(signal, random)
 
-    def _scheduled(self, truth: Truth, generator: np.random.Generator) -> None:
-        first, last = self.spec.present or (0, truth.present.size - 1)
+    def _scheduled(self, truth: Truth, span: tuple[int, int], generator: np.random.Generator) -> None:
+        first, last = span
         frames = np.arange(first, min(last + 1, truth.present.size))
         path = self._path(self._newborn(generator), range(first, first + frames.size), generator)
         in_view = self._in_view(path)
@@ -146,11 +159,14 @@ class Target:
             model.draw_powers(state, random)
         return state[:, 0]
 
+    def _amplitude(self, generator: np.random.Generator) -> float:
+        return self.model.amplitude
+
     def _start(self, generator: np.random.Generator) -> Array:
         model = self.model
         start = self.spec.start
         state = np.zeros((STATE_SIZE, 1))
-        state[AMPLITUDE] = model.amplitude
+        state[AMPLITUDE] = self._amplitude(generator)
         if start is None and not model.has_uniform_births:
             random = Random(int(generator.integers(2**63)))
             model.sensor.place_newborn(state, model.draw_cells(1, random).astype(np.float64), model.max_speed, random)

@@ -118,6 +118,12 @@ class Window(Layout):
         kernels.patches(windows, corners, response)
         return Patch(corners, self.steps, response)
 
+    def written_out(self, places: Places, response: Array) -> Windows:
+        """The windows of particles whose signal is given cell by cell, as in a `Patch`."""
+        geometry = self._geometry.copy()
+        geometry[:, kernels.PROFILE] = kernels.TABLE
+        return Windows(places, np.ones(response.shape[1], np.float32), geometry, response)
+
     def _table(self, places: Places) -> Array:
         """The response in each cell of each window; one column if that serves every particle."""
         distances = []

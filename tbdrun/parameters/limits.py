@@ -12,6 +12,7 @@ VALUES = 200_000  # in one file, after aliases are expanded
 CELLS = 2**26  # 8192 x 8192
 FRAMES = 10**7
 TRIALS = 10**9
+TARGETS = 10_000
 PARTICLES = 10**8
 SWEEP_POINTS = 10_000
 LOWEST_SNR_DB = -100

@@ -5,11 +5,13 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from tbdrun.metrics.sensitivity import by_target
 from tbdrun.report.tables import (
     NOTHING,
     UNRELIABLE,
     TextTable,
     figure,
+    has_sets,
     plain_value,
     table_of,
     with_interval,
@@ -20,9 +22,17 @@ from tbdrun.store.tables import comparable
 
 WITHHELD = "withheld"
 _WHY_WITHHELD = "Withheld: at that threshold noise alone is declared about as often, so the figure would say nothing."
+_BY_TARGET = "Pd is here the share of all targets, in all their frames, that have a declared track on them."
 _NOT_ALIKE = (
     "The filters are not at the same false-alarm rate, so this is no ranking. Add --pfa 0.01 to compare them fairly."
 )
+
+
+_OF_SETS: dict[str, Any] = {
+    "GOSPA, cells": lambda row: with_interval(row, "gospa", ".2f"),
+    "on target": lambda row: with_interval(row, "pd_on_target", ".3f"),
+    "switches": lambda row: figure(row["switches"], 2),
+}
 
 
 class Answer(NamedTuple):
@@ -41,9 +51,10 @@ def answer(results: Results, whole: pd.DataFrame) -> Answer:
         where = f" at {snrs[0]:g} dB" if len(snrs) == 1 else ""
         table = points_table(results)._replace(title=f"Summary{where}{at_rate}, with 95% intervals")
         return Answer(table, remarks + _on_rates(results.summary), is_by_point=True)
-    table = _sensitivities(results, comparable(whole))._replace(
+    table = _sensitivities(results, by_target(comparable(whole)))._replace(
         title=f"SNR in dB for each Pd{at_rate}, with 95% intervals"
     )
+    remarks += [_BY_TARGET] * has_sets(results.summary)
     remarks += [_WHY_WITHHELD] * bool(results.sensitivity["reached_by_noise"].any())
     remarks += _on_rates(results.summary)
     remarks.append(f"The settled error and the CPU time of a trial are at {results.summary['snr_db'].max():g} dB.")
@@ -64,7 +75,7 @@ def is_unfair(summary: pd.DataFrame) -> bool:
 def points_table(results: Results) -> TextTable:
     """The main figures of each filter and point."""
     summary = results.summary
-    cells = {
+    cells: dict[str, Any] = {
         "filter": lambda row: _name(row, results),
         "SNR dB": lambda row: f"{row['snr_db']:g}",
         "trials": lambda row: f"{row['trials']:,}",
@@ -74,6 +85,12 @@ def points_table(results: Results) -> TextTable:
         f"settled error, {results._manifest.unit}": lambda row: figure(row["rmse_settled"]),
         "CPU ms": lambda row: figure(1000 * row["cpu_seconds_per_trial"]),
     }
+    if has_sets(summary):
+        cells = (
+            {title: cells[title] for title in ("filter", "SNR dB")}
+            | _OF_SETS
+            | {"pfa": _pfa, "CPU ms": cells["CPU ms"]}
+        )
     if summary["pfa"].isna().all():
         del cells["pfa"]
     if summary["snr_db"].nunique() == 1:
@@ -126,6 +143,8 @@ def crossing_text(row: Any, curve: pd.DataFrame) -> str:
 
 
 def _on_rates(summary: pd.DataFrame) -> list[str]:
+    if has_sets(summary):
+        return ["GOSPA counts the error of each track, and each missed or false one. Lower is better."]
     if summary["pfa"].fillna(summary["false_report_rate"]).isna().any():
         return ["Every frame held a target, so no false-alarm rate is known. Add --pfa or --noise-trials."]
     return ["The intervals include the error of the thresholds."] * bool(summary["threshold_pfa"].notna().any())

@@ -9,11 +9,13 @@ from jinja2 import Environment, StrictUndefined
 from tbdrun.files import write_text
 from tbdrun.report.answer import answer, is_unfair
 from tbdrun.report.plots import draw_plots
-from tbdrun.report.tables import detail_tables
+from tbdrun.report.tables import detail_tables, has_sets
 from tbdrun.store.names import SCENARIO
 from tbdrun.store.results import Results
 
 _CAPTIONS = {
+    "gospa_by_snr": "GOSPA against SNR",
+    "gospa_by_frame": "GOSPA by frame",
     "pd_by_snr": "Pd against SNR",
     "rmse_by_snr": "Settled position error against SNR",
     "roc": "Pd against the false-alarm rate of noise-only trials",
@@ -49,6 +51,7 @@ def write_page(results: Results) -> Path:
         .render(
             manifest=results._manifest,
             answer=answer(results, results.summary),
+            has_sets=has_sets(results.summary),
             notes=results.notes,
             tables=detail_tables(results, is_unfair(results.summary)),
             plots=plots,

@@ -12,10 +12,11 @@ import pandas as pd
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
+from tbdrun.metrics.sensitivity import by_target
 from tbdrun.metrics.threshold_error import roc_band
 from tbdrun.report.answer import common_rate, is_unfair
 from tbdrun.report.style import COLOURS, log_axis, picture, shorten
-from tbdrun.report.tables import UNRELIABLE, plain_value
+from tbdrun.report.tables import UNRELIABLE, has_sets, plain_value
 from tbdrun.store.names import EVERY_FILE
 from tbdrun.store.results import Results
 from tbdrun.store.tables import comparable
@@ -36,14 +37,21 @@ def draw_plots(results: Results) -> list[Path]:
     settled = f"Settled position RMSE, {unit}"
     stride = math.ceil((results.per_frame["frame"].max() + 1) / _MOST_POINTS)
     per_frame = results.per_frame[results.per_frame["frame"] % stride == 0]
+    gospa = "RMS GOSPA, cells"
+    pd_name = "Share of targets on target" if has_sets(summary) else "Pd"
+    if has_sets(summary):
+        if summary["snr_db"].nunique() > 1:
+            plots.curves("gospa_by_snr", f"GOSPA{plots.rate}", comparable(summary), "snr_db", "gospa", gospa)
+        plots.curves("gospa_by_frame", f"GOSPA{plots.rate}", per_frame, "frame", "gospa", gospa)
+        per_frame = by_target(per_frame.assign(several=True))
     if summary["snr_db"].nunique() > 1:
-        joined = comparable(summary)
-        plots.curves("pd_by_snr", f"Detection{plots.rate}", joined, "snr_db", "pd", "Pd")
+        joined = by_target(comparable(summary))
+        plots.curves("pd_by_snr", f"Detection{plots.rate}", joined, "snr_db", "pd", pd_name)
         plots.curves("rmse_by_snr", "Error once on target", joined, "snr_db", "rmse_settled", settled)
     if len(results.roc):
         measured = results.roc[(results.roc["pfa"] > 0) & results.roc["pfa_unreliable"].isna()]
-        plots.curves("roc", "ROC", measured, "pfa", "pd", "Pd")
-    plots.curves("pd_by_frame", f"Detection{plots.rate}", per_frame, "frame", "pd", "Pd")
+        plots.curves("roc", "ROC", measured, "pfa", "pd", "Pd of any target" if has_sets(summary) else "Pd")
+    plots.curves("pd_by_frame", f"Detection{plots.rate}", per_frame, "frame", "pd", pd_name)
     plots.curves("rmse_by_frame", "Error on target", per_frame, "frame", "rmse_on_target", f"Position RMSE, {unit}")
     plots.curves("existence_by_frame", "Existence by frame", per_frame, "frame", "p_exist", "Mean p_exist")
     if len(summary) > 1:
@@ -135,7 +143,7 @@ class _Plots:
         values = table[y].dropna()
         if values.empty:
             axes.text(0.5, 0.5, "No filter gives this here", ha="center", color="#666666", transform=axes.transAxes)
-        if y.startswith("rmse"):
+        if y.startswith(("rmse", "gospa")):
             _scale_errors(axes, table, y)
         else:
             axes.set_ylim(-0.02, 1.02)
@@ -200,10 +208,10 @@ class _Plots:
 
 def _scale_errors(axes: Any, table: pd.DataFrame, y: str) -> None:
     """On a log scale where a first frame, far from the truth, would flatten the rest."""
-    values = table.filter([y, "pcrb_position"]).stack().dropna().to_numpy(float)
+    values = table.filter([y] if y == "gospa" else [y, "pcrb_position"]).stack().dropna().to_numpy(float)
     if not values.any():
         axes.set_ylim(0, 1)
-    elif 0 < _WIDE_RANGE * values.min() < values.max():
+    elif y != "gospa" and 0 < _WIDE_RANGE * values.min() < values.max():
         axes.set(yscale="log", ylim=(values.min() / 1.3, 1.5 * values.max()))
         log_axis(axes.yaxis)
     else:  # an interval from two or three trials can be enormous

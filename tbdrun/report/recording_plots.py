@@ -11,10 +11,11 @@ from matplotlib.colors import FuncNorm
 from tbdrun.arrays import Array
 from tbdrun.recordings.cleaning.robust import patch_sums
 from tbdrun.recordings.noise.fitting import Fits
-from tbdrun.report.style import COLOURS, log_axis, picture, shorten
+from tbdrun.report.style import COLOURS, LABEL_LOOK, log_axis, picture, shorten
 from tbdrun.studies.tracking import Tracking, Tracks
 
 _MOST_PIXELS = 1000  # on a side of a panel
+_MOST_NAMED = 200  # tracks
 _GREYS = mpl.colormaps["gray_r"].with_extremes(bad="#f6e8c3")
 _TRUTH: Any = {"color": "#00B050", "linewidth": 5, "alpha": 0.35, "solid_capstyle": "round", "label": "truth"}
 _TRACK_COLOURS = (COLOURS[1], COLOURS[0], *COLOURS[3:6], *COLOURS[8:])  # none is the truth's, or a grey
@@ -69,30 +70,49 @@ def draw_track(tracking: Tracking, tracks: Tracks, path: Path) -> None:
             _show(panels[name], _shrunk(view), spans[0], span)
             panels[name].set_ylabel(name if is_image else "cell")
 
-        def plot(cells: Array, **style: Any) -> None:
+        def plot(frames: Array, cells: Array, **style: Any) -> None:
             places = cells + first_cells
-            lines = {name: (numbers, along) for name, along in zip(axis_names, places, strict=True)}
+            lines = {name: (frames, along) for name, along in zip(axis_names, places, strict=True)}
             lines["image"] = (places[-1], places[0])
             for name in lines.keys() & panels.keys():
                 panels[name].plot(*lines[name], scalex=False, scaley=False, **style)
 
-        if tracks.true_cells is not None:
-            plot(tracks.true_cells, **_TRUTH)
+        for number, cells in enumerate(() if tracks.true_cells is None else tracks.true_cells):
+            plot(numbers, cells, **_TRUTH | {"label": "" if number else "truth"})
         for index, (label, rows) in enumerate(tracks.rows.groupby("filter", sort=False)):
-            colour, order = _TRACK_COLOURS[index % len(_TRACK_COLOURS)], 3 - index / 100  # the first on top
-            declared = np.where(rows["detected"], tracks.cells[index], np.nan)
-            dot = 5 if len(numbers) < 300 else 1.5
-            plot(declared, color=colour, marker=".", markersize=dot, linestyle="", label=shorten(label), zorder=order)
+            colour = _TRACK_COLOURS[index % len(_TRACK_COLOURS)]
+            order = 3 - index / 100  # the first on top
+            declared = tracks.declared[str(label)]
+            dot = 5 if len(numbers) < 300 and max(tracking.frames.shape[1:]) < 300 else 1.5
+            look = {"color": colour, "marker": ".", "markersize": dot, "linestyle": "", "zorder": order}
+            plot(numbers[declared.frames], declared.cells, label=shorten(label), **look)
+            for number in tracks.listed.loc[tracks.listed["filter"] == label, "label"][:_MOST_NAMED]:
+                own = declared.of(number)
+                row, *_, column = own.cells[:, 0] + first_cells[:, 0]
+                axes, place = (
+                    (panels["image"], (column, row))
+                    if is_image
+                    else (panels[shown[0]], (numbers[own.frames[0]], column))
+                )
+                axes.annotate(str(number), place, color=colour, zorder=4, **LABEL_LOOK)
             panels["score"].plot(numbers, rows["score"], color=colour, linewidth=1, zorder=order)
             panels["score"].axhline(tracks.summary["threshold"][index], color=colour, linewidth=0.8, linestyle="--")
 
         panels["score"].set_yscale("symlog", linthresh=10)
         panels["score"].autoscale(axis="y")
-        panels["score"].set(xlabel="frame", ylabel="score (dashed: threshold)", xlim=spans[0])
+        panels["score"].set(
+            xlabel="frame",
+            ylabel="best score (dashed: threshold)" if tracking.of_several else "score (dashed: threshold)",
+            xlim=spans[0],
+        )
         panels["score"].yaxis.set_major_formatter(lambda value, _: f"{value:g}")
         if is_image:
             panels["image"].set(xlabel=axis_names[-1], ylabel=axis_names[0], title="Highest value over all frames")
-        lines = panels[axis_names[-1]].get_lines()
+        lines = [
+            line
+            for line in panels[axis_names[-1]].get_lines()
+            if line.get_color() != _TRUTH["color"] or line.get_label() == "truth"
+        ]
         names = [str(line.get_label()) for line in lines]
         figure.legend(lines, names, loc="outside lower center", ncols=min(len(lines), 6), markerscale=2)
         figure.suptitle(f"{shorten(tracking.recording.source.name)}: declared estimates over the cleaned frames")

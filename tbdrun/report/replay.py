@@ -10,10 +10,10 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from PIL import Image
 
-from tbdrun.arrays import COLUMN, SCORE, STATE, STATE_SIZE, VX, Array, X, Y
+from tbdrun.arrays import COLUMN, SCORE, STATE, STATE_SIZE, VX, Array, Sightings, X, Y
 from tbdrun.files import atomic
 from tbdrun.models.sensors import Sensor
-from tbdrun.report.style import COLOURS, picture, shorten, styled
+from tbdrun.report.style import COLOURS, LABEL_LOOK, picture, shorten, styled
 from tbdrun.studies.replay import FilterReplay, Replay
 
 _TRUTH: Any = {
@@ -32,6 +32,9 @@ _ESTIMATE: Any = {
     "linestyle": "",
 }
 _UNDECLARED: Any = _ESTIMATE | {"marker": "x", "color": "#999999", "markersize": 6}
+_TRAIL: Any = {"color": COLOURS[1], "linewidth": 0.8}
+_MOST_UNDECLARED = 3
+_MOST_SCORES = 30  # tracks
 _OUTLINE: Any = {"color": "#BBBBBB", "linewidth": 0.8}
 _PARTICLES: Any = {"marker": ".", "color": COLOURS[0], "markersize": 2, "alpha": 0.35, "linestyle": ""}
 
@@ -84,7 +87,7 @@ def _finish(figure: Figure, replay: Replay) -> None:
 def _draw_frame(axes: Any, replay: Replay, frame: int) -> None:
     sensor = replay.model.sensor
     view = replay.model.noise.linear_view(replay.frames[frame].reshape(sensor.shape))[0]
-    row, *_, column = sensor.to_cells(replay.truth.states[:, frame : frame + 1])
+    row, *_, column = sensor.to_cells(replay.truth.sightings.between(frame, frame + 1).states)
     down, *_, across = sensor.axis_names
     if sensor.parameters.has_layers:
         view = np.fmax.reduce(view, axis=COLUMN)
@@ -136,11 +139,16 @@ def _draw_posterior(axes: Any, replay: Replay, label: str, frame: int) -> None:
             aspect="auto",
             extent=(-0.5, columns - 0.5, -0.5, rows - 0.5),
         )
-    plot(replay.truth.states[:, frame : frame + 1], _TRUTH)
-    plot(
-        seen.estimates[STATE, frame : frame + 1],
-        _ESTIMATE if seen.estimates[SCORE, frame] > seen.threshold else _UNDECLARED,
-    )
+    plot(replay.truth.sightings.between(frame, frame + 1).states, _TRUTH)
+    tracks = seen.tracks or Sightings.of_one(seen.estimates[STATE], seen.estimates[SCORE])
+    now = tracks.between(frame, frame + 1)
+    declared = now.take(now.scores > seen.threshold)
+    plot(now.take(np.argsort(-now.scores)[declared.labels.size :][:_MOST_UNDECLARED]).states, _UNDECLARED)
+    plot(declared.states, _ESTIMATE)
+    for number, state in zip(declared.labels, declared.states.T, strict=True) if seen.tracks else ():
+        plot(tracks.take((tracks.labels == number) & (tracks.frames <= frame)).states, _TRAIL)
+        place = (state[X], 0 if second is None else np.nan_to_num(state[second]))
+        axes.annotate(str(number), place, color=_ESTIMATE["color"], **LABEL_LOOK)
 
     corners = _corners(replay)
     axes.set_xlim(np.nanmin(corners[X]), np.nanmax(corners[X]))
@@ -186,7 +194,13 @@ def _draw_scores(figure: Any, replay: Replay, current: int | None) -> None:
 def _draw_score(axes: Any, seen: FilterReplay, present: Array) -> None:
     edges = np.arange(present.size + 1) - 0.5
     axes.stairs(present, edges, fill=True, color="#00B050", alpha=0.1, transform=axes.get_xaxis_transform())
-    axes.plot(seen.estimates[SCORE], color=COLOURS[0])
+    if seen.tracks:
+        for number in np.unique(seen.tracks.labels[seen.tracks.scores > seen.threshold])[:_MOST_SCORES]:
+            own = seen.tracks.take(seen.tracks.labels == number)
+            (line,) = axes.plot(own.frames, own.scores, linewidth=1)
+            axes.annotate(str(number), (own.frames[0], own.scores[0]), color=line.get_color(), **LABEL_LOOK)
+    else:
+        axes.plot(seen.estimates[SCORE], color=COLOURS[0])
     if np.isfinite(seen.threshold):
         axes.axhline(seen.threshold, color=COLOURS[1], linestyle="--", linewidth=1)
     axes.locator_params(axis="x", integer=True)

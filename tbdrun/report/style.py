@@ -25,6 +25,14 @@ COLOURS = (
     "#7F3C8D",
     "#8C6D31",
 )
+LABEL_LOOK: Any = {  # of a track's label
+    "xytext": (4, 4),
+    "textcoords": "offset points",
+    "fontsize": 8,
+    "fontweight": "bold",
+    "bbox": {"boxstyle": "square,pad=0.1", "facecolor": "white", "edgecolor": "none", "alpha": 0.7},
+    "in_layout": False,
+}
 _STYLE: Any = {
     "text.parse_math": False,  # a label with dollar signs stays as the user typed it
     "text.usetex": False,

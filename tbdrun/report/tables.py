@@ -52,6 +52,11 @@ def _overall(row: Any) -> str:
     return f"[{row['pd_overall_low']:.3f}, {row['pd_overall_high']:.3f}]"
 
 
+def has_sets(summary: pd.DataFrame) -> bool:
+    """Whether there are several targets, or filters of several."""
+    return "several" in summary and bool(summary["several"].any())
+
+
 def detail_tables(results: Results, is_unfair: bool) -> list[TextTable]:
     """The long tables."""
     unit = results._manifest.unit
@@ -76,12 +81,20 @@ def detail_tables(results: Results, is_unfair: bool) -> list[TextTable]:
     names = {"settled": "rmse_settled", "on target": "rmse_on_target", "median": "median_error"}
     names |= {"all declared": "rmse_position", "smoothed": "rmse_smoothed"}
     errors = {title: (lambda row, name=name: with_interval(row, name)) for title, name in names.items()}
-    differences = {
+    differences: dict[str, Any] = {
         "minus": lambda row: row["versus"],
         "difference in Pd": lambda row: with_interval(row, "pd_difference", "+.3f"),
     }
+    sets = {"GOSPA": "gospa", "localisation": "gospa_localisation", "missed": "gospa_missed", "false": "gospa_false"}
+    sets |= {"switches": "switches", "false tracks": "false_tracks"}
+    of_sets = {title: (lambda row, name=name: with_interval(row, name)) for title, name in sets.items()}
+    if has_sets(results.summary):
+        detection["on target"] = lambda row: with_interval(row, "pd_on_target", ".3f")
+        for title, name in sets.items():
+            differences[f"in {title}"] = lambda row, name=name: with_interval(row, f"{name}_difference", "+.3g")
     paired = "Paired differences, on the same frames" + ", but not at the same false-alarm rate" * is_unfair
     tables = (
+        *[table_of("GOSPA in cells, with its parts", results.summary, point | of_sets)] * has_sets(results.summary),
         table_of("Detection and false alarms", results.summary, point | detection),
         table_of(f"Position error, {unit}", results.summary, point | errors),
         table_of(paired, results.differences, point | differences),
@@ -94,15 +107,48 @@ def _without_blank_columns(table: TextTable) -> TextTable:
     return TextTable(table.title, [table.header[i] for i in kept], [[row[i] for i in kept] for row in table.rows])
 
 
-def track_table(summary: pd.DataFrame) -> TextTable:
-    names = {"declared": "share declared", "first_declared": "first frame", "threshold": "threshold"}
-    names |= {"pd": "Pd", "pd_on_target": "on target", "false_report_rate": "false reports"}
-    names |= {"rmse_settled": "settled error", "rmse_position": "RMSE", "delay_frames": "delay", "cpu_seconds": "CPU s"}
+def track_tables(summary: pd.DataFrame) -> list[TextTable]:
+    """Of a recording: what each filter declared and, with a truth, how well."""
+    summary = summary.astype({name: float for name in ("first_declared", "tracks") if name in summary})
+    declared = {"tracks": "tracks", "declared": "share declared", "first_declared": "first frame"}
+    declared |= {"threshold": "threshold", "cpu_seconds": "CPU s"}
+    scored = {"pd": "Pd", "pd_on_target": "on target", "false_report_rate": "false reports"}
+    scored |= {"rmse_settled": "settled error", "rmse_position": "RMSE", "delay_frames": "delay"}
+    if has_sets(summary):
+        scored = {name: title for name, title in scored.items() if name not in ("pd", "rmse_position")}
+        scored |= {"gospa": "GOSPA cells", "switches": "switches"}
+
+    def cells(names: dict[str, str]) -> dict[str, Any]:
+        shown = {name: title for name, title in names.items() if name in summary}
+        shown = {name: title for name, title in shown.items() if name != "tracks" or summary[name].notna().any()}
+        figures = {title: (lambda row, name=name: figure(row[name])) for name, title in shown.items()}
+        return {"filter": lambda row: row["filter"], **figures}
+
+    first = cells(declared) | {"threshold": lambda row: marked(figure(row["threshold"]), row)}
+    tables = [table_of("Tracks", summary, first)]
+    return [*tables, table_of("Against the truth", summary, cells(scored))] if "pd" in summary else tables
+
+
+def list_tables(listed: pd.DataFrame, unit: str) -> list[TextTable]:
+    """Each filter's tracks."""
     cells: dict[str, Any] = {
-        title: (lambda row, name=name: figure(row[name])) for name, title in names.items() if name in summary
+        "label": lambda row: str(row["label"]),
+        "first frame": lambda row: str(row["first_frame"]),
+        "last frame": lambda row: str(row["last_frame"]),
+        "frames declared": lambda row: f"{row['frames']:,}",
+        **{name: (lambda row, name=name: _decimals(row[name], 1)) for name in ("x", "y")},
+        **{name: (lambda row, name=name: _decimals(row[name], 2)) for name in ("vx", "vy")},
+        "amplitude": lambda row: figure(row["amplitude"], 2),
+        "best score": lambda row: figure(row["best_score"]),
     }
-    cells["threshold"] = lambda row: marked(figure(row["threshold"]), row)
-    return table_of("Tracks", summary.astype({"first_declared": float}), {"filter": lambda row: row["filter"], **cells})
+    return [
+        _without_blank_columns(table_of(f"Tracks of {label}, with their first places in {unit}", rows, cells))
+        for label, rows in listed.groupby("filter", sort=False)
+    ]
+
+
+def _decimals(value: float, places: int) -> str:
+    return NOTHING if math.isnan(value) else f"{value:z.{places}f}"
 
 
 def comparison_table(comparison: pd.DataFrame) -> TextTable:

@@ -2,6 +2,8 @@
 
 import textwrap
 import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from datetime import timedelta
 
 import pandas as pd
@@ -14,12 +16,14 @@ from rich.text import Text
 
 from tbdrun.files import printable
 from tbdrun.report.answer import answer, is_unfair, points_table
-from tbdrun.report.tables import TextTable, detail_tables, track_table
+from tbdrun.report.tables import TextTable, detail_tables, list_tables, track_tables
+from tbdrun.store.parquet import read_table
 from tbdrun.store.results import Results
 from tbdrun.studies.progress import Progress
 
 _MOST_ROWS = 20  # of a table that is shown unasked
-_NARROWEST_NAMES = 8
+_MOST_TRACKS = 50
+_NARROWEST_NAMES = 12
 _LOG_EVERY = 10.0  # seconds between lines when standard error is not a terminal
 
 
@@ -68,7 +72,10 @@ def _width() -> int:
 
 def print_results(results: Results, asked_only: bool = False, details: bool = False) -> None:
     if results._manifest.is_track:
-        print_table(track_table(results.summary), fitted=True)
+        if "track_list.parquet" in results._manifest.files:
+            _print_list(read_table(results.folder / "track_list.parquet"), results._manifest.unit)
+        for table in track_tables(results.summary):
+            print_table(table, fitted=True)
         say(f"Track and pictures: {results.folder}")
         return
     shown = results._asked() if asked_only else results
@@ -80,6 +87,15 @@ def print_results(results: Results, asked_only: bool = False, details: bool = Fa
     for note in results.notes:
         say_wrapped(f"Warning: {note}")
     say(f"Tables and plots: {results.folder}\nReport: {results.folder / 'report.html'}")
+
+
+def _print_list(listed: pd.DataFrame, unit: str) -> None:
+    for table in list_tables(listed, unit):
+        print_table(table._replace(rows=table.rows[:_MOST_TRACKS]))
+        if len(table.rows) > _MOST_TRACKS:
+            say(f"track_list.parquet has the {len(table.rows) - _MOST_TRACKS:,} shorter ones too.\n")
+    if len(listed):
+        say("Look at contact_sheet.png before you believe a track.\n")
 
 
 def _print_study(shown: Results, whole: pd.DataFrame, details: bool) -> None:
@@ -101,10 +117,11 @@ def _print_study(shown: Results, whole: pd.DataFrame, details: bool) -> None:
 class TerminalProgress(Progress):
     """A bar with the time remaining or, in a log file, a line now and then."""
 
-    def __init__(self) -> None:
+    def __init__(self, name: str = "Trials") -> None:
+        self.name = name
         self.console = Console(stderr=True)
         self.bar = progress.Progress(
-            "Trials",
+            name,
             progress.BarColumn(),
             progress.MofNCompleteColumn(),
             progress.TimeElapsedColumn(),
@@ -134,11 +151,23 @@ class TerminalProgress(Progress):
         if not self.console.is_terminal and time.monotonic() - self.logged > _LOG_EVERY:
             self.logged, left = time.monotonic(), self.bar.tasks[0].time_remaining
             self.message(
-                f"Trials {self.done:,}/{self.total:,}" + (f", {timedelta(seconds=left)} remaining" if left else "")
+                f"{self.name} {self.done:,}/{self.total:,}" + (f", {timedelta(seconds=left)} remaining" if left else "")
             )
+
+    @contextmanager
+    def stage(self, name: str, steps: int) -> Iterator[Callable[[int], None]]:
+        """It leaves nothing on the screen, nor in a log unless it is slow."""
+        own = TerminalProgress(name)
+        own.bar.live.transient = True
+        own.expect(steps)
+        try:
+            yield own.advance
+        finally:
+            if own.console.is_terminal:
+                own.bar.stop()
 
     def close(self) -> None:
         if self.console.is_terminal:
             self.bar.stop()
         elif self.total:
-            self.message(f"Trials {self.done:,}/{self.total:,}")
+            self.message(f"{self.name} {self.done:,}/{self.total:,}")

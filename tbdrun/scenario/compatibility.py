@@ -1,12 +1,16 @@
 """Checks across sections. Each part says what it needs of the others; this asks them, and locates their answers."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 
 from pydantic import ValidationError
 
 from tbdrun.filters.base import FilterSpec
 from tbdrun.models.belief import SECTIONS, Assume, Belief
 from tbdrun.models.noise.base import LAWS
+from tbdrun.models.target import TargetSpec
+from tbdrun.models.targets import CrowdSpec
+from tbdrun.parameters import limits
 from tbdrun.parameters.base import Location, Problem, problems_of
 from tbdrun.parameters.component import ComponentSpec
 from tbdrun.scenario.scenario import Scenario
@@ -15,7 +19,11 @@ from tbdrun.scenario.scenario import Scenario
 def conflicts(scenario: Scenario) -> list[Problem]:
     """Every reason why a scenario whose sections are each valid cannot run."""
     truth = scenario.truth()
-    problems = [*_target(scenario, truth), *_world(truth, _true_location)]
+    problems = list(_crowd(scenario))
+    for home, target in zip(scenario.target_homes, scenario.target_sections, strict=True):
+        own = scenario.truth_of(target)
+        problems += _under(home, _target(target, scenario.frames, own))
+        problems += _world(own, partial(_true_location, home))
     true_faults = {text for _, text in problems}
     for label, spec in scenario.filters.items():
         layers = {("assume",): scenario.assume, ("filters", label, "assume"): spec.assume}
@@ -26,17 +34,33 @@ def conflicts(scenario: Scenario) -> list[Problem]:
 
         def locate(key: str, layers: dict[tuple[str, ...], Assume] = layers) -> Location:
             given = [(*where, key) for where, assume in layers.items() if getattr(assume, key)]
-            return given[-1] if given else _true_location(key)
+            return given[-1] if given else _true_location(scenario.target_homes[0], key)
 
         belief = scenario.belief(label)
         problems += [(where, text) for where, text in _world(belief, locate) if text not in true_faults]
+        problems += _chances(spec, belief, locate)
         problems += _mismatch(truth, belief, locate)
         problems += _under(("filters", label), _filter(spec, belief))
     return list(dict.fromkeys(problems))
 
 
-def _true_location(key: str) -> Location:
-    return (key,) if key in ("sensor", "noise") else ("target", key)
+def _true_location(home: Location, key: str) -> Location:
+    return (key,) if key in ("sensor", "noise") else (*home, key)
+
+
+def _crowd(scenario: Scenario) -> Iterator[Problem]:
+    if isinstance(crowd := scenario.targets, CrowdSpec):
+        expected = crowd.initial + crowd.births * scenario.frames
+        if not expected:
+            yield ("targets",), "gives no target; raise births or initial"
+        if expected > limits.TARGETS:
+            yield ("targets",), f"makes about {expected:,.0f} targets in a trial; the limit is {limits.TARGETS:,}"
+
+
+def _chances(spec: FilterSpec, belief: Belief, locate: Callable[[str], Location]) -> Iterator[Problem]:
+    for key in ("p_birth", "p_initial"):
+        if getattr(belief, key) > 1 and not spec.has_tracks:
+            yield locate(key), f"should be at most 1 for a filter of one target, not {getattr(belief, key):g}"
 
 
 def _overlays(truth: Belief, layers: dict[tuple[str, ...], Assume]) -> Iterator[Problem]:
@@ -49,20 +73,20 @@ def _overlays(truth: Belief, layers: dict[tuple[str, ...], Assume]) -> Iterator[
                 yield from (((*where, key, *inner), text) for inner, text in problems_of(error))
 
 
-def _target(scenario: Scenario, truth: Belief) -> Iterator[Problem]:
-    present = scenario.target.present
-    start = scenario.target.start
-    if present and min(present) >= scenario.frames:
-        yield ("target", "present"), f"starts after the last frame, which is {scenario.frames - 1}"
+def _target(target: TargetSpec, frames: int, truth: Belief) -> Iterator[Problem]:
+    present = target.present
+    start = target.start
+    if present and min(present) >= frames:
+        yield ("present",), f"starts after the last frame, which is {frames - 1}"
     if start is None:
         return
     if truth.sensor.state_axes == 1:
         for key in ("y", "vy"):
             if getattr(start, key) is not None:
-                yield ("target", "start", key), "has no meaning, as this sensor's state is x and vx alone"
+                yield ("start", key), "has no meaning, as this sensor's state is x and vx alone"
     elif start.y is None and truth.sensor.cells:
-        yield ("target", "start", "y"), "is required, as this sensor has two axes"
-    yield from _under(("target", "start"), truth.motion.part_class.find_start_conflicts(start.top_speed))
+        yield ("start", "y"), "is required, as this sensor has two axes"
+    yield from _under(("start",), truth.motion.part_class.find_start_conflicts(start.top_speed))
 
 
 def _world(belief: Belief, locate: Callable[[str], Location]) -> Iterator[Problem]:

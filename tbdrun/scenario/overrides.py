@@ -1,5 +1,6 @@
 """`--set` and `--vary`: changes to a scenario by dotted key."""
 
+import copy
 from collections.abc import Collection, Iterable
 from typing import Any
 
@@ -15,6 +16,7 @@ from tbdrun.parameters.component import ComponentSpec
 from tbdrun.parameters.spelling import normal_word, suggestion
 from tbdrun.scenario.document import parse
 from tbdrun.scenario.recorded_noise import NOISES
+from tbdrun.scenario.scenario import Scenario
 
 _FAMILIES = (SENSORS, NOISES, MOTIONS, BIRTHS, FILTERS)
 # The sections with no `type`.
@@ -54,6 +56,10 @@ def assign(data: dict[str, Any], key: str, value: Any, unused: Collection[str] =
     left_alone = [("filters", label) for label in unused]
     places = [path for path in expand(data, key) if path[:2] not in left_alone]
     for path in places:
+        listed = _listed_targets(data) if path[0] == "targets" and len(path) > 1 else None
+        if listed:
+            _assign_to_target(listed, path, copy.deepcopy(value), key)
+            continue
         section = data
         for depth, name in enumerate(path[:-1]):
             name = _spelling_in(section, name)
@@ -64,13 +70,29 @@ def assign(data: dict[str, Any], key: str, value: Any, unused: Collection[str] =
             section = section[name]
             if not isinstance(section, dict):
                 raise InputError(f"{key}: {'.'.join(path[: depth + 1])} is a value, with no keys; set it whole.")
-        _put(section, _spelling_in(section, path[-1]), value, _PLAIN_SECTIONS.get(path[-2]) if path[1:] else None)
+        _put(section, _spelling_in(section, path[-1]), value, _PLAIN_SECTIONS.get(path[-2]) if path[1:] else Scenario)
     return places
 
 
+def _listed_targets(data: dict[str, Any]) -> list[Any] | None:
+    targets = data.get(_spelling_in(data, "targets"))
+    return targets if isinstance(targets, list) else None
+
+
+def _assign_to_target(listed: list[Any], path: tuple[str, ...], value: Any, key: str) -> None:
+    _, number, *inner = path
+    if not (number.isdecimal() and int(number) < len(listed)):
+        raise InputError(f"{key}: name a target by its place, from 0 to {len(listed) - 1}, or all as targets.*.KEY.")
+    holder = {"target": copy.deepcopy(listed[int(number)])}  # YAML aliases may share it with the others
+    assign(holder, ".".join(["target", *inner]), value)
+    listed[int(number)] = holder.get("target")
+
+
 def expand(data: dict[str, Any], key: str) -> list[tuple[str, ...]]:
-    """The paths that a dotted key names. A filter's label may hold dots, and `*` is every filter."""
+    """The paths that a dotted key names. A filter's label may hold dots, and `*` is every filter or target."""
     head, _, rest = (part.strip() for part in key.partition("."))
+    if normal_word(head) == "targets" and rest.startswith("*.") and (listed := _listed_targets(data)):
+        return [("targets", str(number), *_words(rest[2:], key)) for number in range(len(listed))]
     labels = data.get(_spelling_in(data, "filters"))
     if normal_word(head) != "filters" or not rest or not isinstance(labels, dict):
         return [_words(key, key)]

@@ -29,6 +29,7 @@ Step = Literal[
     "rims",
     "transients",
     "scale_patches",
+    "dim",
     "clip",
 ]
 Span = Annotated[tuple[NonNegativeInt, NonNegativeInt], Ascending]
@@ -84,7 +85,7 @@ class RecordingSpec(Parameters):
     source_sigma: float = Field(
         8.0, gt=0, description="`stars` and `mask_sources` mask what is this many noise deviations bright."
     )
-    clip_sigma: float = Field(5.0, gt=0, description="Limit of the `clip` step, in noise deviations.")
+    clip_sigma: float = Field(5.0, gt=0, description="Limit of the `dim` and `clip` steps, in noise deviations.")
 
     @field_validator("axes", "clean", mode="before")
     @classmethod

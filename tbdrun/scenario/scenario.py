@@ -1,5 +1,7 @@
 """A whole scenario, and what each of its filters believes."""
 
+import math
+from dataclasses import replace
 from typing import Annotated, Any
 
 from pydantic import Field, StringConstraints, ValidationInfo, field_validator
@@ -10,19 +12,23 @@ from tbdrun.models.belief import Belief as Belief
 from tbdrun.models.motion.base import MOTIONS, MotionSpec
 from tbdrun.models.sensors.base import AnySensor, SensorSpec
 from tbdrun.models.target import TargetSpec
+from tbdrun.models.targets import AnyTargets, CrowdSpec
 from tbdrun.parameters import limits
-from tbdrun.parameters.base import FilePath, Parameters
+from tbdrun.parameters.base import FilePath, Location, Parameters
 from tbdrun.parameters.component import ComponentSpec, note_in_use
 from tbdrun.parameters.limits import Decibels, Positive
 from tbdrun.scenario.recorded_noise import AnyNoise
 from tbdrun.scenario.recording import RecordingSpec
 
 Label = Annotated[str, StringConstraints(min_length=1, max_length=200)]
+_SURE = 0.99  # a filter of one target that is certain of it has no use for the frames
 _SCHEDULED_CHANCE = 0.1  # Gao and Li's chance of birth and of death
 
 
 class Scenario(Parameters):
     """A sensor, its noise, a target, and the filters that look for it."""
+
+    exclusive = (("target", "targets"),)
 
     name: Label = Field("scenario", description="Names the result folder. Default: the file's name.")
     frames: int = Field(20, ge=1, le=limits.FRAMES, description="Frames in a trial.")
@@ -31,9 +37,13 @@ class Scenario(Parameters):
     trials: int = Field(100, ge=1, le=limits.TRIALS, description="Monte Carlo trials at each point.")
     seed: int = Field(0, ge=0, lt=2**63, description="Every random stream derives from this.")
     gate: Positive = Field(2.0, description="An estimate this many cells from the truth, or fewer, is on target.")
+    gospa_cutoff: Positive = Field(3.0, description="In GOSPA, a track this many cells from a target is not of it.")
     sensor: AnySensor = Field(description="What turns a state into a frame.")
     noise: AnyNoise = Field(description="What a frame holds without a target.")
     target: TargetSpec = Field(default_factory=TargetSpec, description="The true target.")
+    targets: AnyTargets = Field(
+        None, description="In place of `target`: a list of such sections, or targets at random."
+    )
     assume: Assume = Field(default_factory=Assume, description="What all the filters believe.")
     filters: dict[Label, AnyFilter] = Field(min_length=1, description="Filters by label. All see the same frames.")
     recording: RecordingSpec | None = Field(None, description="How to read and clean recorded frames.")
@@ -46,19 +56,45 @@ class Scenario(Parameters):
     @classmethod
     def _note_true_parts(cls, value: Any, info: ValidationInfo) -> Any:
         """An `assume` section with no `type` changes one of these."""
-        if {"sensor", "noise", "target"} <= info.data.keys():
+        if {"sensor", "noise", "target", "targets"} <= info.data.keys():
             sensor = info.data["sensor"]
-            sections = [sensor, info.data["noise"].assumed_law, _motion(info.data["target"], sensor)]
+            first, *_ = _sections(info.data["target"], info.data["targets"])
+            sections = [sensor, info.data["noise"].assumed_law, _motion(first, sensor)]
             note_in_use(info, map(type, sections))
         return value
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data that `load_scenario` turns back into this scenario."""
-        return _without_empty(self.model_dump(mode="json", exclude_none=True))
+        unused = {"target"} if self.targets else set()
+        return _without_empty(self.model_dump(mode="json", exclude_none=True, exclude=unused))
+
+    @property
+    def target_sections(self) -> tuple[Any, ...]:
+        """That of the one target, of each listed one, or the one that all random targets share."""
+        return _sections(self.target, self.targets)
+
+    @property
+    def target_homes(self) -> list[Location]:
+        """Where each of those is in the file."""
+        if isinstance(self.targets, tuple):
+            return [("targets", number) for number in range(len(self.targets))]
+        return [("targets" if self.targets else "target",)]
 
     def truth(self) -> Belief:
-        """The world as it is simulated."""
-        target = self.target
+        """The world as it is simulated. Of several targets, it has the first one's traits and covers all their SNRs."""
+        first, *others = map(self.truth_of, self.target_sections)
+        if not self.targets:
+            return first
+        ends = [end for section in self.target_sections for end in _both_ends(section.snr_db_offset)]
+        offset = (min(ends), max(ends)) if max(ends) > min(ends) else ends[0]
+        speed = max(one.max_speed for one in (first, *others))
+        truth = replace(first, snr_db=_shifted(offset, self.snr_db), snr_db_offset=offset or None, max_speed=speed)
+        if isinstance(crowd := self.targets, CrowdSpec):
+            return replace(truth, p_birth=crowd.births, p_death=crowd.p_death, p_initial=float(crowd.initial))
+        return truth
+
+    def truth_of(self, target: TargetSpec) -> Belief:
+        """The world of one target section, at the scenario's own SNR."""
         scheduled = target.p_birth is None
         starting_speed = 1.25 * target.start.top_speed if target.start else 0
         return Belief(
@@ -90,14 +126,27 @@ class Scenario(Parameters):
                 values["snr_db"] = _shifted(assume.snr_db_offset, self.snr_db)
             elif assume.snr_db is not None:
                 values["snr_db_offset"] = None
+        if self.targets and not self.filters[label].has_tracks:  # from a mean number to the chance of any
+            for key in ("p_birth", "p_initial"):
+                is_mean = isinstance(self.targets, CrowdSpec) and values[key] == getattr(self.truth(), key)
+                if is_mean or values[key] > 1:
+                    values[key] = min(-math.expm1(-values[key]), _SURE)
         return Belief(**values)
 
     def plugins(self) -> dict[str, Any]:
         """The user's own classes that this scenario runs, by the name that it gives them."""
         specs: list[ComponentSpec] = list(self.filters.values())
-        for belief in (self.truth(), *map(self.belief, self.filters)):
+        for belief in (*map(self.truth_of, self.target_sections), *map(self.belief, self.filters)):
             specs += [belief.sensor, belief.noise, belief.motion]
         return {spec.type: spec.plugin for spec in specs if spec.plugin}
+
+
+def _sections(target: TargetSpec, targets: Any) -> tuple[Any, ...]:
+    return (targets.member(),) if isinstance(targets, CrowdSpec) else targets or (target,)
+
+
+def _both_ends(value: float | tuple[float, float]) -> tuple[float, float]:
+    return value if isinstance(value, tuple) else (value, value)
 
 
 def _motion(target: TargetSpec, sensor: SensorSpec) -> MotionSpec:

@@ -3,7 +3,7 @@
 import sysconfig
 import time
 import traceback
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import reduce
@@ -12,13 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tbdrun.arrays import ESTIMATE_SIZE, STATE, STATE_SIZE, Array, X, Y, zero_filled
+from tbdrun.arrays import ESTIMATE_SIZE, SCORE, STATE, STATE_NAMES, STATE_SIZE, Array, Sightings, X, Y, zero_filled
 from tbdrun.errors import RunError
-from tbdrun.filters import Filter, build_filter, why_times_must_be_even
+from tbdrun.filters import Filter, MultiFilter, build_filter, why_times_must_be_even
 from tbdrun.filters.shared.smoothing import SmoothingFilter
 from tbdrun.models.target import Truth
 from tbdrun.numerics.random import Random
 from tbdrun.scenario.scenario import Scenario
+from tbdrun.simulation.tracks import Labelled, columns_of, nearest_targets
 from tbdrun.simulation.world import Background, Kind, World, stream
 
 _WARM_UP_FRAMES = 3
@@ -47,6 +48,9 @@ class Outcome:
     seconds: float
     workload_seconds: float
     failure: str | None
+    nearest: Array | None = None  # of several targets, that of each estimate: (trials, filters, STATE_SIZE, frames)
+    tracks: dict[str, Array] | None = None  # columns, for the filters that keep them
+    targets: dict[str, Array] | None = None  # the truth for those filters
 
 
 class Followed(NamedTuple):
@@ -55,6 +59,12 @@ class Followed(NamedTuple):
     estimates: Array  # (ESTIMATE_SIZE, frames)
     cpu_seconds: Array
     smoothed: Array | None  # (STATE_SIZE, frames)
+    tracks: Sightings | None = None  # of a filter of several targets
+
+    @property
+    def sightings(self) -> Sightings:
+        """A filter of one target has one track."""
+        return self.tracks or Sightings.of_one(self.estimates[STATE], self.estimates[SCORE])
 
 
 class Trials:
@@ -90,22 +100,31 @@ class Trials:
         estimates = np.empty((count, len(labels), ESTIMATE_SIZE, frames))
         cpu = np.empty((count, len(labels), frames))
         smoothed = np.full((count, len(labels), 2, frames), np.nan)
+        several = bool(self.scenario.targets)
+        keeps = [batch.kind.keeps_tracks(self.scenario.filters[label].has_tracks, several) for label in labels]
+        tracks: list[Labelled] = []
+        targets: list[Labelled] = []
         done = 0
         try:
             for trial in range(batch.start, batch.stop):
                 drawn, data = self.simulate(batch.kind, trial)
                 present[done] = drawn.present
                 truth[done] = drawn.states
-                for index, label in enumerate(labels):
-                    estimates[done, index], cpu[done, index], path = self.follow(label, batch.kind, trial, data)
-                    if path is not None:
-                        smoothed[done, index] = path[[X, Y]]
+                for index, followed in enumerate([self.follow(label, batch.kind, trial, data) for label in labels]):
+                    estimates[done, index] = followed.estimates
+                    cpu[done, index] = followed.cpu_seconds
+                    if followed.smoothed is not None:
+                        smoothed[done, index] = followed.smoothed[[X, Y]]
+                    if keeps[index]:
+                        tracks.append(Labelled(trial, index, followed.sightings))
+                        targets.append(Labelled(trial, index, drawn.sightings))
                 done += 1
         except RunError as error:
             failure = str(error)
         truth = truth[:done]
         estimates = estimates[:done]
-        errors = self._cell_errors(truth, estimates)
+        nearest = self._nearest(targets, estimates) if several and targets else None
+        errors = self._cell_errors(truth[:, None] if nearest is None else nearest, estimates)
         truth[:, self.world.model.missing_rows] = np.nan
         finished = batch._replace(stop=batch.start + done)
         seconds = time.perf_counter() - began
@@ -120,16 +139,28 @@ class Trials:
             seconds,
             time_workload(),
             failure,
+            nearest,
+            self._columns(tracks) if tracks else None,
+            self._columns(targets) if targets else None,
         )
 
     def simulate(self, kind: Kind, trial: int) -> tuple[Truth, Array]:
         with blame(f"Simulating {self._describe(kind, trial)}"):
             return self.world.simulate(kind, trial)
 
-    def follow(self, label: str, kind: Kind, trial: int, frames: Array, intervals: Array | None = None) -> Followed:
+    def follow(
+        self,
+        label: str,
+        kind: Kind,
+        trial: int,
+        frames: Array,
+        intervals: Array | None = None,
+        tick: Callable[[int], None] | None = None,
+    ) -> Followed:
         """Show a filter a trial's frames. Only trials with a target are smoothed.
 
         `intervals` are the times before the frames, in periods. A filter that cannot use them takes them as even.
+        `tick` is told now and then how many more frames are done.
         """
         spec = self.scenario.filters[label]
         if intervals is not None and (why_times_must_be_even(self.scenario, label) or not spec.part_class.uses_motion):
@@ -137,9 +168,10 @@ class Trials:
         with self.watching(label, kind, trial) as tracker:
             if not (spec.smooths and kind is Kind.TARGET and isinstance(tracker, SmoothingFilter)):
                 # A user's filter gets a copy, so that it cannot change what the others see.
-                return Followed(*tracker.run_at(frames.copy() if spec.plugin else frames, intervals), None)
+                found = tracker.run_at(frames.copy() if spec.plugin else frames, intervals, tick)
+                return Followed(*found, None, tracker.take_tracks() if isinstance(tracker, MultiFilter) else None)
             tracker.keep_history()
-            estimates, cpu_seconds = tracker.run_at(frames, intervals)
+            estimates, cpu_seconds = tracker.run_at(frames, intervals, tick)
             began = time.process_time()
             path = tracker.whole_path()
             cpu_seconds[-1] += time.process_time() - began
@@ -157,6 +189,20 @@ class Trials:
         which = "" if kind is Kind.TARGET else f"noise-only ({kind.value}) "
         return f"{which}trial {trial} (seed {self.scenario.seed}, {self.scenario.snr_db:g} dB)"
 
+    def _nearest(self, targets: list[Labelled], estimates: Array) -> Array:
+        states = estimates[:, :, STATE]
+        pairs = zip(targets, states.reshape(-1, *states.shape[2:]), strict=True)
+        found = [nearest_targets(one.sightings, own, self.world.model.sensor) for one, own in pairs]
+        nearest = np.reshape(found, states.shape)
+        nearest[:, :, self.world.model.missing_rows] = np.nan
+        return nearest
+
+    def _columns(self, found: list[Labelled]) -> dict[str, Array]:
+        columns = columns_of(found, self.world.model.sensor)
+        for row in self.world.model.missing_rows:
+            columns[STATE_NAMES[row]][:] = np.nan
+        return columns
+
     def _cell_errors(self, truth: Array, estimates: Array) -> Array:
         """The distance in the image from each estimate to the truth."""
         model = self.world.model
@@ -166,7 +212,7 @@ class Trials:
             cells = model.sensor.to_cells(zero_filled(rows.reshape(STATE_SIZE, -1)))
             return cells.reshape(model.frame.axes, *rows.shape[1:])
 
-        return np.asarray(reduce(np.hypot, to_cells(estimates[:, :, STATE]) - to_cells(truth[:, None])))
+        return np.asarray(reduce(np.hypot, to_cells(estimates[:, :, STATE]) - to_cells(truth)))
 
 
 @contextmanager

@@ -9,6 +9,7 @@ import numpy as np
 from tbdrun.arrays import Array
 from tbdrun.models.model import Model
 from tbdrun.models.target import Target, Truth
+from tbdrun.models.targets import CrowdSpec, Targets
 from tbdrun.numerics.random import Random
 from tbdrun.scenario.scenario import Scenario
 
@@ -21,6 +22,10 @@ class Kind(StrEnum):
     TARGET = "target"
     NOISE = "noise"  # no target; measures pfa
     CALIBRATION = "calibration"  # no target; sets a threshold
+
+    def keeps_tracks(self, several_tracks: bool, several_targets: bool) -> bool:
+        """Whether a filter's strongest track, and one target, leave out some of what is scored."""
+        return self is not Kind.CALIBRATION and (several_tracks or (several_targets and self is Kind.TARGET))
 
 
 def stream(scenario: Scenario, kind: Kind, trial: int, *purpose: str) -> Random:
@@ -46,7 +51,7 @@ class World:
         self.scenario = scenario
         self.background = background
         self.model = Model(scenario.truth())
-        self.target = Target(scenario.target, self.model)
+        self.target = _targets(scenario) if scenario.targets else Target(scenario.target, self.model)
 
     def simulate(self, kind: Kind, trial: int) -> tuple[Truth, Array]:
         """The truth, and frames of the shape (frames, *cells)."""
@@ -74,3 +79,10 @@ class World:
         for start in range(0, total, chunk):
             frames[start : start + chunk] = draw(slice(start, start + chunk))
         return frames
+
+
+def _targets(scenario: Scenario) -> Targets:
+    beliefs = list(map(scenario.truth_of, scenario.target_sections))
+    models = {text: Model(belief) for text, belief in {repr(belief): belief for belief in beliefs}.items()}
+    crowd = scenario.targets if isinstance(scenario.targets, CrowdSpec) else None
+    return Targets(scenario.target_sections, [models[repr(belief)] for belief in beliefs], crowd)

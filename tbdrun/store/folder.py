@@ -82,7 +82,11 @@ def clear(folder: Path) -> None:
     """Delete the results but for the manifest, by which the folder is known until the next one replaces it."""
     if not _is_ours(folder):
         return
-    for path in [*(folder / name for name in _own_names(folder)), *part_files(folder), *weighted_files(folder)]:
+    for path in [
+        *(folder / name for name in _own_names(folder)),
+        *part_files(folder, PART_FOLDERS),
+        *weighted_files(folder),
+    ]:
         path.unlink(missing_ok=True)
     remove_leftovers(folder)
     for name in PART_FOLDERS:

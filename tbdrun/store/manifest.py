@@ -51,6 +51,7 @@ class Series(BaseModel):
     noise_key: str
     bayesian: bool
     smooth: bool = False
+    several: bool = False  # whether the filter reports several tracks
     threshold: float | None = None  # None declares every frame
     pfa: float | None = None  # the rate for which noise-only trials set the threshold
     threshold_range: tuple[float, float] | None = None  # a 95% interval for the threshold that has just that rate
@@ -74,12 +75,18 @@ class PointRecord(BaseModel):
     varied: dict[str, Any]  # a varied key is missing where the scenario left it to its default
     frames: int
     gate: float
+    gospa_cutoff: float = 3.0
+    several: bool = False  # whether it has `targets`
     world: str  # its recipe
     series: dict[str, Series] = {}
     notes: dict[str, str] = {}
 
     def levels(self, labels: Sequence[str]) -> Array:
         return np.array([self.series[label].level for label in labels])
+
+    def with_tracks(self, kind: Kind, labels: Sequence[str]) -> list[str]:
+        """The filters whose trials of this kind come with labelled tracks."""
+        return [label for label in labels if kind.keeps_tracks(self.series[label].several, self.several)]
 
 
 class Manifest(BaseModel):
@@ -109,6 +116,10 @@ class Manifest(BaseModel):
     @property
     def has_smoothing(self) -> bool:
         return any(series.smooth for point in self.points for series in point.series.values())
+
+    @property
+    def has_sets(self) -> bool:
+        return any(point.with_tracks(Kind.TARGET, list(point.series)) for point in self.points)
 
     @classmethod
     def read(cls, folder: Path) -> "Manifest":

@@ -11,7 +11,8 @@ SCENARIO = "scenario.yaml"
 TABLES = ("summary", "per_frame", "roc", "differences", "sensitivity")
 TRIAL_FOLDERS = ("trials", "calibration")
 WEIGHTED_FOLDER = "weighted"
-PART_FOLDERS = (*TRIAL_FOLDERS, WEIGHTED_FOLDER)
+SET_FOLDERS = ("tracks", "truth")  # each file in these goes with the part of the same name in trials/
+PART_FOLDERS = (*TRIAL_FOLDERS, WEIGHTED_FOLDER, *SET_FOLDERS)
 # The tag tells apart the parts that hold the same trials of different filters. Format 1 has none.
 PART = re.compile(r"p(?P<point>\d{4,})-(?P<kind>[a-z]+)(-f[0-9a-f]{10})?-(?P<start>\d{10})-(?P<stop>\d{10})\.parquet")
 WEIGHTED_PART = re.compile(
@@ -23,7 +24,9 @@ def filter_tag(labels: Sequence[str]) -> str:
     return hashlib.sha256(json.dumps(labels).encode()).hexdigest()[:10]
 
 
-def study_files(*, noise_trials: bool, several_snrs: bool, several_filters: bool, several_rows: bool) -> list[str]:
+def study_files(
+    *, noise_trials: bool, several_snrs: bool, several_filters: bool, several_rows: bool, sets: bool
+) -> list[str]:
     """What a study writes beside its manifest and its parts."""
     names = [SCENARIO, "report.html", "summary.parquet", "per_frame.parquet"]
     names += ["pd_by_frame.png", "existence_by_frame.png", "rmse_by_frame.png"]
@@ -31,21 +34,25 @@ def study_files(*, noise_trials: bool, several_snrs: bool, several_filters: bool
     names += ["sensitivity.parquet", "pd_by_snr.png", "rmse_by_snr.png"] * several_snrs
     names += ["differences.parquet"] * several_filters
     names += ["cost.png"] * several_rows
+    names += ["gospa_by_frame.png", *["gospa_by_snr.png"] * several_snrs] * sets
     return names
 
 
-def track_files(*, cleaned: bool) -> list[str]:
-    return [SCENARIO, "summary.parquet", "track.parquet", "track.png", *["cleaning.png"] * cleaned]
+def track_files(*, cleaned: bool, several: bool) -> list[str]:
+    names = [SCENARIO, "summary.parquet", "track.parquet", "tracks.parquet", "track.png"]
+    names += ["cleaning.png"] * cleaned
+    names += ["track_list.parquet", "contact_sheet.png"] * several
+    return names
 
 
 EVERY_FILE = {
-    *study_files(noise_trials=True, several_snrs=True, several_filters=True, several_rows=True),
-    *track_files(cleaned=True),
+    *study_files(noise_trials=True, several_snrs=True, several_filters=True, several_rows=True, sets=True),
+    *track_files(cleaned=True, several=True),
 }
 
 
-def part_files(folder: Path) -> Iterator[Path]:
-    for name in TRIAL_FOLDERS:
+def part_files(folder: Path, subfolders: Sequence[str] = TRIAL_FOLDERS) -> Iterator[Path]:
+    for name in subfolders:
         yield from (path for path in sorted((folder / name).glob("p*")) if PART.fullmatch(path.name))
 
 

@@ -18,6 +18,7 @@ from tbdrun.store.manifest import Manifest
 from tbdrun.store.names import PART, filter_tag
 from tbdrun.store.parquet import read_arrow, write_arrow
 from tbdrun.store.rows import Columns
+from tbdrun.store.sets import Sets
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,12 @@ class Part:
     filters: tuple[str, ...]
     stamp: str
     workload_seconds: float
+    with_tracks: tuple[str, ...] = ()  # the filters that have `Sets`
+
+    def sets(self, trials: range, labels: Sequence[str]) -> Sets | None:
+        """The tracks and targets of some of its trials and filters, if those have any."""
+        kept = [label for label in labels if label in self.with_tracks]
+        return Sets.read(self.path).only(trials, kept) if kept else None
 
     def rows(self, trials: range, labels: Sequence[str]) -> Any:
         """The rows of some of its trials and filters."""
@@ -43,6 +50,14 @@ class Part:
 def part_path(folder: Path, point: int, kind: Kind, trials: range, labels: Sequence[str]) -> Path:
     name = f"p{point:04}-{kind.value}-f{filter_tag(labels)}-{trials.start:010}-{trials.stop:010}.parquet"
     return folder / _subfolder(kind) / name
+
+
+def write_sets(part: Part, sets: Sets | None, columns: Columns) -> None:
+    if sets is None:
+        return
+    series = columns.manifest.points[part.point].series
+    keys = {label: series[label].key(part.kind) for label in part.with_tracks}
+    sets.renewed(columns, part.point, part.kind).write(part.path, keys, part.stamp)
 
 
 def write_part(part: Part, table: Any, columns: Columns) -> None:
@@ -83,7 +98,14 @@ def _checked(path: Path, manifest: Manifest) -> Part | None:
     is_in_place = table["trial"][0].as_py() == trials.start and table["snr_db"][0].as_py() == record.snr_db
     if not (is_ours and is_whole and is_in_place and path.parent.name == _subfolder(kind)):
         return None
-    return Part(path, point, kind, trials, labels, metadata[b"stamp"].decode(), float(metadata[b"workload_seconds"]))
+    stamp = metadata[b"stamp"].decode()
+    keys = {label: record.series[label].key(kind) for label in record.with_tracks(kind, labels)}
+    marks = Sets.read(path).marks() if keys else []
+    if not all(held.items() >= keys.items() for held, _ in marks):
+        return None
+    if any(mark != (keys, stamp) for mark in marks):  # a kill came between the files, so they are written again
+        stamp = ""
+    return Part(path, point, kind, trials, labels, stamp, float(metadata[b"workload_seconds"]), tuple(keys))
 
 
 def _subfolder(kind: Kind) -> str:

@@ -16,7 +16,7 @@ from tbdrun.store.manifest import Manifest
 from tbdrun.store.names import TABLES
 from tbdrun.store.parquet import read_table, write_table
 from tbdrun.store.store import Store
-from tbdrun.store.tables import all_rows, compute_tables
+from tbdrun.store.tables import all_rows, all_sets, compute_tables
 from tbdrun.version import FORMAT_VERSION
 
 _LOOKS = 3  # at a running study, which may write a part again while it is read
@@ -38,10 +38,26 @@ class Results:
         """Every stored row, one for each filter, point, trial and frame. This can be large."""
         if self._manifest.is_track:
             return read_table(self.folder / "track.parquet")
+        return all_rows(self._store())
+
+    def tracks(self) -> pd.DataFrame:
+        """A row for each track in each of those frames. A study of one target keeps them for filters of several."""
+        if self._manifest.is_track:
+            has_file = "tracks.parquet" in self._manifest.files
+            return read_table(self.folder / "tracks.parquet") if has_file else self.trials().assign(label=0)
+        tracks, _ = all_sets(self._store())
+        return tracks
+
+    def truth(self) -> pd.DataFrame:
+        """A row for each true target in each frame of a study that keeps tracks."""
+        _, targets = all_sets(self._store())
+        return targets
+
+    def _store(self) -> Store:
         store = Store(self.folder, Manifest.read(self.folder))
         if store.manifest.summarised:
             refuse_damage(store)
-        return all_rows(store)
+        return store
 
     @property
     def notes(self) -> list[str]:
@@ -118,6 +134,7 @@ def finish(store: Store, draw: Callable[[Results], object]) -> Results:
     is_current = manifest.format_version == FORMAT_VERSION  # an older manifest stays as it is
     if is_current:
         store.restamp()
+        store.remove_orphans()
     with writing_tables(store.folder):
         results = summarise(store)
         write_tables(results)

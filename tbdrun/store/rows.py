@@ -73,6 +73,7 @@ def rows_table(outcome: Outcome, labels: Sequence[str], columns: Columns) -> Any
     }
     if batch.kind is Kind.CALIBRATION:
         return pa.table({"filter": filters, "snr_db": column(point.snr_db), **numbers, "score": column(score)})
+    truth = outcome.truth[:, None] if outcome.nearest is None else outcome.nearest
     bayesian = np.array([point.series[label].bayesian for label in labels])
     return pa.table(
         {
@@ -85,7 +86,7 @@ def rows_table(outcome: Outcome, labels: Sequence[str], columns: Columns) -> Any
             "p_exist": column(np.where(bayesian[:, None], expit(score), np.nan)),
             "detected": column(score > point.levels(labels)[:, None]),
             **{name: column(values) for name, values in estimates.items()},
-            **{f"true_{name}": column(outcome.truth[:, None, row]) for row, name in enumerate(STATE_NAMES)},
+            **{f"true_{name}": column(truth[:, :, row]) for row, name in enumerate(STATE_NAMES)},
             "cell_error": column(outcome.cell_errors),
             "cpu_seconds": column(outcome.cpu_seconds),
             **{name: column(outcome.smoothed[:, :, axis]) for axis, name in enumerate(columns.smoothed)},

@@ -15,9 +15,10 @@ from tbdrun.simulation.trial import Outcome
 from tbdrun.simulation.world import Kind
 from tbdrun.store.blocks import read_blocks
 from tbdrun.store.manifest import Manifest
-from tbdrun.store.names import part_files, weighted_files
-from tbdrun.store.parts import Part, part_path, read_part, write_part
+from tbdrun.store.names import SET_FOLDERS, part_files, weighted_files
+from tbdrun.store.parts import Part, part_path, read_part, write_part, write_sets
 from tbdrun.store.rows import Columns, rows_table
+from tbdrun.store.sets import Sets, files_of
 from tbdrun.store.spans import Spans, common, merged, without
 
 
@@ -59,14 +60,15 @@ class Store:
     def blocks(self, point: int, kind: Kind, labels: Sequence[str], trials: Spans | None = None) -> Blocks:
         """Of `trials`, or of all that the first filter has. The others must have them too."""
         trials = self.held(point, kind, labels[0]) if trials is None else trials
-        return partial(read_blocks, self.parts_at(point, kind), labels, trials, self.manifest.points[point].frames)
+        return partial(read_blocks, self.parts_at(point, kind), labels, trials, self.manifest.points[point])
 
     def add(self, outcome: Outcome) -> Part:
         batch = outcome.batch
         assert batch.filters
         table = rows_table(outcome, batch.filters, self.columns)
         trials = range(batch.start, batch.stop)
-        return self._add(batch.point, batch.kind, trials, batch.filters, table, outcome.workload_seconds)
+        part = self._new(batch.point, batch.kind, trials, batch.filters, outcome.workload_seconds)
+        return self._add(part, table, Sets.of(outcome, batch.filters))
 
     def share(self, point: int, kind: Kind, labels: Sequence[str], trials: int) -> None:
         """Copy those of the first `trials` that this point lacks from the points that have the same."""
@@ -84,7 +86,8 @@ class Store:
                 together = tuple(other for other in alike if lacking(other, (source.trials,)) == spans)
                 for span in spans:
                     table = self.columns.renewed(source.rows(span, together), point, kind, together)
-                    self._add(point, kind, span, together, table, source.workload_seconds)
+                    part = self._new(point, kind, span, together, source.workload_seconds)
+                    self._add(part, table, source.sets(span, together))
 
     def restamp(self) -> None:
         """Write again the parts whose thresholds or varied columns a later command has changed."""
@@ -107,9 +110,18 @@ class Store:
                 self._enter(part if kept == part.filters else self._rewrite(part, kept))
             else:
                 part.path.unlink()
+        self.remove_orphans()
+
+    def remove_orphans(self) -> None:
+        """Delete the tracks and targets that belong to no part, as when a kill came before it was written."""
+        names = {part.path.name for part in self.parts() if part.with_tracks}
+        for path in part_files(self.folder, SET_FOLDERS):
+            if path.name not in names and self.folder / "trials" / path.name not in self.damaged:
+                path.unlink()
 
     def set_aside_damaged(self) -> None:
-        set_aside(self.folder, self.damaged)
+        beside = [file for path in self.damaged for file in files_of(path) if file.exists()]
+        set_aside(self.folder, [*self.damaged, *beside])
         self.damaged = []
 
     def workload_seconds(self) -> float | None:
@@ -130,17 +142,23 @@ class Store:
                 self._by_key[part.kind, key].append(part)
                 self._known[part.kind, key] = merged([*self.known(part.kind, key), part.trials])
 
-    def _add(self, point: int, kind: Kind, trials: range, labels: tuple[str, ...], table: Any, workload: float) -> Part:
+    def _new(self, point: int, kind: Kind, trials: range, labels: tuple[str, ...], workload: float) -> Part:
         path = part_path(self.folder, point, kind, trials, labels)
-        part = Part(path, point, kind, trials, labels, self.columns.stamp(point, labels), workload)
+        with_tracks = tuple(self.manifest.points[point].with_tracks(kind, labels))
+        return Part(path, point, kind, trials, labels, self.columns.stamp(point, labels), workload, with_tracks)
+
+    def _add(self, part: Part, table: Any, sets: Sets | None) -> Part:
+        write_sets(part, sets, self.columns)
         write_part(part, table, self.columns)
         self._enter(part)
         return part
 
     def _rewrite(self, part: Part, labels: tuple[str, ...]) -> Part:
+        """Its sets come second, since they may hold more filters than it does, but not fewer."""
         table = self.columns.renewed(part.rows(part.trials, labels), part.point, part.kind, labels)
-        renewed = replace(part, filters=labels, stamp=self.columns.stamp(part.point, labels))
+        renewed = replace(self._new(part.point, part.kind, part.trials, labels, part.workload_seconds), path=part.path)
         write_part(renewed, table, self.columns)
+        write_sets(renewed, part.sets(part.trials, labels), self.columns)
         return renewed
 
 

@@ -11,10 +11,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from tbdrun.arrays import Array
-from tbdrun.metrics.detection import PointMetrics
-from tbdrun.metrics.differences import differences_table
+from tbdrun.metrics.detection import Holds, PointMetrics
+from tbdrun.metrics.differences import Pairs
 from tbdrun.metrics.roc import roc_table
 from tbdrun.metrics.sensitivity import sensitivity_table
+from tbdrun.metrics.sets import Rules
 from tbdrun.simulation.world import Kind
 from tbdrun.store.advice import trouble_of
 from tbdrun.store.manifest import Manifest, PointRecord, Theory
@@ -67,6 +68,7 @@ def _add_standing(summary: pd.DataFrame, record: PointRecord) -> None:
     """How each threshold was set, and what troubles each filter."""
     series = [record.series[label] for label in summary["filter"]]
     summary["threshold_pfa"] = np.array([one.pfa for one in series], float)
+    summary["several"] = [record.several or one.several for one in series]
     summary["outdated"] = [one.outdated for one in series]
     troubles = [trouble_of(row, one.theory) for row, one in zip(summary.to_dict("records"), series, strict=True)]
     summary["trouble"] = pd.array(troubles, "string")
@@ -79,14 +81,16 @@ def _bound(theory: Theory | None, frames: int) -> Array:
 def _by_filter(store: Store, point: int, labels: list[str]) -> Iterator[tuple[str, pd.DataFrame]]:
     """Filters that have the same trials, as they do unless one was added or stopped, go through together."""
     record = store.manifest.points[point]
-    groups: dict[tuple[Spans, Spans], list[str]] = defaultdict(list)
+    groups: dict[tuple[Spans, Spans, bool], list[str]] = defaultdict(list)
     for label in labels:
-        groups[store.held(point, Kind.TARGET, label), store.held(point, Kind.NOISE, label)].append(label)
-    for group in groups.values():
+        has_sets = bool(record.with_tracks(Kind.TARGET, [label]))
+        groups[store.held(point, Kind.TARGET, label), store.held(point, Kind.NOISE, label), has_sets].append(label)
+    rules = Rules(record.gate, record.gospa_cutoff)
+    for (*_, has_sets), group in groups.items():
         trials = store.blocks(point, Kind.TARGET, group)
         noise_trials = store.blocks(point, Kind.NOISE, group)
-        smoothed = any(record.series[label].smooth for label in group)
-        metrics = PointMetrics(group, record.levels(group), record.gate, trials, noise_trials, smoothed)
+        holds = Holds(smoothed=any(record.series[label].smooth for label in group), sets=has_sets)
+        metrics = PointMetrics(group, record.levels(group), rules, trials, noise_trials, holds)
         series = {label: record.series[label] for label in group}
         yield "summary", summary_with_rates(metrics.summary(), list(series.values()), trials)
         bounds = [_bound(record.series[label].theory, record.frames) for label in group]
@@ -98,14 +102,16 @@ def _by_filter(store: Store, point: int, labels: list[str]) -> Iterator[tuple[st
 
 def _by_pair(store: Store, point: int, labels: list[str]) -> Iterator[tuple[str, pd.DataFrame]]:
     """Each pair over the trials that both have."""
-    groups: dict[Spans, list[tuple[str, str]]] = defaultdict(list)
+    groups: dict[tuple[Spans, ...], list[tuple[str, str]]] = defaultdict(list)
+    kinds = (Kind.TARGET, Kind.NOISE)
     for first, second in combinations(labels, 2):
-        if both := common(store.held(point, Kind.TARGET, first), store.held(point, Kind.TARGET, second)):
+        both = tuple(common(store.held(point, kind, first), store.held(point, kind, second)) for kind in kinds)
+        if both[0]:
             groups[both].append((first, second))
-    for trials, pairs in groups.items():
+    for both, pairs in groups.items():
         group = list(dict.fromkeys(label for pair in pairs for label in pair))
-        levels = store.manifest.points[point].levels(group)
-        yield "differences", differences_table(group, pairs, levels, store.blocks(point, Kind.TARGET, group, trials))
+        blocks = (store.blocks(point, kind, group, trials) for kind, trials in zip(kinds, both, strict=True))
+        yield "differences", Pairs(group, pairs).table(store.manifest.points[point].levels(group), *blocks)
 
 
 def _in_filter_order(pieces: list[pd.DataFrame], labels: list[str]) -> pd.DataFrame:
@@ -137,3 +143,20 @@ def all_rows(store: Store) -> pd.DataFrame:
             places = pc.index_in(table["filter"], pa.array(store.manifest.filters))
             tables.append(table.take(np.lexsort((places.to_numpy(), table["trial"].to_numpy()))))
     return pa.concat_tables(tables).to_pandas() if tables else pd.DataFrame()
+
+
+def all_sets(store: Store) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The tracks in the order of `all_rows`, and the targets, each once however many filters saw it."""
+    tracks = []
+    targets = []
+    for point, kind in product(range(len(store.manifest.points)), (Kind.NOISE, Kind.TARGET)):
+        held = (part.sets(part.trials, part.filters) for part in store.parts_at(point, kind))
+        if found := [sets.renewed(store.columns, point, kind) for sets in held if sets]:
+            own, truth = (pa.concat_tables(tables).to_pandas() for tables in zip(*found, strict=True))
+            places = own["filter"].map(store.manifest.filters.index)
+            tracks.append(own.iloc[np.lexsort((places, own["trial"]))])
+            order = ["trial", "frame", "label"]
+            targets.append(truth.drop(columns=["filter", "noise_only"]).drop_duplicates(order).sort_values(order))
+    if not tracks:
+        return pd.DataFrame(), pd.DataFrame()
+    return pd.concat(tracks, ignore_index=True), pd.concat(targets, ignore_index=True)

@@ -28,6 +28,7 @@ def default_folder(plan: Plan) -> Path:
             return released
     settings = _settings(scenario)
     settings.pop("gate", None)
+    settings.pop("gospa_cutoff", None)
     settings.get("noise", {}).pop("path", None)
     settings.get("recording", {}).pop("mask_file", None)
     for spec in settings["filters"].values():

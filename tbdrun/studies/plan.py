@@ -136,7 +136,11 @@ def make_points(
             )
 
     if "assume.max_speed" in varied:  # the target's limit defaults to it, and must not vary with the belief
-        scenario = load_scenario(scenario, {"target.max_speed": scenario.truth().max_speed})
+        speeds = [scenario.truth_of(target).max_speed for target in scenario.target_sections]
+        homes = [".".join(map(str, home)) for home in scenario.target_homes]
+        scenario = load_scenario(
+            scenario, {f"{home}.max_speed": speed for home, speed in zip(homes, speeds, strict=True)}
+        )
     points: dict[str, Point] = {}
     backgrounds = {} if backgrounds is None else backgrounds
     for values in product(*varied.values()):

@@ -19,7 +19,7 @@ from tbdrun.studies.code import DIGEST, code_of, digest
 from tbdrun.studies.definitions import Definitions
 from tbdrun.studies.plan import Point
 
-_NO_PART_OF_THE_WORLD = {"name", "trials", "gate", "snr_db", "assume", "filters", "python_path"}
+_NO_PART_OF_THE_WORLD = {"name", "trials", "gate", "gospa_cutoff", "snr_db", "assume", "filters", "python_path"}
 _FOLLOWS = "that of the point"  # stands for the assumed SNR, where it is the true one
 _LONGEST_VALUE = 120
 _MOST_NAMED = 4
@@ -64,9 +64,11 @@ class Recipes:
         scenario = point.scenario
         left_out = _NO_PART_OF_THE_WORLD if point.background else {*_NO_PART_OF_THE_WORLD, "recording"}
         recipe = self._section("", scenario, left_out, point)
-        recipe.pop("target.max_speed", None)
-        if getattr(scenario.target, "start", None) is None:  # it may come from `assume`
-            recipe["target.max_speed"] = scenario.truth().max_speed
+        for place, target in zip(scenario.target_homes, scenario.target_sections, strict=True):
+            home = ".".join(map(str, place))
+            recipe.pop(f"{home}.max_speed", None)
+            if target.start is None:  # it may come from `assume`
+                recipe[f"{home}.max_speed"] = scenario.truth_of(target).max_speed
         if point.background:
             recipe["noise.path"] = DIGEST + point.background.digest
         return recipe
@@ -132,6 +134,8 @@ def _sections(prefix: str, section: BaseModel, left_out: set[str]) -> Iterator[t
 
 def _flattened(prefix: str, data: dict[str, Any]) -> Iterator[tuple[str, Any]]:
     for name, value in data.items():
+        if name == "targets" and isinstance(value, list):
+            value = {str(number): {"listed": True, **target} for number, target in enumerate(value)}
         if isinstance(value, dict):
             yield from _flattened(f"{prefix}{name}.", value)
         else:

@@ -196,6 +196,7 @@ def describe(manifest: Manifest, record: PointRecord, point: Point, recipes: Rec
 
     world = recipes.world(point)
     record.world = kept(world)
+    record.several = bool(point.scenario.targets)
     for label, spec in point.scenario.filters.items():
         own = recipes.filter(point, label)
         described = {
@@ -204,6 +205,7 @@ def describe(manifest: Manifest, record: PointRecord, point: Point, recipes: Rec
             "noise_key": noise_key(world, own, record.snr_db),
             "bayesian": spec.bayesian,
             "smooth": spec.smooths,
+            "several": spec.has_tracks,
         }
         before = record.series[label].model_dump() if label in record.series else {}
         record.series[label] = Series.model_validate(before | described)

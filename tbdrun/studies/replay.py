@@ -2,17 +2,19 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from tbdrun.arrays import ESTIMATE_SIZE, SCORE, STATE, Array, X
+from tbdrun.arrays import ESTIMATE_SIZE, SCORE, STATE, Array, Sightings, X
 from tbdrun.errors import InputError
+from tbdrun.filters import MultiFilter
 from tbdrun.models.model import Model
 from tbdrun.models.target import Truth
 from tbdrun.parameters.spelling import suggestion
+from tbdrun.simulation.tracks import nearest_targets
 from tbdrun.simulation.trial import Trials
 from tbdrun.simulation.world import Kind
 from tbdrun.store.manifest import Manifest, PointRecord, environment
@@ -34,6 +36,7 @@ class FilterReplay:
     estimates: Array  # (8, frames)
     particles: dict[int, Array | None]  # by frame shown
     densities: dict[int, Array | None]
+    tracks: Sightings | None = None  # of a filter of several targets
 
 
 @dataclass(frozen=True)
@@ -86,7 +89,10 @@ def replay_trial(
                 if number in shown:
                     seen.particles[number] = tracker.particles()
                     seen.densities[number] = tracker.density()
-        found = {"score": seen.estimates[SCORE], "x": seen.estimates[STATE][X], "true_x": truth.states[X]}
+            if isinstance(tracker, MultiFilter):
+                filters[label] = replace(seen, tracks=tracker.take_tracks())
+        shown_truth = nearest_targets(truth.sightings, seen.estimates[STATE], trials.world.model.sensor)
+        found = {"score": seen.estimates[SCORE], "x": seen.estimates[STATE][X], "true_x": shown_truth[X]}
         differing += [label] * (not is_reproduced(store, index, kind, trial, label, found))
     where = ", ".join([f"{record.snr_db:g} dB", *(f"{key} = {value}" for key, value in record.varied.items())])
     title = f"{manifest.name}: {'noise-only ' * noise_only}trial {trial}, {where}"

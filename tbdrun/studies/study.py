@@ -147,6 +147,7 @@ class Study:
             several_snrs=len({point.snr_db for point in points}) > 1,
             several_filters=len(self.manifest.filters) > 1,
             several_rows=len(self.manifest.filters) * len(points) > 1,
+            sets=self.manifest.has_sets,
         )
 
     def _held(self) -> int:
@@ -156,6 +157,7 @@ class Study:
         return sum(max(map(size, spans)) for spans in held)
 
     def _set_aside_damaged(self, progress: Progress) -> None:
+        self.store.remove_orphans()
         if damaged := self.store.damaged:
             names = ", ".join(path.name for path in damaged[:3])
             progress.message(

@@ -3,6 +3,7 @@
 import json
 from contextlib import nullcontext, suppress
 from dataclasses import fields
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from tbdrun.simulation.world import Kind
 from tbdrun.store import format_1
 from tbdrun.store.manifest import PointRecord, Theory, packed
 from tbdrun.store.names import SCENARIO
-from tbdrun.store.spans import Spans, first, size
+from tbdrun.store.spans import Spans, common, first, size
 from tbdrun.store.store import Store
 from tbdrun.studies.location import format_1_identity
 from tbdrun.studies.varied import filter_of
@@ -122,10 +123,26 @@ class _World:
 
 
 def _true_states(store: Store, point: int, label: str, trials: Spans) -> Array:
-    """As (5, trials, frames)."""
+    """As (5, trials, frames). Each of several targets counts as a trial."""
+    record = store.manifest.points[point]
+    if record.several:
+        return _each_target(store, point, label, trials)
     names = [f"true_{name}" for name in STATE_NAMES]
     blocks = store.blocks(point, Kind.TARGET, [label], trials)(names)
     return np.hstack([[block[name][:, 0] for name in names] for block in blocks])
+
+
+def _each_target(store: Store, point: int, label: str, trials: Spans) -> Array:
+    frames = store.manifest.points[point].frames
+    most = min(_MOST_TRIALS, 1 + _MOST_FRAMES // frames)
+    lives: list[Array] = []
+    for part in sorted(store.parts_at(point, Kind.TARGET), key=lambda part: part.trials.start):
+        for span in common((part.trials,), trials) if len(lives) < most else ():
+            if sets := part.sets(span, [label]):
+                for _, rows in islice(sets.truth.to_pandas().groupby(["trial", "label"]), most):
+                    lives.append(np.full((len(STATE_NAMES), frames), np.nan))
+                    lives[-1][:, rows["frame"]] = rows[list(STATE_NAMES)].to_numpy().T
+    return np.stack(lives[:most], axis=1)
 
 
 def _ruled_out(states: Array, assumed: Model) -> str:

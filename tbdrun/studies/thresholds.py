@@ -14,8 +14,9 @@ from tbdrun.studies.plan import Point
 
 
 def set_fixed(record: PointRecord, point: Point) -> None:
-    """Take the gate, and the thresholds that need no trials. Any other is outdated until it is calibrated."""
+    """Take the gates, and the thresholds that need no trials. Any other is outdated until it is calibrated."""
     record.gate = point.scenario.gate
+    record.gospa_cutoff = point.scenario.gospa_cutoff
     for label, spec in point.scenario.filters.items():
         series = record.series.get(label)
         if series and spec.target_pfa:

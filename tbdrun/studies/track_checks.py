@@ -1,7 +1,7 @@
 """Reasons to doubt a track, each with its remedy."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 from scipy import ndimage
@@ -12,6 +12,7 @@ from tbdrun.numerics.random import Random
 from tbdrun.recordings.cleaning.robust import grow, significance
 from tbdrun.recordings.noise.correlation import REMEDY, correlations
 from tbdrun.simulation.world import World
+from tbdrun.studies.track_list import Declared
 
 _MOSTLY = 0.5
 _TAIL_CHANCE = 1e-3
@@ -37,20 +38,16 @@ def correlated_frames(frames: Array) -> Iterator[str]:
         yield f"Warning: the cleaned frames correlate {found.frames:.2f} from one to the next. {REMEDY}"
 
 
-def without_tracks(frames: Array, places: Array, declared: Array, blur: float) -> tuple[Array, Array]:
-    """The numbers of some of the frames, and those frames with NaN around each declared estimate.
-
-    `places` is (filters, axes, frames), and `declared` (filters, frames).
-    """
-    numbers = np.arange(0, len(frames), 1 + frames.size // _MOST_VALUES)
-    rest = frames[numbers]
+def without_tracks(frames: Array, declared: Iterable[Declared], blur: float) -> tuple[Array, Array]:
+    """The numbers of some of the frames, and those frames with NaN around each declared estimate."""
+    stride = 1 + frames.size // _MOST_VALUES
+    rest = frames[::stride].copy()
     reach = math.ceil(4 * blur)
-    for own_places, own_declared in zip(places, declared, strict=True):
-        for frame, number in zip(rest, numbers, strict=True):
-            if own_declared[number]:
-                cell = np.rint(own_places[-frame.ndim :, number]).astype(int)
-                frame[tuple(slice(max(at - reach, 0), max(at + reach + 1, 0)) for at in cell)] = np.nan
-    return numbers, rest
+    for own in declared:
+        for number, cell in zip(own.frames, np.rint(own.cells[1 - frames.ndim :].T).astype(int), strict=True):
+            if number % stride == 0:
+                rest[number // stride, *(slice(max(at - reach, 0), max(at + reach + 1, 0)) for at in cell)] = np.nan
+    return np.arange(0, len(frames), stride), rest
 
 
 def heavy_tail(rest: Array, world: World) -> Iterator[str]:
@@ -78,21 +75,27 @@ def other_targets(numbers: Array, rest: Array, blur: float, corners: Array, firs
         row, column = np.unravel_index(sums[typical].argmax(), rest[0].shape) + corners[:, numbers[typical]]
         yield (
             f"Something else stands out in {share:.0%} of the frames, as at row {row:.0f}, column {column:.0f} of "
-            f"frame {first_frame + numbers[typical]}. Other movers may remain: choose one with --crop."
+            f"frame {first_frame + numbers[typical]}. Other movers may remain: choose one with --crop, or follow "
+            "them all with multi_bernoulli, as the scenario `survey` does."
         )
 
 
-def still_track(label: str, places: Array, declared: Array, sources: Array, first_frame: int) -> Iterator[str]:
-    """`places` is (axes, frames), and `sources` marks the cells of what was subtracted as static."""
-    places = places[-sources.ndim :]
-    if len(declared) < _STILL_FRAMES:
+def near_sources(sources: Array) -> Array:
+    """`sources` marks the cells of what was subtracted as static."""
+    return grow(sources, 2)
+
+
+def still_track(name: str, places: Array, is_near_source: Array, first_frame: int) -> Iterator[str]:
+    """`places` is (axes, frames), with NaN where the track is not declared."""
+    places = places[-is_near_source.ndim :]
+    if places.shape[1] < _STILL_FRAMES:
         return
-    on_source = ndimage.map_coordinates(grow(sources, 2), places, order=0, mode="nearest") & declared
+    on_source = ndimage.map_coordinates(is_near_source, np.nan_to_num(places), order=0, mode="nearest")
     windows = np.lib.stride_tricks.sliding_window_view
     is_still = np.ptp(windows(places, _STILL_FRAMES, axis=1), axis=-1).max(axis=0) < _STILL_CELLS
     is_still &= windows(on_source, _STILL_FRAMES).all(axis=1)
     if is_still.any():
         yield (
-            f"Warning: from frame {first_frame + is_still.argmax()}, the track of {label} stands still on a static "
+            f"Warning: from frame {first_frame + is_still.argmax()}, {name} stands still on a static "
             "source, and is probably what is left of that. Cover it with recording.mask, or raise assume.min_speed."
         )

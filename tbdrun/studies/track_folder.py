@@ -44,7 +44,10 @@ def track_folder(
         filters=list(scenario.filters),
         unit=scenario.sensor.unit,
         scenario=scenario.to_dict(),
-        files=track_files(cleaned=bool(scenario.recording and scenario.recording.clean)),
+        files=track_files(
+            cleaned=bool(scenario.recording and scenario.recording.clean),
+            several=any(spec.has_tracks for spec in scenario.filters.values()),
+        ),
         commands=[shlex.join(["tbdrun", "track", *options, SCENARIO, str(recording.source)])],
         **environment(),
     )

@@ -3,31 +3,32 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import reduce
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from tbdrun.arrays import SCORE, STATE, STATE_NAMES, STATE_SIZE, VX, VY, Array, X, Y, zero_filled
+from tbdrun.arrays import SCORE, STATE, STATE_SIZE, Array, Sightings, X, Y, zero_filled
 from tbdrun.errors import InputError
 from tbdrun.filters.base import Estimate
-from tbdrun.metrics.detection import SMOOTHED, PointMetrics
+from tbdrun.metrics.detection import SMOOTHED, Holds, PointMetrics
+from tbdrun.metrics.sets import GOSPA_PARTS, SET_COLUMNS, Rules
 from tbdrun.models.sensors import Sensor, build_sensor
 from tbdrun.recordings.cleaning.pipeline import Wanted, Watch, clean
 from tbdrun.recordings.cleaning.robust import median
 from tbdrun.recordings.formats.stored import shape_text
-from tbdrun.recordings.formats.truth import read_truth
 from tbdrun.scenario.recording import RecordingSpec
 from tbdrun.scenario.scenario import Scenario
 from tbdrun.simulation.recorded import fit_sensor, read_for
-from tbdrun.simulation.trial import Trials
+from tbdrun.simulation.trial import Followed, Trials
 from tbdrun.simulation.world import Kind
 from tbdrun.studies import track_checks as checks
 from tbdrun.studies.plan import Plan, Point
 from tbdrun.studies.progress import Progress
 from tbdrun.studies.track_frames import Stretch, describe_intervals, empty_stretch, intervals_of, thresholds_from
+from tbdrun.studies.track_list import Declared, track_list, track_rows
+from tbdrun.studies.track_truth import RecordedTruth
 from tbdrun.studies.unstored import set_thresholds
 from tbdrun.workers.memory import workers_that_fit
 
@@ -35,15 +36,18 @@ _LONG_WAY = 10  # blurs
 _SCORES = [
     *("pd", "pd_on_target", "false_report_rate", "rmse_position", "rmse_position_all", "delay_frames"),
     *("rmse_on_target", "rmse_settled", "rmse_smoothed", "median_error", "p_acquired"),
+    *("gospa", *GOSPA_PARTS, "switches"),
 ]
 
 
 @dataclass(frozen=True)
 class Tracks:
-    rows: pd.DataFrame  # one for each filter and frame
+    rows: pd.DataFrame  # one for each filter and frame, with its strongest track
     summary: pd.DataFrame  # one for each filter
-    cells: Array  # (filters, axes, frames): the place of each estimate in the cleaned frames
-    true_cells: Array | None  # (axes, frames)
+    each: pd.DataFrame  # one for each filter, frame and track
+    listed: pd.DataFrame  # one for each declared track of the filters of several targets
+    declared: dict[str, Declared]  # by filter
+    true_cells: Array | None  # (targets, axes, frames), in the cleaned frames
 
 
 class Tracking:
@@ -71,7 +75,10 @@ class Tracking:
         self._intervals = intervals_of(recording.times)
         if self._intervals is not None:
             self.notes += describe_intervals(self.scenario, self._intervals)
-        self._truth = self._read_truth(truth) if truth else None
+        self.of_several = [label for label, spec in scenario.filters.items() if spec.has_tracks]
+        self._truth = None
+        if truth:
+            self._truth = RecordedTruth(truth, recording, self.whole_sensor, bool(self.of_several), self.notes)
         workers_that_fit([self.scenario.model_copy(update={"frames": len(recording.frames)})], 1, 1)
 
         self.wanted = Wanted.of(self.scenario.truth())
@@ -92,21 +99,47 @@ class Tracking:
             self._empty = empty_stretch(scenario, calibrate_on, source, recording, tracked, self.wanted)
 
     def run(self, progress: Progress | None = None) -> Tracks:
+        progress = progress or Progress()
         trials = Trials(self.scenario)
-        labels = list(self.scenario.filters)
+        specs = self.scenario.filters
         trials.warm_up()
-        thresholds = self._thresholds(trials, progress or Progress())
-        # The stream of trial 0, so that tracking generated frames repeats the study.
-        followed = [trials.follow(label, Kind.TARGET, 0, self.frames, self._intervals) for label in labels]
+        thresholds = self._thresholds(trials, progress)
+        with progress.stage("Frames", len(specs) * len(self.frames)) as tick:
+            # The stream of trial 0, so that tracking generated frames repeats the study.
+            followed = [trials.follow(label, Kind.TARGET, 0, self.frames, self._intervals, tick) for label in specs]
         sensor = trials.world.model.sensor
+        columns = self._columns(followed, thresholds, sensor)
+        flat = {name: values.ravel() for name, values in columns.items()}
+        rows = pd.DataFrame({"filter": np.repeat(list(specs), len(self.frames)), **flat})
+
+        declared = {}
+        recorded = []
+        tables = []
+        for (label, spec), one, threshold in zip(specs.items(), followed, thresholds, strict=True):
+            found = one.sightings
+            own = found.take((found.scores > threshold) & ~np.isnan(found.states[X]))
+            declared[label] = Declared(own.frames, own.labels, sensor.to_cells(zero_filled(own.states)))
+            recorded.append(found._replace(states=self._as_recorded(found.states, sensor, found.frames)))
+            tables.append(track_rows(label, recorded[-1], self.frame_numbers[0], threshold, spec.bayesian))
+        each = pd.concat(tables, ignore_index=True)
+        if self.recording.times is not None:
+            each["time"] = self.recording.times[each["frame"] - self.frame_numbers[0]]
+        self.notes += self._check(trials, declared)
+        listed = track_list(each[each["filter"].isin(self.of_several)])
+        summary = self._summary(columns, recorded, thresholds)
+        summary["tracks"] = pd.array(
+            [np.unique(declared[f].labels).size if f in self.of_several else None for f in specs], "Int64"
+        )
+        true_cells = self._truth.cells() - self._offsets if self._truth else None
+        return Tracks(rows, summary, each, listed, declared, true_cells)
+
+    def _columns(self, followed: list[Followed], thresholds: Array, sensor: Sensor) -> dict[str, Array]:
+        """Of the strongest tracks, as (filters, frames)."""
         estimates = np.array([one.estimates for one in followed])
-        cpu_seconds = np.array([one.cpu_seconds for one in followed])
-        cells = np.array([sensor.to_cells(zero_filled(rows[STATE])) for rows in estimates])
         for rows in estimates:
             rows[STATE] = self._as_recorded(rows[STATE], sensor)
-
         score = estimates[:, SCORE]
-        for label, missing in zip(labels, np.isnan(score).sum(axis=1), strict=True):
+        for label, missing in zip(self.scenario.filters, np.isnan(score).sum(axis=1), strict=True):
             if missing:
                 self.notes.append(f"Warning: {label} gave a NaN score in {missing:,} frames, which are not declared.")
         bayesian = np.array([[spec.bayesian] for spec in self.scenario.filters.values()])
@@ -116,44 +149,41 @@ class Tracking:
             "p_exist": np.where(bayesian, expit(score), np.nan),
             "detected": score > thresholds[:, None],
             **{name: estimates[:, row] for row, name in enumerate(Estimate._fields) if row != SCORE},
-            "cpu_seconds": cpu_seconds,
+            "cpu_seconds": np.array([one.cpu_seconds for one in followed]),
         }
         if self.recording.times is not None:
             columns["time"] = np.broadcast_to(self.recording.times, score.shape)
-        self.notes += self._check(trials, cells, columns["detected"])
         if any(one.smoothed is not None for one in followed):
             blank = np.full((STATE_SIZE, len(self.frames)), np.nan)
             paths = np.array(
                 [blank if one.smoothed is None else self._as_recorded(one.smoothed, sensor) for one in followed]
             )
             columns |= dict(zip(SMOOTHED, (paths[:, X], paths[:, Y]), strict=True))
-        true_cells = None
-        if self._truth is not None:
-            columns |= self._compare(self._truth, estimates[:, STATE])
-            true_cells = self.whole_sensor.to_cells(zero_filled(self._truth)) - self._offsets
-            true_cells[self._unknown_axes(self._truth)] = np.nan
-        flat = {name: values.ravel() for name, values in columns.items()}
-        table = pd.DataFrame({"filter": np.repeat(labels, len(self.frames)), **flat})
-        return Tracks(table, self._summary(columns, thresholds), cells, true_cells)
+        return columns | self._truth.columns(estimates[:, STATE]) if self._truth else columns
 
-    def _check(self, trials: Trials, cells: Array, declared: Array) -> Iterator[str]:
+    def _check(self, trials: Trials, declared: dict[str, Declared]) -> Iterator[str]:
         first_frame = self.frame_numbers[0]
         if self._empty is None:
-            _, rest = checks.without_tracks(self.frames, cells, declared, self.wanted.blur)
+            _, rest = checks.without_tracks(self.frames, declared.values(), self.wanted.blur)
             yield from checks.heavy_tail(rest, trials.world)
-        if self.wanted.holds == "real" and self.frames.ndim == 3 and declared.any():
-            busiest = [declared.sum(axis=1).argmax()]  # another filter may be on another mover
-            numbers, rest = checks.without_tracks(self.frames, cells[busiest], declared[busiest], self.wanted.blur)
+        busiest = max(declared.values(), key=lambda one: one.frames.size)  # another filter may be on another mover
+        if self.wanted.holds == "real" and self.frames.ndim == 3 and busiest.frames.size and not self.of_several:
+            numbers, rest = checks.without_tracks(self.frames, [busiest], self.wanted.blur)
             yield from checks.other_targets(numbers, rest, self.wanted.blur, self._offsets, first_frame)
-        for label, own_cells, own_declared in zip(self.scenario.filters, cells, declared, strict=True):
-            yield from checks.still_track(label, own_cells, own_declared, self._sources, first_frame)
+        near_sources = checks.near_sources(self._sources)
+        for label, own in declared.items():
+            for number in np.unique(own.labels):
+                name = f"track {number} of {label}" if label in self.of_several else f"the track of {label}"
+                yield from checks.still_track(
+                    name, own.of(number).by_frame(len(self.frames)), near_sources, first_frame
+                )
 
-    def _as_recorded(self, states: Array, sensor: Sensor) -> Array:
+    def _as_recorded(self, states: Array, sensor: Sensor, frames: Array | slice = slice(None)) -> Array:
         """States in the cleaned frames, moved to the whole recording."""
         if not self._offsets.any():
             return states
         moved = zero_filled(states)
-        self.whole_sensor.place(moved, sensor.to_cells(moved) + self._offsets)
+        self.whole_sensor.place(moved, sensor.to_cells(moved) + self._offsets[:, frames])
         return np.where(np.isnan(states), np.nan, moved)
 
     def _describe(self, given: tuple[int, ...] | None, is_scaled: bool) -> list[str]:
@@ -182,40 +212,6 @@ class Tracking:
             )
         return notes
 
-    def _read_truth(self, path: Path) -> Array:
-        """States (5, frames), NaN where not given or out of view."""
-        components = ("x", "y")[: self.whole_sensor.axes]
-        given = read_truth(path, components, self.recording.whole_shape[0], self.notes)
-        states = np.full((STATE_SIZE, len(self.frame_numbers)), np.nan)
-        for name, values in given.items():
-            states[STATE_NAMES.index(name)] = values[self.frame_numbers]
-        axes = len(self.whole_sensor.shape)
-        first = np.array((0, *self.recording.origin[1:])[-axes:])[:, None]
-        size = np.array((1, *self.recording.frames.shape[1:])[-axes:])[:, None]
-        places = self.whole_sensor.to_cells(zero_filled(states)) - first
-        listed = ~np.isnan(states[0])
-        beyond = (places < -0.5) | (places > size - 0.5)
-        beyond[self._unknown_axes(states)] = False
-        outside = listed & beyond.any(axis=0)
-        if listed.any() and (outside == listed).all():
-            raise InputError(
-                f"{path}: every position lies outside the image. Give x and y in {self.scenario.sensor.unit}, "
-                "in the whole recording."
-            )
-        if outside.any() or not listed.all():
-            self.notes.append(
-                f"{path}: {np.sum(~listed):,} frames have no position and {outside.sum():,} one outside the image; "
-                "they count as frames with no target."
-            )
-        states[:, outside] = np.nan
-        return states
-
-    def _unknown_axes(self, truth: Array) -> Array:
-        """Of three axes, the one that sees velocity, if the truth gives none."""
-        sensor = self.whole_sensor
-        is_lacking = len(sensor.shape) > 2 and np.isnan(truth[[VX, VY]]).all(axis=1).any()
-        return np.asarray(sensor.jacobian[:, [VX, VY]].any(axis=1) & is_lacking)
-
     def _thresholds(self, trials: Trials, progress: Progress) -> Array:
         levels = {label: spec.fixed_threshold for label, spec in self.scenario.filters.items()}
         found = thresholds_from(self._empty, trials) if self._empty else set_thresholds(self._plan, trials, progress)
@@ -223,22 +219,7 @@ class Tracking:
         self._doubts = found.doubts
         return np.array(list((levels | found.levels).values()))
 
-    def _compare(self, truth: Array, estimates: Array) -> dict[str, Array]:
-        shape = estimates[:, 0].shape
-        errors = []
-        for states in map(zero_filled, estimates):
-            # Where the image also sees a velocity that the truth does not give, only the position is judged.
-            true_states = np.where(np.isnan(truth) & ~np.isnan(truth[0]), states, truth)
-            errors.append(
-                reduce(np.hypot, self.whole_sensor.to_cells(states) - self.whole_sensor.to_cells(true_states))
-            )
-        return {
-            "present": np.broadcast_to(~np.isnan(truth[0]), shape),
-            **{f"true_{name}": np.broadcast_to(truth[row], shape) for row, name in enumerate(STATE_NAMES)},
-            "cell_error": np.array(errors),
-        }
-
-    def _summary(self, columns: dict[str, Array], thresholds: Array) -> pd.DataFrame:
+    def _summary(self, columns: dict[str, Array], tracks: list[Sightings], thresholds: Array) -> pd.DataFrame:
         labels = list(self.scenario.filters)
         detected = columns["detected"]
         first = self.frame_numbers[detected.argmax(axis=1)]
@@ -255,7 +236,12 @@ class Tracking:
         )
         if self._truth is None:
             return summary
+        rules = Rules(self.scenario.gate, self.scenario.gospa_cutoff)
+        has_sets = bool(self.of_several) or len(self._truth.states) > 1
+        if has_sets:
+            scored = [self._truth.score(one, level, rules) for one, level in zip(tracks, thresholds, strict=True)]
+            columns = columns | {name: np.array([one[name] for one in scored]) for name in SET_COLUMNS}
         block = {name: values[None] for name, values in columns.items()}
-        smoothed = columns.keys() >= set(SMOOTHED)
-        metrics = PointMetrics(labels, thresholds, self.scenario.gate, lambda _: [block], lambda _: [], smoothed)
-        return summary.join(metrics.summary()[_SCORES])
+        holds = Holds(smoothed=columns.keys() >= set(SMOOTHED), sets=has_sets)
+        metrics = PointMetrics(labels, thresholds, rules, lambda _: [block], lambda _: [], holds)
+        return summary.join(metrics.summary()[_SCORES]).assign(several=has_sets)

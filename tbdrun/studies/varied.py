@@ -28,7 +28,7 @@ def remade(
 
 def value_at(data: dict[str, Any], key: str) -> dict[str, Any]:
     """The key with its value in a scenario's plain data. Empty if it has none there, or several."""
-    with suppress(InputError, KeyError, TypeError, ValueError):
+    with suppress(InputError, LookupError, TypeError, ValueError):
         first, *others = (_follow(data, path) for path in expand(data, key))
         if all(other == first for other in others):
             return {key: first}
@@ -37,5 +37,5 @@ def value_at(data: dict[str, Any], key: str) -> dict[str, Any]:
 
 def _follow(data: Any, path: tuple[str, ...]) -> Any:
     for name in path:
-        data = data[name]
+        data = data[int(name)] if isinstance(data, list) else data[name]
     return data

@@ -32,7 +32,7 @@ SAVED = {
 @pytest.mark.parametrize("form", SAVED)
 def test_every_form_gives_the_same_track(tmp_path, form):
     (tmp_path / "truth.csv").write_bytes(SAVED[form])
-    truth = read_truth(tmp_path / "truth.csv", ("x", "y"), 3)
+    truth = {name: values for name, (values,) in read_truth(tmp_path / "truth.csv", ("x", "y"), 3).items()}
     assert_array_equal([truth["x"], truth["y"]], [[1.5, np.nan, 3.125], [2.25, np.nan, -4]])
 
 

@@ -25,6 +25,7 @@ from tbdrun.parameters.limits import CellCount
 
 Blur = Annotated[float, Field(ge=0.01, le=1000)]
 _AXIS_NAMES = ("row", "column", "layer")
+_LAST_EXPONENT = 30  # where a Gaussian response ends, short of the slow denormals
 
 
 class SensorSpec(ComponentSpec):
@@ -161,6 +162,10 @@ class Sensor(Part, ABC):
         distances = [along - places.reshape(each) for along, places in zip(grid, cells, strict=True)]
         return np.asarray(amplitudes.reshape(each) * self.response(*distances))
 
+    def render_near(self, cells: Array, amplitudes: Array) -> tuple[tuple[slice, ...], Array]:
+        """The same in a box of the frame, beyond which it is 0, and that box."""
+        return (slice(None),) * len(self.shape), self.render(cells, amplitudes).astype(np.float32)
+
     def contains(self, cells: Array) -> Array:
         return np.asarray(((cells >= self.low[:, None]) & (cells <= self.high[:, None])).all(axis=0))
 
@@ -221,13 +226,14 @@ class SeparableSensor(Sensor):
         return np.asarray(reduce(np.multiply, map(self.profile, range(len(distances)), distances)))
 
     def render(self, cells: Array, amplitudes: Array) -> Array:
-        down, *others = (
-            self.profile(axis, np.arange(size) - cells[axis][:, None]) for axis, size in enumerate(self.shape)
-        )
+        return self._render(cells, amplitudes, list(map(np.arange, self.shape)))
+
+    def _render(self, cells: Array, amplitudes: Array, spans: list[Array]) -> Array:
+        down, *others = (self.profile(axis, span - cells[axis][:, None]) for axis, span in enumerate(spans))
         signal = (amplitudes[:, None] * down).astype(np.float32)
         for across in others:
             signal = geometry.outer_products(signal.reshape(len(signal), -1), across.astype(np.float32))
-        return signal.reshape(-1, *self.shape)
+        return signal.reshape(-1, *map(len, spans))
 
 
 class GaussianSensor(SeparableSensor):
@@ -237,7 +243,14 @@ class GaussianSensor(SeparableSensor):
 
     def profile(self, axis: int, distances: Array) -> Array:
         exponents = np.square(distances) * (-0.5 / self.widths[axis] ** 2)
-        return np.asarray(np.exp(exponents, out=np.zeros_like(exponents), where=exponents > -30))  # no slow denormals
+        return np.asarray(np.exp(exponents, out=np.zeros_like(exponents), where=exponents > -_LAST_EXPONENT))
+
+    def render_near(self, cells: Array, amplitudes: Array) -> tuple[tuple[slice, ...], Array]:
+        reach = math.sqrt(2 * _LAST_EXPONENT) * self.widths
+        firsts = np.maximum(np.floor(cells.min(axis=1) - reach), 0).astype(int)
+        stops = np.minimum(np.ceil(cells.max(axis=1) + reach) + 1, self.shape).astype(int)
+        box = tuple(map(slice, firsts, stops))
+        return box, self._render(cells, amplitudes, list(map(np.arange, firsts, stops)))
 
     def default_window(self) -> tuple[int, ...]:
         return tuple(2 * math.ceil(2 * blur) + 1 for blur in self.widths)

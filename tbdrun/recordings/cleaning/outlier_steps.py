@@ -1,9 +1,11 @@
 """Cleaning steps against what shows in one frame only: cosmic rays, trails, glints, interference."""
 
+import math
+
 import numpy as np
 from scipy import ndimage
 
-from tbdrun.recordings.cleaning.robust import deviation, grow, long_regions, over_time, significance
+from tbdrun.recordings.cleaning.robust import deviation, grow, long_regions, over_time, patch_sums, significance
 from tbdrun.recordings.cleaning.stack import Stack
 
 _SPIKE_SIGMA = 4.5
@@ -15,6 +17,8 @@ _EDGE_SIGMA = 2.0  # a blob or a trail ends where it falls below this
 _FLASH_RATIO = 2.5
 _TRAIL_BLURS = 20
 _GAP_STEPS = 2.5
+_DIMMED_SHARE = 0.8  # of the limit, which leaves room for the noise
+_DIMMED_BLURS = 10
 
 
 def spikes(stack: Stack) -> None:
@@ -75,6 +79,29 @@ def _neighbours(stack: Stack, number: int) -> list[int]:
     if stack.intervals is None:
         return both
     return [other for other in both if stack.intervals[max(number, other)] < _GAP_STEPS] or both
+
+
+def dim(stack: Stack) -> None:
+    """Scale each bright spot down, with its surroundings. `clip` would leave a flat disc, which looks like several."""
+    limit = _DIMMED_SHARE * stack.spec.clip_sigma * stack.typical_noise()
+    axes = stack.frames.ndim - 1
+    unit_peak = (math.sqrt(math.pi) * stack.blur) ** (axes / 2)  # the patch sum of a spot with a peak of 1
+    reach = round(_DIMMED_BLURS * stack.blur)
+    distances = np.sqrt(np.square(np.indices((2 * reach + 1,) * axes) - reach).sum(axis=0))
+    taper = np.clip(3 * (1 - distances / reach), 0, 1)
+    for frame in stack.frames:
+        excess = patch_sums(frame, stack.blur) / (unit_peak * limit)
+        regions, count = ndimage.label(excess > 1)
+        if not count:
+            continue
+        divisors = np.ones(np.add(frame.shape, 2 * reach), np.float32)
+        for box in ndimage.find_objects(regions):
+            peak = np.unravel_index(excess[box].argmax(), excess[box].shape)
+            around = divisors[
+                tuple(slice(side.start + at, side.start + at + len(taper)) for side, at in zip(box, peak, strict=True))
+            ]
+            np.maximum(around, excess[box][peak] ** taper, out=around)
+        frame /= divisors[(slice(reach, -reach),) * axes]
 
 
 def clip(stack: Stack) -> None:

@@ -54,6 +54,7 @@ STEPS: dict[Step, _Step] = {
     "rims": _Step(star_steps.rims, needs_images=True),
     "transients": _Step(outlier_steps.transients),
     "scale_patches": _Step(scale_steps.scale_patches),
+    "dim": _Step(outlier_steps.dim),
     "clip": _Step(outlier_steps.clip, _ANY),
 }
 

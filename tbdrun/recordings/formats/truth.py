@@ -12,9 +12,11 @@ from tbdrun.parameters.spelling import normal_word
 from tbdrun.recordings.formats.text_tables import Row, Table, is_comment, is_number, read_table
 
 _LIMIT_BYTES = 64 * 2**20
+_MOST_VALUES = 10**7  # of one component
 _SYNONYMS = {
     **dict.fromkeys(("frame_number", "frame_index", "frame_no", "frame_id"), "frame"),
     **dict.fromkeys(("visible", "visibility", "exist", "exists", "in_view"), "present"),
+    **dict.fromkeys(("track_id", "target_id", "object_id"), "label"),
     "column": "x",
     "col": "x",
     "row": "y",
@@ -23,9 +25,12 @@ _FLAGS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0"
 
 
 def read_truth(
-    path: Path, components: tuple[str, ...], frame_count: int, notes: list[str] | None = None
+    path: Path, components: tuple[str, ...], frame_count: int, notes: list[str] | None = None, several: bool = False
 ) -> dict[str, Array]:
-    """Each of `components`, and of `vx` and `vy` if given, in every frame; NaN where there is no target."""
+    """Each of `components`, and of `vx` and `vy` if given, as (targets, frames); NaN where a target is absent.
+
+    A `label` column tells targets apart, if `several` are looked for or a frame has more than one row.
+    """
     notes = [] if notes is None else notes
     table = read_table(path, _LIMIT_BYTES)
     names, rows = _named_rows(table, components, notes)
@@ -39,11 +44,17 @@ def read_truth(
         names = ["frame", *names]
         rows = [Row(line, [str(frame), *fields]) for frame, (line, fields) in enumerate(rows)]
     velocities = [f"v{name}" for name in components if f"v{name}" in names]
-    truth = {name: np.full(frame_count, np.nan) for name in (*components, *velocities)}
-    if unused := [name for name in names if name and name not in ("frame", "present", *truth)]:
+    labels = _labels(names, rows, several)
+    targets = {label: number for number, label in enumerate(dict.fromkeys(labels))}
+    if len(targets) * frame_count > _MOST_VALUES:
+        raise InputError(f"{path}: has {len(targets):,} labels. Give all the rows of one target the same label.")
+    truth = {name: np.full((len(targets), frame_count), np.nan) for name in (*components, *velocities)}
+    if unused := [
+        name for name in names if name and name not in ("frame", "present", *truth, *["label"] * any(labels))
+    ]:
         notes.append(f"{path}: these columns are not used: {', '.join(unused):.100}.")
-    lines: dict[int, int] = {}
-    for line, fields in rows:
+    lines: dict[tuple[str, int], int] = {}
+    for label, (line, fields) in zip(labels, rows, strict=True):
         where = f"{path}, line {line}"
         if any(fields[len(names) :]):
             raise InputError(
@@ -54,8 +65,11 @@ def read_truth(
         if not row["frame"]:
             raise InputError(f"{where}: has no frame number.")
         frame = _frame(where, table.number(line, row["frame"]), frame_count)
-        if lines.setdefault(frame, line) != line:
-            raise InputError(f"{where}: frame {frame} is also on line {lines[frame]}. Keep one target.")
+        if lines.setdefault((label, frame), line) != line:
+            raise InputError(
+                f"{where}: frame {frame} is also on line {lines[label, frame]}. Keep one target, or give each its own "
+                "name in a column `label`."
+            )
         flag = row.get("present", "1").lower().removesuffix(".0")
         if flag not in _FLAGS:
             raise InputError(f"{where}: present should be 1 or 0, not {flag!r:.60}.")
@@ -66,10 +80,17 @@ def read_truth(
         if lacking and ("present" in row or not all(math.isnan(values[name]) for name in components)):
             raise InputError(f"{where}: {lacking[0]} has no value. Give the whole position, or none of it.")
         for name, value in values.items():
-            truth[name][frame] = value
+            truth[name][targets[label], frame] = value
     if not lines:
         raise InputError(f"{path}: has no rows below its header.")
     return truth
+
+
+def _labels(names: list[str], rows: list[Row], several: bool) -> list[str]:
+    """Of each row; all empty where there is one target."""
+    named = [dict(zip(names, row.fields, strict=False)) for row in rows]
+    shares_frames = len({row.get("frame") for row in named}) < len(named)
+    return [row.get("label", "") if several or shares_frames else "" for row in named]
 
 
 def _named_rows(table: Table, components: tuple[str, ...], notes: list[str]) -> tuple[list[str], list[Row]]:

@@ -1,0 +1,79 @@
+"""What every filter of several targets provides."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from math import inf, nan
+from numbers import Integral
+from typing import NamedTuple
+
+import numpy as np
+from pydantic import Field
+
+from tbdrun.arrays import Array, Sightings
+from tbdrun.filters.base import Estimate, Filter, FilterSpec
+from tbdrun.numerics.random import Random
+from tbdrun.parameters.limits import CELLS
+
+
+class Track(NamedTuple):
+    """One of a filter's tracks in one frame. It keeps its `label`, a whole number, for as long as it lives."""
+
+    label: int
+    score: float
+    x: float = nan
+    vx: float = nan
+    y: float = nan
+    vy: float = nan
+    amplitude: float = nan
+    spread: float = nan
+
+
+class SeveralSpec(FilterSpec):
+    per_cells: int | None = Field(
+        None,
+        ge=1,
+        le=CELLS,
+        description="The assumed `p_birth` and `p_initial` are for this many cells, so that one scenario serves frames "
+        "of any size. Default: the whole frame.",
+    )
+    max_tracks: int = Field(5000, ge=1, le=100_000, description="Beyond this many tracks, the weakest end.")
+
+    def area(self, cells: int) -> float:
+        return cells / (self.per_cells or cells)
+
+
+class MultiFilter(Filter):
+    """A `Filter` whose `step` returns a list of `Track`. Each is declared if its own score passes the threshold."""
+
+    @abstractmethod
+    def step(self, frame: Array) -> Sequence[Track]:
+        """Take the next frame, and give every track, declared or not."""
+
+    def restart(self, random: Random) -> None:
+        self._reports: list[Array] = []
+        super().restart(random)
+
+    def take_tracks(self) -> Sightings:
+        """Those of the frames since the last call, which count from 0."""
+        frames = np.repeat(np.arange(len(self._reports)), [len(report) for report in self._reports])
+        labels, scores, *states, _ = np.vstack([np.zeros((0, len(Track._fields))), *self._reports]).T
+        self._reports = []
+        tracks = Sightings(frames, labels.astype(np.int64), scores, np.array(states))
+        tracks.states[self.model.missing_rows] = nan
+        return tracks
+
+    def _estimate(self, frame: Array) -> Estimate:
+        """The strongest track."""
+        tracks = self.step(frame)
+        if not isinstance(tracks, list | tuple) or not all(isinstance(track, Track) for track in tracks):
+            raise TypeError(f"step should return a list of tbdrun.Track, not {tracks!r:.60}")
+        labels = {track.label for track in tracks}
+        if len(labels) < len(tracks) or not all(
+            isinstance(label, Integral) and abs(int(label)) < 2**53 for label in labels
+        ):
+            raise ValueError("each track of a frame should have a whole number of its own as its label")
+        self._reports.append(np.array(tracks, np.float64).reshape(-1, len(Track._fields)))
+        if not tracks:
+            return Estimate(-inf)
+        _, *strongest, spread = max(tracks, key=lambda track: track.score if track.score == track.score else -inf)
+        return Estimate._make((*strongest, nan, spread))

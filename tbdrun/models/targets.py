@@ -1,0 +1,128 @@
+"""Several true targets, on a schedule or at random. Their responses add before detection."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import Field, ValidationError, ValidationInfo, WrapValidator
+
+from tbdrun.arrays import AMPLITUDE, Array, Sightings
+from tbdrun.models.model import Model
+from tbdrun.models.target import Target, TargetSpec, TraitsSpec, Truth
+from tbdrun.numerics.random import Random
+from tbdrun.parameters import limits
+from tbdrun.parameters.base import Ascending, Problem, failure, problems_of
+from tbdrun.parameters.limits import Decibels, Probability
+
+Offset = Annotated[
+    Decibels | tuple[Decibels, Decibels],
+    Ascending,
+    Field(description="Added to `snr_db`. A [low, high] is drawn uniformly for each target."),
+]
+
+
+class MemberSpec(TargetSpec):
+    """One of a list of targets. It has the keys of `target`, and this."""
+
+    snr_db_offset: Offset = 0.0
+
+
+class CrowdSpec(TraitsSpec):
+    """Targets that come and go at random, uniformly over the image. They take the last six keys of `target` too."""
+
+    births: float = Field(0.0, ge=0, le=limits.TARGETS, description="Mean number born in a frame.")
+    initial: int = Field(0, ge=0, le=limits.TARGETS, description="Number that are there in frame 0, beside those.")
+    p_death: Probability = Field(0.0, description="Chance that one vanishes in a frame.")
+    snr_db_offset: Offset = 0.0
+
+    def member(self) -> MemberSpec:
+        return MemberSpec.model_construct(
+            **{key: getattr(self, key) for key in (*TraitsSpec.model_fields, "snr_db_offset")}
+        )
+
+
+def _read_targets(data: Any, _: Any, info: ValidationInfo) -> Any:
+    """By its shape, so that a fault is not also reported against the other form."""
+    if data is None or isinstance(data, CrowdSpec):
+        return data
+    if isinstance(data, Mapping):
+        return CrowdSpec.model_validate(data, context=info.context)
+    if not isinstance(data, list | tuple) or not 0 < len(data) <= limits.TARGETS:
+        raise ValueError(f"should be a list of 1 to {limits.TARGETS:,} targets, or a section with births or initial")
+    members = []
+    problems: list[Problem] = []
+    for number, section in enumerate(data):
+        try:
+            members.append(MemberSpec.model_validate(section, context=info.context))
+        except ValidationError as error:
+            problems += [((number, *where), text) for where, text in problems_of(error)]
+    if problems:
+        raise failure(problems)
+    return tuple(members)
+
+
+AnyTargets = Annotated[tuple[MemberSpec, ...] | CrowdSpec | None, WrapValidator(_read_targets)]
+
+
+class _Member(Target):
+    spec: MemberSpec
+
+    def draw_between(self, first: int, last: int, frames: int, random: Random) -> Truth:
+        truth = Truth.empty(frames)
+        self._scheduled(truth, (first, last), random.generator)
+        return truth
+
+    def _amplitude(self, generator: np.random.Generator) -> float:
+        offset = generator.uniform(*np.full(2, self.spec.snr_db_offset))
+        return float(self.model.amplitude * 10 ** (offset / 20))
+
+
+class Targets:
+    """A target's label, modulo the number of sections, is the number of its section."""
+
+    def __init__(self, sections: Sequence[MemberSpec], models: Sequence[Model], crowd: CrowdSpec | None) -> None:
+        self.members = [_Member(spec, model) for spec, model in zip(sections, models, strict=True)]
+        self.crowd = crowd
+        self.sensor = models[0].sensor
+        self.frame_kind = models[0].noise.frame_kind
+
+    def draw(self, frames: int, random: Random) -> Truth:
+        lives = self._at_random(self.crowd, frames, random) if self.crowd else self._listed(frames, random)
+        each = Sightings.join(list(lives))
+        truth = Truth.empty(frames)
+        seen, first = np.unique(each.frames, return_index=True)
+        truth.present[seen] = True
+        truth.states[:, seen] = each.states[:, first]
+        return Truth(truth.present, truth.states, each)
+
+    def signal(self, truth: Truth, frames: slice, random: Random) -> Array:
+        """As `Target.signal`. Where the frames lose the phase, it is the magnitude of the sum."""
+        start, stop, _ = frames.indices(truth.present.size)
+        has_phases = self.frame_kind != "real" and any(member.model.echo.hides_phase for member in self.members)
+        total = np.zeros((stop - start, *self.sensor.shape), np.complex64 if has_phases else np.float32)
+        seen = truth.sightings.between(start, stop)
+        for label in np.unique(seen.labels):
+            own = seen.take(seen.labels == label)
+            model = self.members[label % len(self.members)].model
+            box, response = self.sensor.render_near(self.sensor.to_cells(own.states), own.states[AMPLITUDE])
+            where: Any = (own.frames - start, *box)
+            total[where] += model.echo.vary(response, random, has_phases, model.noise.look_count)
+        return np.abs(total) if has_phases and self.frame_kind != "complex" else total
+
+    def _listed(self, frames: int, random: Random) -> Iterator[Sightings]:
+        """Each has a stream of its own, so that changing one leaves the paths of the others as they are."""
+        seeds = random.generator.integers(2**63, size=len(self.members))
+        for number, (member, seed) in enumerate(zip(self.members, seeds, strict=True)):
+            own = member.draw(frames, Random(int(seed))).sightings
+            is_reborn = np.diff(own.frames, prepend=own.frames[:1]) > 1
+            lives = is_reborn.cumsum() * (member.spec.p_birth is not None)
+            yield own._replace(labels=number + len(self.members) * lives)
+
+    def _at_random(self, crowd: CrowdSpec, frames: int, random: Random) -> Iterator[Sightings]:
+        (member,) = self.members
+        born = random.generator.poisson(crowd.births, frames)
+        born[0] += crowd.initial
+        for label, first in enumerate(np.repeat(np.arange(frames), born).tolist()):
+            life = int(random.generator.geometric(crowd.p_death)) if crowd.p_death else frames
+            own = member.draw_between(first, first + life - 1, frames, random).sightings
+            yield own._replace(labels=own.labels + label)

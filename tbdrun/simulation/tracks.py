@@ -1,0 +1,47 @@
+"""The labelled tracks and targets of trials, as flat columns."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from tbdrun.arrays import STATE_NAMES, STATE_SIZE, Array, Sightings, zero_filled
+from tbdrun.metrics.sets import PLACES
+from tbdrun.models.sensors import Sensor
+
+
+class Labelled(NamedTuple):
+    """Of one filter in one trial."""
+
+    trial: int
+    filter: int  # its place among those of the batch
+    sightings: Sightings
+
+
+def columns_of(found: Sequence[Labelled], sensor: Sensor) -> dict[str, Array]:
+    """With each entry's place in the frame, so that it can be scored without the sensor."""
+    sizes = [len(one.sightings.frames) for one in found]
+    frames, labels, scores, states = map(
+        np.hstack, zip(Sightings.none(), *(one.sightings for one in found), strict=True)
+    )
+    places = np.zeros((len(PLACES), frames.size))
+    places[: len(sensor.shape)] = sensor.to_cells(zero_filled(states))
+    return {
+        "filter": np.repeat(np.array([one.filter for one in found], np.int64), sizes),
+        "trial": np.repeat(np.array([one.trial for one in found], np.int64), sizes),
+        "frame": frames,
+        "label": labels,
+        "score": scores,
+        **dict(zip(STATE_NAMES, states, strict=True)),
+        **dict(zip(PLACES, places, strict=True)),
+    }
+
+
+def nearest_targets(targets: Sightings, estimates: Array, sensor: Sensor) -> Array:
+    """For each of the estimated states (5, frames), the target of its frame that is nearest in the image."""
+    nearest = np.full((STATE_SIZE, estimates.shape[1]), np.nan)
+    steps = sensor.to_cells(zero_filled(targets.states)) - sensor.to_cells(zero_filled(estimates))[:, targets.frames]
+    order = np.lexsort((np.square(steps).sum(axis=0), targets.frames))
+    frames, first = np.unique(targets.frames[order], return_index=True)
+    nearest[:, frames] = targets.states[:, order[first]]
+    return nearest

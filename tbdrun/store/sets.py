@@ -1,0 +1,100 @@
+"""The labelled tracks and targets of a part, in two files of its name beside `trials/`.
+
+They are written before the part and count only once it is there, so a kill leaves no trial with some of its rows.
+"""
+
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from scipy.special import expit
+
+from tbdrun.arrays import STATE_NAMES, Array
+from tbdrun.metrics.sets import PLACES, SET_COLUMNS, Entries, Rules, score_sets
+from tbdrun.simulation.trial import Outcome
+from tbdrun.simulation.world import Kind
+from tbdrun.store.manifest import PointRecord
+from tbdrun.store.names import SET_FOLDERS
+from tbdrun.store.parquet import read_arrow, write_arrow
+from tbdrun.store.rows import Columns
+
+_NUMBERS = ("trial", "frame", "label")
+_STATE = (*STATE_NAMES, *PLACES)
+
+
+class Sets(NamedTuple):
+    """Arrow tables, in the order trial, filter, frame."""
+
+    tracks: Any
+    truth: Any
+
+    @classmethod
+    def of(cls, outcome: Outcome, labels: Sequence[str]) -> "Sets | None":
+        if outcome.tracks is None or outcome.targets is None:
+            return None
+        tables = []
+        for found in (outcome.tracks, outcome.targets):
+            values = {name: pa.array(column, from_pandas=True) for name, column in found.items()}  # NaN becomes null
+            tables.append(pa.table(values | {"filter": pa.array(labels).take(values["filter"])}))
+        return cls(*tables)
+
+    @classmethod
+    def read(cls, part: Path) -> "Sets":
+        return cls(*map(read_arrow, files_of(part)))
+
+    def only(self, trials: range, labels: Sequence[str]) -> "Sets":
+        is_kept = (
+            pc.field("filter").isin(labels) & (pc.field("trial") >= trials.start) & (pc.field("trial") < trials.stop)
+        )
+        return Sets(*(table.filter(is_kept) for table in self))
+
+    def renewed(self, columns: Columns, point: int, kind: Kind) -> "Sets":
+        """With the columns that follow from the manifest, as this point has them now."""
+        series = columns.manifest.points[point].series
+        filters = pc.index_in(self.tracks["filter"], pa.array(list(series))).to_numpy()
+        scores = self.tracks["score"].to_numpy()
+        is_bayesian = np.array([one.bayesian for one in series.values()])[filters]
+        scored = {
+            "score": self.tracks["score"],
+            "p_exist": pa.array(np.where(is_bayesian, expit(scores), np.nan), from_pandas=True),
+            "detected": pa.array(scores > np.array([one.level for one in series.values()])[filters]),
+        }
+
+        def table(old: Any, own: dict[str, Any]) -> Any:
+            first = {"filter": old["filter"], **columns.of_point(point, len(old))}
+            first["noise_only"] = pa.repeat(kind is not Kind.TARGET, len(old))
+            return pa.table(first | {name: old[name] for name in _NUMBERS} | own | {name: old[name] for name in _STATE})
+
+        return Sets(table(self.tracks, scored), table(self.truth, {}))
+
+    def write(self, part: Path, keys: dict[str, str], stamp: str) -> None:
+        for path, table in zip(files_of(part), self, strict=True):
+            path.parent.mkdir(exist_ok=True)
+            marked = table.replace_schema_metadata({"keys": json.dumps(keys), "stamp": stamp})
+            write_arrow(path, marked, ("filter", "snr_db", *_NUMBERS))
+
+    def marks(self) -> list[tuple[dict[str, str], str]]:
+        """The keys and the stamp of each file."""
+        return [(json.loads(one.schema.metadata[b"keys"]), one.schema.metadata[b"stamp"].decode()) for one in self]
+
+    def scored(self, record: PointRecord, label: str, trials: range) -> dict[str, Array]:
+        """`SET_COLUMNS` of one filter, as (trials, frames)."""
+        rules = Rules(record.gate, record.gospa_cutoff)
+        tracks, truth = (_by_trial(table, trials) for table in self.only(trials, [label]))
+        level = record.series[label].level
+        found = [score_sets(*pair, record.frames, level, rules) for pair in zip(tracks, truth, strict=True)]
+        return {name: np.array([one[name] for one in found]) for name in SET_COLUMNS}
+
+
+def files_of(part: Path) -> list[Path]:
+    return [part.parents[1] / name / part.name for name in SET_FOLDERS]
+
+
+def _by_trial(table: Any, trials: range) -> list[Entries]:
+    columns = {name: table[name].to_numpy() for name in (*_NUMBERS, "score", *_STATE) if name in table.column_names}
+    ends = np.searchsorted(columns["trial"], range(trials.start, trials.stop + 1))
+    return [{name: values[span] for name, values in columns.items()} for span in map(slice, ends[:-1], ends[1:])]

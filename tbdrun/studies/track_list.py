@@ -1,0 +1,67 @@
+"""The tracks of a recording: a row for each in each frame, and a list with a row for each."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from tbdrun.arrays import STATE_NAMES, Array, Sightings
+
+_LISTED = ["filter", "label", "first_frame", "last_frame", "frames", "x", "y", "last_x", "last_y"]
+_LISTED += ["vx", "vy", "amplitude", "best_score"]
+
+
+class Declared(NamedTuple):
+    """Where a filter's declared tracks lie in the cleaned frames, whose first is 0."""
+
+    frames: Array
+    labels: Array
+    cells: Array  # (axes, entries)
+
+    def of(self, label: int) -> "Declared":
+        return Declared(*(values[..., self.labels == label] for values in self))
+
+    def by_frame(self, frames: int) -> Array:
+        """The cells of one track as (axes, frames), with NaN where it is not declared."""
+        cells = np.full((len(self.cells), frames), np.nan)
+        cells[:, self.frames] = self.cells
+        return cells
+
+
+def track_rows(label: str, tracks: Sightings, first_frame: int, threshold: float, bayesian: bool) -> pd.DataFrame:
+    states = dict(zip(STATE_NAMES, tracks.states, strict=True))
+    columns = {
+        "filter": np.repeat(label, tracks.frames.size),
+        "frame": first_frame + tracks.frames,
+        "label": tracks.labels,
+        "score": tracks.scores,
+        "p_exist": expit(tracks.scores) if bayesian else np.nan,
+        "detected": tracks.scores > threshold,
+    }
+    return pd.DataFrame(columns | {name: states[name] for name in ("x", "y", "vx", "vy", "amplitude")})
+
+
+def track_list(rows: pd.DataFrame) -> pd.DataFrame:
+    """Each track that was ever declared, over the frames in which it was; a filter's longest first."""
+    listed = []
+    for _, of_filter in rows[rows["detected"]].groupby("filter", sort=False):
+        found = [_summary(own) for _, own in of_filter.groupby("label")]
+        listed += sorted(found, key=lambda row: (-row["frames"], -row["best_score"]))
+    return pd.DataFrame(listed, columns=_LISTED)
+
+
+def _summary(rows: pd.DataFrame) -> dict[str, Any]:
+    first = rows.iloc[0]
+    last = rows.iloc[-1]
+    settled = rows.iloc[len(rows) // 2 :]
+    return {
+        **{name: first[name] for name in ("filter", "label", "x", "y")},
+        "first_frame": first["frame"],
+        "last_frame": last["frame"],
+        "frames": len(rows),
+        "last_x": last["x"],
+        "last_y": last["y"],
+        **{name: np.median(settled[name]) for name in ("vx", "vy", "amplitude")},
+        "best_score": rows["score"].max(),
+    }

@@ -1,0 +1,83 @@
+"""The true targets of a recording, and each filter's answers beside them."""
+
+from functools import reduce
+from pathlib import Path
+
+import numpy as np
+
+from tbdrun.arrays import STATE_NAMES, STATE_SIZE, VX, VY, Array, Sightings, X, zero_filled
+from tbdrun.errors import InputError
+from tbdrun.metrics.sets import Rules, score_sets
+from tbdrun.models.sensors import Sensor
+from tbdrun.recordings.formats.reading import Recording
+from tbdrun.recordings.formats.truth import read_truth
+from tbdrun.simulation.tracks import Labelled, columns_of, nearest_targets
+
+
+class RecordedTruth:
+    """`states` is (targets, 5, frames in use), with NaN where one is not given or out of view."""
+
+    def __init__(self, path: Path, recording: Recording, sensor: Sensor, several: bool, notes: list[str]) -> None:
+        """`sensor` sees the whole recording."""
+        self.sensor = sensor
+        given = read_truth(path, ("x", "y")[: sensor.axes], recording.whole_shape[0], notes, several)
+        first_frame, *first_cells = recording.origin
+        count, *size = recording.frames.shape
+        self.states = np.full((len(given["x"]), STATE_SIZE, count), np.nan)
+        for name, values in given.items():
+            self.states[:, STATE_NAMES.index(name)] = values[:, first_frame : first_frame + count]
+
+        axes = len(sensor.shape)
+        places = self.cells() - np.array((0, *first_cells)[-axes:])[:, None]
+        listed = ~np.isnan(self.states[:, X])
+        outside = ((places < -0.5) | (places > np.array((1, *size)[-axes:])[:, None] - 0.5)).any(axis=1)
+        if listed.any() and (outside == listed).all():
+            raise InputError(
+                f"{path}: every position lies outside the image. Give x and y in {sensor.unit}, in the whole recording."
+            )
+        if outside.any() or not listed.any(axis=0).all():
+            notes.append(
+                f"{path}: {np.sum(~listed.any(axis=0)):,} frames have no position and {outside.sum():,} one outside "
+                "the image; they count as frames with no target."
+            )
+        self.states.swapaxes(1, 2)[outside] = np.nan
+
+    def cells(self) -> Array:
+        """As (targets, axes, frames). Of three axes, the one that sees velocity is NaN if the truth gives none."""
+        sensor = self.sensor
+        cells = np.array([sensor.to_cells(zero_filled(states)) for states in self.states])
+        np.moveaxis(cells, 1, 0)[:, np.isnan(self.states[:, X])] = np.nan
+        if len(sensor.shape) > 2 and self._lacking()[[VX, VY]].any():
+            cells[:, sensor.jacobian[:, [VX, VY]].any(axis=1)] = np.nan
+        return cells
+
+    def columns(self, estimates: Array) -> dict[str, Array]:
+        """For estimated states (filters, 5, frames), each against the target that is nearest to it."""
+        targets = self._sightings()
+        truths = np.array([nearest_targets(targets, self._as_given(states), self.sensor) for states in estimates])
+        errors = []
+        for truth, states in zip(truths, map(zero_filled, estimates), strict=True):
+            # Where the image also sees a velocity that the truth does not give, only the position is judged.
+            true_states = np.where(np.isnan(truth) & ~np.isnan(truth[X]), states, truth)
+            errors.append(reduce(np.hypot, self.sensor.to_cells(states) - self.sensor.to_cells(true_states)))
+        return {
+            "present": ~np.isnan(truths[:, X]),
+            **{f"true_{name}": truths[:, row] for row, name in enumerate(STATE_NAMES)},
+            "cell_error": np.array(errors),
+        }
+
+    def score(self, tracks: Sightings, threshold: float, rules: Rules) -> dict[str, Array]:
+        both = (tracks._replace(states=self._as_given(tracks.states)), self._sightings())
+        own, true = (columns_of([Labelled(0, 0, one)], self.sensor) for one in both)
+        return score_sets(own, true, self.states.shape[-1], threshold, rules)
+
+    def _sightings(self) -> Sightings:
+        each = map(Sightings.of_one, self.states)
+        return Sightings.join([one._replace(labels=one.labels + label) for label, one in enumerate(each)])
+
+    def _lacking(self) -> Array:
+        """For each row of a state, whether the truth never gives it."""
+        return np.asarray(np.isnan(self.states).all(axis=(0, 2)))
+
+    def _as_given(self, states: Array) -> Array:
+        return np.where(self._lacking()[:, None], np.nan, states)
