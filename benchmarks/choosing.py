@@ -157,7 +157,9 @@ def smoothing():
 
 if __name__ == "__main__":
     others = {"duel": duel, "smoothing": smoothing, "converged": converged}
-    contests = [name for name in bundled() if len(candidates(name)["filters"]) > 1]
+    contests = [
+        name for name in bundled() if len(candidates(name)["filters"]) > 1 and "targets" not in candidates(name)
+    ]
     with without_pictures():
         for chosen in sys.argv[1:] or [*others, *contests]:
             others[chosen]() if chosen in others else rank(chosen)

@@ -58,16 +58,31 @@ def on_target(rows, path):
     return (rows["detected"] & (errors <= 2)).groupby(rows["filter"], sort=False).mean()
 
 
-def with_mover(frames, pointing, random):
-    """A peak of twice the typical frame's noise, on a straight path among the stars through the middle."""
+def pointing_of(frames):
+    return measure_pointing(make_stack(frames, RecordingSpec(), Wanted("real", blur=BLUR), 0))
+
+
+def with_mover(frames, pointing, random, peak=2, within=(0.4, 0.6)):
+    """A peak of so many times the typical frame's noise, on a straight path among the stars."""
     noise = np.median([deviation(step) for step in np.diff(frames, axis=0)]) / 2**0.5
     heading = random.uniform(0, 2 * np.pi)
     velocity = random.uniform(0.3, 1.0) * np.array([np.sin(heading), np.cos(heading)])
-    middle = frames.shape[1:] * random.uniform(0.4, 0.6, 2)
+    middle = frames.shape[1:] * random.uniform(*within, 2)
     path = middle + np.outer(np.arange(len(frames)) - len(frames) // 2, velocity) + pointing
-    rows, columns = np.indices(frames.shape[1:])
-    spots = [np.exp(-((rows - row) ** 2 + (columns - column) ** 2) / (2 * BLUR**2)) for row, column in path]
-    return np.float32(frames + 2 * noise * np.array(spots)), path
+    down, across = (
+        np.exp(-((np.arange(size) - places[:, None]) ** 2) / (2 * BLUR**2))
+        for size, places in zip(frames.shape[1:], path.T, strict=True)
+    )
+    return np.float32(frames + peak * noise * down[:, :, None] * across[:, None]), path
+
+
+def with_movers(frames, count, peak, random):
+    pointing = pointing_of(frames)
+    paths = []
+    for _ in range(count):
+        frames, path = with_mover(frames, pointing, random, peak, within=(0.12, 0.88))
+        paths.append(path)
+    return frames, np.array(paths)
 
 
 def fields(paths):
@@ -77,7 +92,7 @@ def fields(paths):
     for number, path in enumerate(paths):
         frames = read_recording(path, RecordingSpec()).frames
         declared.append(follow("telescope", path).summary.set_index("filter")["declared"])
-        pointing = measure_pointing(make_stack(frames, RecordingSpec(), Wanted("real", blur=BLUR), 0))
+        pointing = pointing_of(frames)
         for seed in range(MOVERS):
             injected, places = with_mover(frames, pointing, np.random.default_rng([seed, number]))
             recovered.append(on_target(follow("telescope", injected).rows, places))

@@ -13,7 +13,8 @@ from tbdrun.models.belief import Assume
 from tbdrun.models.motion.base import MOTIONS
 from tbdrun.models.motion.turns import Turn
 from tbdrun.models.sensors.base import SENSORS, SensorSpec
-from tbdrun.models.target import Start, TargetSpec
+from tbdrun.models.target import Start, TargetSpec, TraitsSpec
+from tbdrun.models.targets import CrowdSpec, MemberSpec
 from tbdrun.parameters import limits
 from tbdrun.scenario.recorded_noise import NOISES
 from tbdrun.scenario.scenario import Scenario
@@ -36,6 +37,7 @@ declarations as a JSON Schema.
 | Values, with aliases expanded | {limits.VALUES:,} |
 | Cells in a frame | {limits.CELLS:,} |
 | Particles | {limits.PARTICLES:,} |
+| Targets in a trial | {limits.TARGETS:,} |
 | Size of other numbers | 1e12, or 1e24 for a power |
 | Points in a sweep | {limits.SWEEP_POINTS:,} |
 
@@ -102,6 +104,8 @@ def render():
         section("`target.start`", Start, 3),
         *family("`target.motion`", MOTIONS),
         section("`target.motion.schedule`", Turn, 3),
+        section("`targets`, as a list", MemberSpec, 2, tuple(TargetSpec.model_fields)),
+        section("`targets`, at random", CrowdSpec, 2, tuple(TraitsSpec.model_fields)),
         section("`assume`", Assume, 2),
         *family("`filters.LABEL`", FILTERS, FilterSpec),
         section("`filters.LABEL.threshold`", Threshold, 2),

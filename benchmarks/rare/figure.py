@@ -14,7 +14,7 @@ from tbdrun.report.tables import with_interval
 RATES = 10.0 ** np.arange(-2, -10, -1)
 TRIALS = 200
 OURS = "marginal"
-OPPONENTS = ("cfar-tuned", "peak")
+OPPONENTS = ("cfar-tuned", "cfar", "peak")
 ASSUMED_SNR_DB = 9  # at every true SNR, as in a real receiver, so that one set of weighted trials serves them all
 
 
@@ -41,7 +41,8 @@ def needed_snrs(label, roc):
 def main():
     found = pd.DataFrame([row for label in (OURS, *OPPONENTS) for row in needed_snrs(label, roc_of(label))])
     keep("rare/figure", found)
-    names = {OURS: "marginal: track before detect", "cfar-tuned": "cfar-tuned: track after detect"}
+    names = {OURS: "marginal: track before detect", "cfar-tuned": "cfar-tuned: track after detect, where measurable"}
+    names["cfar"] = "cfar: track after detect, untuned"
     with picture(FIGURES / "rare-false-alarms.png", 6.4, 3.8) as figure:
         axes = figure.subplots()
         for index, (label, rows) in enumerate(found.groupby("filter", sort=False)):
@@ -51,7 +52,7 @@ def main():
         axes.invert_xaxis()
         axes.xaxis.set_major_formatter(lambda rate, _: f"1e{np.log10(rate):.0f}")
         axes.minorticks_off()
-        axes.legend()
+        axes.legend(loc="lower right")
     texts = [with_interval(row, "snr_db", ".1f") for row in found.to_dict("records")]
     wide = found.assign(text=texts).pivot(index="pfa", columns="filter", values="text")[[OURS, *OPPONENTS]]
     rows = [[f"{rate:g}", *cells] for rate, cells in wide.fillna("unreliable").iloc[::-1].iterrows()]

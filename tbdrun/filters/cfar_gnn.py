@@ -23,7 +23,8 @@ from tbdrun.parameters.limits import Rate
 
 _CANDIDATES = 6  # the nearest detections, among which a track chooses
 _DROP_BELOW = 3.0  # a track ends when its score is this far under that of a new one
-_PEAK_SHARE = 0.4  # of the cells above the threshold that are peaks, since a matched filter's cells are correlated
+_FEWEST_PEAKS = 0.2  # for each cell above the threshold
+_MEMORY = 20  # frames
 
 
 class Tracks(NamedTuple):
@@ -58,26 +59,39 @@ class CfarGnnFilter(MultiFilter):
         self.cfar = Cfar(parameters, model)
         self.kalman = CellKalman(model, parameters.error**2 * np.eye(model.frame.axes))
         self.gate = chdtri(model.frame.axes, 1 - parameters.gate_probability)
-        self.clutter = parameters.cell_pfa * (_PEAK_SHARE if parameters.matched else 1)  # false detections a cell
+        self.cells = cells
         self.is_long = np.array(model.sensor.shape) > 1
         self.births, self.initial = (parameters.area(cells) / cells * mean for mean in (model.p_birth, model.p_initial))
 
     def start(self) -> None:
         self.tracks: Tracks | None = None
         self.next_label = 0
+        self.false_alarms = 1.0  # a frame: a running mean, as `cell_pfa` holds only roughly
+        self.frames = 0
         self.due = self.births + self.initial  # new targets a cell
 
     def step(self, frame: Array) -> list[Track]:
         peaks = self.cfar.detect(frame, self.parameters.max_tracks)
+        self.count_false_alarms(peaks)
         unused = np.ones(peaks.strengths.size, bool)
         parts = [self.follow(self.tracks, peaks, unused)] if self.tracks else []
-        parts.append(self.begin(peaks, unused))
+        parts += [self.begin(peaks, unused)] if unused.any() else []
+        if not parts:
+            return []
         tracks = Tracks._make(map(np.concatenate, zip(*parts, strict=True)))
         tracks = tracks.take(np.argsort(-tracks.scores, kind="stable")[: self.parameters.max_tracks])
         self.tracks = tracks if tracks.labels.size else None
         self.due = max(self.births, 0.01 * self.initial)  # some of the first are always found late
         spreads = np.sqrt(tracks.covariances[:, X, X] + tracks.covariances[:, Y, Y])
         return list(map(Track, *(one.tolist() for one in (tracks.labels, tracks.scores, *tracks.means.T, spreads))))
+
+    def count_false_alarms(self, peaks: Peaks) -> None:
+        """The detections beyond those that the declared tracks are expected to give."""
+        of_targets = self.parameters.p_detect * np.count_nonzero(self.tracks.scores > 0) if self.tracks else 0
+        count = max(float(np.count_nonzero(peaks.strengths >= 1) - of_targets), 0)
+        self.frames += 1
+        self.false_alarms += (count - self.false_alarms) / min(self.frames, _MEMORY)
+        self.clutter = max(self.false_alarms / self.cells, _FEWEST_PEAKS * self.parameters.cell_pfa)
 
     def begin(self, peaks: Peaks, chosen: Array) -> Tracks:
         means = self.kalman.begin(peaks.cells[:, chosen])

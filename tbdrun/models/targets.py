@@ -28,7 +28,7 @@ class MemberSpec(TargetSpec):
 
 
 class CrowdSpec(TraitsSpec):
-    """Targets that come and go at random, uniformly over the image. They take the last six keys of `target` too."""
+    """Targets that come and go at random, uniformly over the image. They take the first six keys of `target` too."""
 
     births: float = Field(0.0, ge=0, le=limits.TARGETS, description="Mean number born in a frame.")
     initial: int = Field(0, ge=0, le=limits.TARGETS, description="Number that are there in frame 0, beside those.")

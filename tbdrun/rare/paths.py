@@ -15,13 +15,15 @@ from tbdrun.arrays import COMMON, Array
 from tbdrun.models.model import Model
 from tbdrun.numerics.random import Random
 from tbdrun.rare.decoys import Decoy, Gait
-from tbdrun.rare.kernels.forward import GOES_ON, LEAST, MOST, mean_ratios, wandering_ratios
+from tbdrun.rare.kernels.forward import GOES_ON, LEAST, MOST, jittering_ratios, mean_ratios, wandering_ratios
 from tbdrun.rare.looks import Look, Place
 
 _TURNS = {Gait.BENDING: 0.25, Gait.WANDERING: 1.0, Gait.LOOSE: 0.5}  # the chance of a new velocity in a frame
 _LOOSE_SKIPS = 0.2  # the share of its frames in which a loose decoy does not show
 _MOST_STATES = 2**22  # places times velocities; beyond it the velocities are thinned
 _MOST_VELOCITIES = 400
+_LEAST_JITTER = 0.5  # cells
+_MOST_JUMPS = 100
 
 
 class Sighting(NamedTuple):
@@ -44,6 +46,13 @@ class Steps:
         before = np.array(model.sensor.to_cells(states[COMMON]), np.float64)
         model.advance(states, random)
         self.sample = np.nan_to_num(model.sensor.to_cells(states[COMMON]) - before)
+        between = np.array(model.sensor.to_cells(states[COMMON]), np.float64)
+        model.advance(states, random)
+        changes = np.nan_to_num(model.sensor.to_cells(states[COMMON]) - between) - self.sample
+        # On these axes one step says little of the next, as in a SAR image, where a change of speed is a jump.
+        self.jitters = (
+            changes.std(axis=1) > np.maximum(self.sample.std(axis=1), _LEAST_JITTER)
+        ) & model.motion.has_velocity
         self.is_walk = not model.motion.has_velocity
         self.widths = np.array(model.sensor.shape)
 
@@ -52,6 +61,12 @@ class Steps:
         """The steps in whole cells, as (steps, axes), and the share of each."""
         steps, counts = np.unique(np.rint(self.sample.T), axis=0, return_counts=True)
         return steps, counts / counts.sum()
+
+    def jumps(self, points: Array) -> tuple[Array, Array]:
+        """The same in places of a finer grid, on the axes that jitter. The rarest are left out."""
+        steps, counts = np.unique(np.rint(self.sample.T * points * self.jitters), axis=0, return_counts=True)
+        kept = np.sort(np.argsort(-counts, kind="stable")[: min(np.sum(counts > counts.max() / 100), _MOST_JUMPS)])
+        return steps[kept].astype(np.int64), counts[kept] / counts[kept].sum()
 
     @cached_property
     def limits(self) -> Array:
@@ -82,6 +97,10 @@ class Paths:
         strides = [math.prod(look.grid[axis + 1 :]) for axis in range(len(look.grid))]
         travelled = np.floor(np.arange(frames)[:, None, None] * velocities + 0.5).astype(np.int64)
         self.offsets = travelled @ strides % self.places
+        self.jumps = None
+        if _jitters(decoy, steps):
+            jumps, self.jump_chances = steps.jumps(np.array(look.points))
+            self.jumps = jumps @ strides % self.places
 
     def draw(self, generator: np.random.Generator) -> Story:
         frames = self.births.size
@@ -94,6 +113,8 @@ class Paths:
             if frame > born:
                 if generator.random() < self.turn:
                     velocity = generator.choice(self.chances.size, p=self.chances)
+                if self.jumps is not None:
+                    place += generator.choice(self.jumps, p=self.jump_chances)
                 place = (place + self.offsets[frame, velocity] - self.offsets[frame - 1, velocity]) % self.places
             if generator.random() >= self.skips or frame == end:
                 sightings.append(Sighting(frame, tuple(map(int, np.unravel_index(place, self.grid))), frame == end))
@@ -106,6 +127,9 @@ class Paths:
         if self.turn == 1 and flares is None:
             return wandering_ratios(ratios, self.offsets, self.chances, self.births, self.death)
         flares = ratios[:0] if flares is None else flares
+        if self.jumps is not None:
+            moves = (self.offsets, self.chances, self.jumps, self.jump_chances)
+            return jittering_ratios(ratios, flares, *moves, self.births, self.death)
         return mean_ratios(ratios, flares, self.offsets, self.chances, self.births, self.death, self.turn)
 
 
@@ -113,6 +137,10 @@ def bounded_ratios(log_ratios: Array) -> Array:
     """A look's log ratios as the forward pass takes them."""
     flat = log_ratios.reshape(len(log_ratios), -1)
     return np.asarray(np.exp(np.clip(flat, math.log(LEAST), math.log(MOST)), dtype=np.float32))
+
+
+def _jitters(decoy: Decoy, steps: Steps) -> bool:
+    return decoy.gait is Gait.STRAIGHT and bool(steps.jitters.any())
 
 
 def _death(decoy: Decoy) -> float:
@@ -135,6 +163,8 @@ def _velocity_grid(decoy: Decoy, look: Look, steps: Steps) -> Array:
     moves = np.array(look.grid) > 1
     limits = steps.limits + (np.outer(moves, [-1, 1]) if decoy.gait is Gait.LOOSE else 0)
     limits = limits * np.array(look.points)[:, None]
+    if _jitters(decoy, steps):
+        limits[steps.jitters] = 0
     most = np.clip(_MOST_STATES // math.prod(look.grid), 3 ** len(look.grid), _MOST_VELOCITIES)
     while True:
         axes = [spacing * np.arange(low, high + 1) for low, high in np.rint(limits / spacing)]

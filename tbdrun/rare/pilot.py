@@ -26,6 +26,9 @@ _TUNING_TRIALS = (450, 900)
 _FOUND = 3.0  # the log ratio from which a scout is taken to have caused its alarm
 _LEAST_SHARE = 0.02
 _FEWEST_DECOYS = 3
+_TWINS = 3  # trials of each decoy that show how much a filter's score is luck
+_LUCKY = 0.9  # a deviation of the log of the rate
+_REPEATS = 6
 
 
 class Request(NamedTuple):
@@ -33,6 +36,12 @@ class Request(NamedTuple):
 
     stage: Stage
     trials: int
+
+
+class Choice(NamedTuple):
+    mixture: Mixture
+    repeats: int
+    trials: int  # that it took
 
 
 Result = TypeVar("Result")
@@ -45,8 +54,7 @@ def ladder(pfa: float) -> list[float]:
     return [float(rate) for rate in np.geomspace(pfa, max(pfa, 1e-4), count + 1)]
 
 
-def choose_decoys(families: dict[Family, list[Decoy]], pfa: float) -> Asking[tuple[Mixture, int]]:
-    """The mixture, and the number of trials that it took."""
+def choose_decoys(families: dict[Family, list[Decoy]], pfa: float) -> Asking[Choice]:
     rates = ladder(pfa)
     first, second, third = _SCOUTS
     scouts = Scouts(families, rates)
@@ -54,13 +62,15 @@ def choose_decoys(families: dict[Family, list[Decoy]], pfa: float) -> Asking[tup
     yield from scouts.send("scout-1", decoys, first)
     decoys = [decoy for family in scouts.best_families(_FAMILIES_KEPT) for decoy in families[family]]
     yield from scouts.send("scout-2", decoys, second)
-    yield from scouts.send("scout-3", scouts.best_decoys(_DECOYS_KEPT), third)
+    decoys = scouts.best_decoys(_DECOYS_KEPT)
+    repeats = yield from scouts.count_repeats(decoys)
+    yield from scouts.send("scout-3", decoys, third, repeats)
     decoys = scouts.best_decoys(_TUNED)
     mixture = _mixture(decoys, np.ones(len(decoys)))
     for number, count in enumerate(_TUNING_TRIALS, 1):
-        (trials,) = yield [Request(Stage(f"tune-{number}", (mixture,), itemised=True), count)]
+        (trials,) = yield [Request(Stage(f"tune-{number}", (mixture,), itemised=True, repeats=repeats), count)]
         mixture = Tuning(mixture, trials, rates).best(tolerance=0.03 * number)
-    return mixture, scouts.sent + sum(_TUNING_TRIALS)
+    return Choice(mixture, repeats, scouts.sent + sum(_TUNING_TRIALS))
 
 
 class Scouts:
@@ -70,14 +80,35 @@ class Scouts:
         self.sent = 0
         self.trials: dict[Decoy, list[Weighted]] = {}
 
-    def send(self, name: str, decoys: Sequence[Decoy], each: int) -> Asking[None]:
+    def send(self, name: str, decoys: Sequence[Decoy], each: int, repeats: int = 1) -> Asking[None]:
         # A decoy's trials follow each other, so that a worker builds it once.
-        stage = Stage(name, tuple(Mixture((decoy,), (1.0,)) for decoy in decoys), run=each)
+        stage = Stage(name, tuple(Mixture((decoy,), (1.0,)) for decoy in decoys), run=each, repeats=repeats)
         (trials,) = yield [Request(stage, each * len(decoys))]
         self.sent += len(trials.drawn)
         caused = trials._replace(scores=np.where(trials.log_ratios > _FOUND, trials.scores, -np.inf))
+        if repeats > 1:  # so that all are of one length
+            self.trials = {decoy: [_repeated(part, repeats) for part in parts] for decoy, parts in self.trials.items()}
         for index, decoy in enumerate(decoys):
             self.trials.setdefault(decoy, []).append(caused.take(slice(index * each, (index + 1) * each)))
+
+    def count_repeats(self, decoys: Sequence[Decoy]) -> Asking[int]:
+        """How often to run the filter on each trial's frames.
+
+        A filter with few particles owes many of its alarms to a lucky draw of its own. No decoy imitates that, so
+        those alarms come seldom and weigh much, unless it gets several tries.
+        """
+        stage = Stage("twins", tuple(Mixture((decoy,), (1.0,)) for decoy in decoys), run=_TWINS, repeats=2)
+        (trials,) = yield [Request(stage, _TWINS * len(decoys))]
+        self.sent += len(trials.drawn)
+        first, second = np.fmax.reduce(trials.scores.reshape(len(trials.drawn), 2, -1), axis=2).T
+        low, high = (self._threshold(rate) for rate in (100 * min(self.rates[0], 1e-4), min(self.rates[0], 1e-4)))
+        with np.errstate(invalid="ignore"):
+            gaps = np.abs(first - second)[(first + second > 2 * low) & (first + second < 2 * (2 * high - low))]
+        deviation = np.mean(gaps) * math.sqrt(math.pi) / 2 if gaps.size else 0
+        return _REPEATS if deviation * math.log(100) > _LUCKY * (high - low) and deviation else 1
+
+    def _threshold(self, rate: float) -> float:
+        return max(self._curve(decoys).threshold(rate) for decoys in self.families.values())
 
     def best_families(self, count: int) -> list[Family]:
         families = list(self.families)
@@ -107,6 +138,11 @@ class Scouts:
 
     def _curve(self, decoys: list[Decoy]) -> Curve:
         return Curve(Weighted.join([part for decoy in decoys for part in self.trials[decoy]]))
+
+
+def _repeated(trials: Weighted, repeats: int) -> Weighted:
+    drawn, *by_frame = trials
+    return Weighted(drawn, *(np.hstack([values] * repeats) for values in by_frame))
 
 
 def _leaders(found: Array, kinds: Sequence[object], count: int) -> list[int]:

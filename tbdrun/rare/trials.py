@@ -34,6 +34,7 @@ class Stage:
     mixtures: tuple[Mixture, ...]
     run: int = 1  # trials in a row with one mixture
     itemised: bool = False  # keep the ratio of each decoy of the one mixture
+    repeats: int = 1  # runs of the filter on each trial's frames. They follow each other, as if they were more frames.
 
     @cached_property
     def key(self) -> str:
@@ -125,18 +126,22 @@ class WeightedTrials:
         which = f"weighted ({stage.name}) trial {trial} (seed {self.scenario.seed})"
         with blame(f"Simulating {which}"):
             drawn, frames = self.draw(mixture, *key)
-            ratios = self.ratios(mixture.decoys, frames)  # first, since a user's filter may change the frames
+            ratios = self.ratios(mixture.decoys, frames)
         with blame(f"Filter '{self.label}' in {which}"):
-            self.tracker.restart(Random(*key, "filter"))
-            estimates, _ = self.tracker.run(frames.reshape(-1, *self.sensor.frame_shape))
+            scores = [self._scores(frames, *key, "filter", *[run] * (run > 0)) for run in range(stage.repeats)]
         log_ratios = np.log(mixture.plain + (ratios * mixture.shares).sum(axis=1))
         items = np.log(ratios if stage.itemised else ratios[:, :0])
         return Weighted(
             np.array([drawn], np.int16),
-            self._filled(estimates[SCORE], np.nan, np.float64),
-            self._filled(log_ratios, np.inf, np.float32),
-            self._filled(items, np.inf, np.float32),
+            np.hstack([self._filled(one, np.nan, np.float64) for one in scores]),
+            np.hstack([self._filled(log_ratios, np.inf, np.float32)] * stage.repeats),
+            np.hstack([self._filled(items, np.inf, np.float32)] * stage.repeats),
         )
+
+    def _scores(self, frames: Array, *key: int | str) -> Array:
+        self.tracker.restart(Random(*key))
+        estimates, _ = self.tracker.run(frames.reshape(-1, *self.sensor.frame_shape).copy())  # a user's may change them
+        return np.asarray(estimates[SCORE])
 
     def _filled(self, values: Array, fill: float, dtype: type) -> Array:
         """As one trial of the full length."""

@@ -63,7 +63,8 @@ def assign(data: dict[str, Any], key: str, value: Any, unused: Collection[str] =
         section = data
         for depth, name in enumerate(path[:-1]):
             name = _spelling_in(section, name)
-            if isinstance(section.get(name), str) and name.lower() in ("birth", "motion", "noise", "sensor"):
+            is_part = name.lower() in ("birth", "motion", "noise", "sensor") or (path[0], depth) == ("filters", 1)
+            if isinstance(section.get(name), str) and is_part:
                 section[name] = {"type": section[name]}
             elif section.get(name) is None:
                 section[name] = {}

@@ -123,7 +123,7 @@ class Trials:
             failure = str(error)
         truth = truth[:done]
         estimates = estimates[:done]
-        nearest = self._nearest(targets, estimates) if several and targets else None
+        nearest = self._nearest(targets, estimates) if several and targets and batch.kind is Kind.TARGET else None
         errors = self._cell_errors(truth[:, None] if nearest is None else nearest, estimates)
         truth[:, self.world.model.missing_rows] = np.nan
         finished = batch._replace(stop=batch.start + done)

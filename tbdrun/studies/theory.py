@@ -30,6 +30,7 @@ _MOST_FRAMES = 100_000  # over the trials that are looked at
 _MOST_VALUES = 3_000_000  # of the response, over those frames
 _UNLIKELY_STEPS = 10  # times the assumed variance
 _OTHER_AMPLITUDE = 2**0.5
+_SPLITS = 1.3  # times the assumed amplitude
 # These shape which targets there are, and not what a filter makes of one.
 _NO_MISMATCH = {"snr_db", "snr_db_offset", "motion", "max_speed", "amplitude_q", "p_birth", "p_death", "p_initial"}
 
@@ -88,7 +89,9 @@ class _World:
     def theory(self, store: Store, point: int, label: str, trials: Spans) -> Theory:
         scenario = self.scenario.model_copy(update={"snr_db": store.manifest.points[point].snr_db})
         belief = scenario.belief(label)
-        key = (point, trials, repr(belief))
+        series = store.manifest.points[point].series[label]
+        has_tracks = series.several and series.bayesian
+        key = (point, trials, repr(belief), has_tracks)
         if key not in self._found:
             states = _true_states(store, point, label, trials)
             assumed = Model(belief)
@@ -96,7 +99,7 @@ class _World:
                 trials=size(trials),
                 bound=self._bound(states, assumed),
                 cell=self._cell(),
-                ruled_out=_ruled_out(states, assumed),
+                ruled_out=_ruled_out(states, assumed) or _too_bright(states, assumed) * has_tracks,
                 mismatched=_mismatched(scenario.truth(), belief, states, assumed),
             )
         return self._found[key]
@@ -162,6 +165,14 @@ def _ruled_out(states: Array, assumed: Model) -> str:
         if np.any(np.square(surprises).mean(axis=1) > _UNLIKELY_STEPS * np.diag(motion.covariance) + rounding):
             return "the target turns or changes speed far more than assume.motion allows"
     return ""
+
+
+def _too_bright(states: Array, assumed: Model) -> str:
+    amplitudes = states[AMPLITUDE][~np.isnan(states[AMPLITUDE])]
+    if assumed.amplitude_q or assumed.echo.shape_by("trial") or not amplitudes.size:
+        return ""
+    is_bright = np.mean(amplitudes > _SPLITS * max(assumed.amplitudes)) > 0.1
+    return "targets are brighter than assume.snr_db allows, so one may be taken for two" * bool(is_bright)
 
 
 def _mismatched(truth: Belief, belief: Belief, states: Array, assumed: Model) -> list[str]:

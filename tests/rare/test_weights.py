@@ -134,15 +134,17 @@ def test_the_forward_pass_is_the_mean_over_all_paths(seed, death, turn, with_fla
 
 @pytest.mark.parametrize(
     ("sensor", "gait", "flares"),
-    [*(("image", gait, False) for gait in Gait), ("image", Gait.STRAIGHT, True), ("lattice-2d", Gait.STRAIGHT, True)],
+    [*(("image", gait, False) for gait in Gait), ("image", Gait.STRAIGHT, True), ("lattice-2d", Gait.STRAIGHT, True)]
+    + [("sar", Gait.STRAIGHT, flares) for flares in (False, True)],
 )
 def test_paths_are_drawn_from_the_chain_that_is_summed(sensor, gait, flares):
-    trials = WeightedTrials(small(sensor), "peak")
+    trials = WeightedTrials(small(sensor, target__motion__q=0.01) if sensor == "sar" else small(sensor), "peak")
+    assert trials.steps.jitters.any() == (sensor == "sar")
     appearance = Appearance(Shape.TARGET, 1.0)
     look = build_look(appearance, trials.noise, trials.sensor, trials.sensor.shape)
     paths = Paths(Decoy(appearance, gait, 3, appearance if flares else None), look, trials.steps, 6)
     # Stripes reward a path that stays in them, so the mean depends on how it moves.
-    stripes = np.where(np.indices(look.grid)[1] % 4 < 2, 1.7, 0.3)
+    stripes = np.where(np.indices(look.grid)[0 if sensor == "sar" else 1] % 4 < 2, 1.7, 0.3)
     ratios = (stripes * np.linspace(0.8, 1.4, 6)[:, None, None]).astype(np.float32)
     generator = np.random.default_rng(1)
     factors = np.ones((2500, 6))

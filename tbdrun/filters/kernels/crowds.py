@@ -57,17 +57,23 @@ def capped_exp(logs: Array, shift: float, highest: float) -> Array:
 
 
 @kernel
-def modulate(response: Array, corners: Array, steps: Array, gains: Array, offsets: Array) -> Array:
-    """Turn each response h of a `Patch` into gain (offset + h), in place. Gives the same without h, if it has any."""
+def modulate(response: Array, corners: Array, steps: Array, gains: Array, offsets: Array, in_power: bool) -> Array:
+    """Add each cell's offset, if there are any, to the response of a `Patch`, and multiply by its gain, in place.
+
+    Gives the same for the offsets alone. `in_power` says that they are powers, and add to the square.
+    """
     alone = np.empty((steps.size, corners.size if offsets.size else 0), np.float32)
     for cell in range(steps.size):
         gain = gains[steps[cell] :]
         row = response[cell]
-        for i in range(corners.size):
-            row[i] *= gain[corners[i]]
         if offsets.size:
             offset = offsets[steps[cell] :]
             for i in range(corners.size):
-                alone[cell, i] = gain[corners[i]] * offset[corners[i]]
-                row[i] += alone[cell, i]
+                alone[cell, i] = offset[corners[i]]
+            for i in range(corners.size):
+                under = abs(alone[cell, i]) if in_power else alone[cell, i]
+                row[i] = np.sqrt(row[i] * row[i] + under) if in_power else row[i] + under
+                alone[cell, i] = gain[corners[i]] * (np.sqrt(under) if in_power else under)
+        for i in range(corners.size):
+            row[i] *= gain[corners[i]]
     return alone

@@ -4,6 +4,9 @@ In each cell the tracks add a mean signal M, and a variance V for what is not kn
 a phase, M is subtracted. Where they lose it, M stays under a particle's own signal if the targets are in phase, and
 otherwise all their power counts as V. That joins the noise: the cell and the particle's signal are both scaled down by
 a gain, after which the kernels of one target serve as they are.
+
+In spiky clutter a scaled echo is not like the noise, and a second target would be found in it. There the tracks' power
+stays under the particle's.
 """
 
 import math
@@ -19,6 +22,7 @@ from tbdrun.models.model import Model
 from tbdrun.models.window import WindowSpec
 from tbdrun.numerics.random import Random
 
+_SCATTERED = 0.3  # of a power that stays under a particle's: what stands for their beating
 _FAINT = 0.3  # noise deviations; a track's box ends where its signal stays below this
 _FURTHEST = 16  # cells, for sidelobes that never do
 _CHUNK_VALUES = 2**17  # of written-out responses, which then stay in the cache
@@ -51,6 +55,9 @@ class Others:
         self.subtracts = noise.has_phase or noise.is_coherent
         self.in_phase = not (self.subtracts or model.echo.hides_phase or model.echo.shape_by("frame"))
 
+        self.in_power = steady.is_spiky and not (self.subtracts or self.in_phase)
+        self.is_under = self.in_phase or self.in_power
+
         self.shape = np.array(model.sensor.shape)
         self._half_box = _signal_reach(model)
         self.range = self._half_box + np.array(self.window.size) // 2  # within which a track matters to a particle
@@ -71,7 +78,7 @@ class Others:
         for cells in self._added:
             self._mean[cells] = self._variance[cells] = 0
         self._cell_gains.fill(1)
-        if self.in_phase:
+        if self.is_under:
             self._cell_offsets.fill(0)
         self._is_near.fill(0)
         self._added = []
@@ -113,10 +120,10 @@ class Others:
 
     def _explained(self, places: Places, amplitudes: Array) -> Array:
         patch = self.window.patch(self.window.around(places, amplitudes))
-        offsets = self._offsets if self.in_phase else self._offsets[:0]
-        without = crowds.modulate(patch.response, patch.corners, patch.steps, self._gains, offsets)
+        offsets = self._offsets if self.is_under else self._offsets[:0]
+        without = crowds.modulate(patch.response, patch.corners, patch.steps, self._gains, offsets, self.in_power)
         ratios = self.explained.of_patch(places, patch)
-        if self.in_phase:
+        if self.is_under:
             ratios -= self.explained.of_patch(places, patch._replace(response=without))
         return ratios
 
@@ -142,6 +149,8 @@ class Others:
         mean = p_exist * signal * (self.subtracts or self.in_phase)
         # A response errs most on its flanks, as when the blur is wider than assumed.
         error = self.model_error**2 * np.sqrt(power * power.max(axis=1, keepdims=True))
+        if self.in_power:
+            return Share(cells, (1 - _SCATTERED) * p_exist * power, p_exist * (_SCATTERED * power + error))
         return Share(cells, mean, p_exist * (power + error) - np.abs(mean) ** 2)
 
     def _fitted_echo(self, cells: Array, signal: Array) -> tuple[Array, Array]:
@@ -153,7 +162,7 @@ class Others:
 
     def _fitted_power(self, cells: Array, power: Array) -> Array:
         """The factor on a Swerling target's power in this frame: the best linear estimate from the cells' powers."""
-        floor = self.noise.power + self._variance[cells]
+        floor = self.noise.power + self._variance[cells] + self.in_power * self._mean[cells]
         excess = self.noise.cell_power(self._frame[cells]) - floor
         weights = np.where(np.isnan(excess), 0, self.noise.look_count * power / (floor * (floor + 2 * power)))
         prior = self.model.echo.shape
@@ -179,7 +188,7 @@ class Others:
         values = self._frame[cells] - self._mean[cells] if self.subtracts else self._frame[cells]
         indices = np.unravel_index(cells, self.window.shape)
         self._cell_gains[indices] = gains
-        if self.in_phase:
+        if self.is_under:
             self._cell_offsets[indices] = self._mean[cells]
         is_first = self._seen is None
         self._seen = self._frame.copy() if self._seen is None else self._seen

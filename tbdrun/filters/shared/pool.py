@@ -4,7 +4,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
 
 from tbdrun.arrays import COMMON, KINEMATIC, STATE_SIZE, Array
 from tbdrun.filters.births.base import BIRTHS
@@ -76,7 +75,7 @@ class Pool:
         odds = []
         chosen = []
         for members in self._members(centres):
-            odds.append(logsumexp(self.log_weights[members].astype(np.float64)))
+            odds.append(np.logaddexp.reduce(self.log_weights[members], dtype=np.float64))
             chosen.append(members[draw_by(self.log_weights[members], particles, self.random)])
             self.priors[members] = RULED_OUT
         return Founders(np.array(odds), self._children(np.concatenate(chosen)), centres)

@@ -69,6 +69,7 @@ class Noise(Part, ABC):
     kernel_law: KernelLaw | None = None  # a kernel that takes the place of `weigh`
     echo: Echo = STEADY  # the target that its ratios are for
     given_power: "Noise | None" = None  # for a steady target, where its ratios are to be averaged over a frame's power
+    is_spiky: ClassVar[bool] = False  # whether its power varies from cell to cell
     look_count: int = 1  # how many independent powers a cell is the mean of
 
     def __init__(self, parameters: Any) -> None:

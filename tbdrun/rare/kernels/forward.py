@@ -114,3 +114,46 @@ def wandering_ratios(ratios: Array, offsets: Array, chances: Array, births: Arra
         alive = total / places
         means[frame] = births[frame + 1 :].sum() + alive + ended
     return means
+
+
+@kernel
+def jittering_ratios(
+    ratios: Array,
+    flares: Array,
+    offsets: Array,
+    chances: Array,
+    jumps: Array,
+    jump_chances: Array,
+    births: Array,
+    death: float,
+) -> Array:
+    """`mean_ratios` for a decoy that never turns, but also makes one of `jumps` in every frame."""
+    frames, places = ratios.shape
+    held = np.zeros((chances.size, 2 * places), np.float32)
+    moved = np.empty(places, np.float32)
+    lives = np.float32(1 - death)
+    means = np.empty(frames)
+    alive = ended = 0.0
+    for frame in range(frames):
+        ended = GOES_ON * ended + (0.0 if flares.size else death * alive)
+        born = np.float32(births[frame]) + LEAST
+        alive = 0.0
+        for velocity in range(chances.size):
+            own = held[velocity]
+            moved[:] = 0
+            for jump in range(jumps.size if frame else 0):
+                source = own[(offsets[frame - 1, velocity] - offsets[frame, velocity] - jumps[jump]) % places :]
+                chance = np.float32(jump_chances[jump])
+                for i in range(places):
+                    moved[i] += chance * source[i]
+            total = flared = np.float32(0)
+            for i in range(places if flares.size else 0):
+                flared += _capped(moved[i] * flares[frame, i])
+            for i in range(places):
+                value = _capped((lives * moved[i] + born) * ratios[frame, i]) + LEAST
+                own[i] = own[places + i] = value
+                total += value
+            ended += death * chances[velocity] * flared / places
+            alive += chances[velocity] * total / places
+        means[frame] = births[frame + 1 :].sum() + alive + ended
+    return means

@@ -70,6 +70,7 @@ class Evidence(NamedTuple):
 
 
 class Clutter(CoupledNoise):
+    is_spiky = True
     frame_kind = "complex"
 
     def __init__(self, parameters: Any) -> None:

@@ -22,6 +22,8 @@ from tbdrun.numerics.simd import WIDTH
 class DetectedClutter(Noise):
     """`clutter` is the law of the complex values. The frames are those too, where each cell has a phase of its own."""
 
+    is_spiky = True
+
     def __init__(self, clutter: Clutter, echo: Echo) -> None:
         super().__init__(clutter.parameters)
         self.clutter = clutter
