@@ -5,14 +5,14 @@ that is under the CFAR threshold. Within each of these it rises with the signal,
 """
 
 import math
-from typing import Annotated, NamedTuple, Self
+from typing import Annotated, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
-from tbdrun.arrays import AMPLITUDE, Array, X, Y
+from tbdrun.arrays import AMPLITUDE, KINEMATIC_SIZE, STATE_SIZE, Array, X, Y
 from tbdrun.filters.base import Estimate, Filter
-from tbdrun.filters.kernels.association import MISS, correct_by_nearest
+from tbdrun.filters.kernels import association, confirmation
 from tbdrun.filters.shared.cfar import Cfar, CfarSpec, Peaks
 from tbdrun.filters.shared.kalman import CellKalman
 from tbdrun.models.model import Model
@@ -20,23 +20,6 @@ from tbdrun.parameters.base import failure
 from tbdrun.parameters.limits import Rate
 
 _MOST_TRACKS = 100
-
-
-class Tracks(NamedTuple):
-    """Side by side, since a low CFAR threshold keeps dozens alive."""
-
-    means: Array  # (tracks, 5)
-    covariances: Array
-    recent: Array  # (tracks, N): log(1 + strength) of the last N frames, with 0 for a miss
-    confirmed: Array
-    misses: Array  # in a row
-
-    def take(self, chosen: Array) -> "Tracks":
-        return Tracks._make(values.take(chosen, axis=0) for values in self)
-
-    def scores(self) -> Array:
-        evidence = self.recent.sum(axis=1)
-        return np.asarray(np.where(self.confirmed, evidence + 0.01, -1 / (1 + evidence)))
 
 
 class CfarKalmanFilter(Filter):
@@ -65,69 +48,81 @@ class CfarKalmanFilter(Filter):
         self.cfar = Cfar(parameters, model)
         self.kalman = CellKalman(model, np.eye(model.frame.axes) / 12)  # a detection is somewhere within its cell
         self.gate = _gate(parameters.gate_probability, model.frame.axes)
-        # A warm-up may begin no track; compile the kernel off the clock.
-        peaks = Peaks(np.ascontiguousarray(model.sensor.to_cells(model.sensor.centre)), np.ones(1), np.ones(1))
-        self.follow(self.begin(peaks, np.ones(1, bool)), peaks, np.ones(1, bool))
+        self.means = np.zeros((STATE_SIZE, 2 * _MOST_TRACKS))
+        self.covariances = np.zeros((2 * _MOST_TRACKS, KINEMATIC_SIZE, KINEMATIC_SIZE))
+        self.history = np.zeros((2 * _MOST_TRACKS, confirmation.EVIDENCE + self.frames_allowed))
+        # A warm-up may begin no track; compile the kernels off the clock.
+        places = np.ascontiguousarray(model.sensor.to_cells(model.sensor.centre))
+        peaks = Peaks(places, np.ones(1), np.ones(1, np.float32))
+        self.start()
+        self.begin(peaks, np.arange(1))
+        self.follow(peaks, np.ones(1, bool))
+        self.rank()
 
     def start(self) -> None:
-        self.tracks: Tracks | None = None  # the best first
+        self.count = 0  # of tracks, of which the best comes first
 
     def step(self, frame: Array) -> Estimate:
         peaks = self.cfar.detect(frame, _MOST_TRACKS)
         unused = peaks.strengths >= 1
-        tracks = self.follow(self.tracks, peaks, unused) if self.tracks else None
-        if unused.any():
-            begun = self.begin(peaks, unused)
-            tracks = Tracks._make(map(np.concatenate, zip(tracks, begun, strict=True))) if tracks else begun
-        if tracks is None:
-            self.tracks = None
+        if self.count:
+            self.follow(peaks, unused)
+        (fresh,) = unused.nonzero()
+        if fresh.size:
+            self.begin(peaks, fresh)
+        if self.count:
+            self.rank()
+        if not self.count:
             return self.without_tracks(peaks)
-
-        tracks.confirmed[(tracks.recent > 0).sum(axis=1) >= self.hits_needed] = True
-        scores = tracks.scores()
-        order = (-scores).argsort(kind="stable")[:_MOST_TRACKS]
-        self.tracks = tracks.take(order)
-        best = order[0]
-        spread = math.sqrt(tracks.covariances[best, X, X] + tracks.covariances[best, Y, Y])
-        return Estimate._make((scores[best], *tracks.means[best], math.nan, spread))
+        spread = math.sqrt(self.covariances[0, X, X] + self.covariances[0, Y, Y])
+        return Estimate._make((self.history[0, confirmation.SCORE], *self.means[:, 0].tolist(), math.nan, spread))
 
     def without_tracks(self, peaks: Peaks) -> Estimate:
         if not peaks.strengths.size:
             return Estimate(-2.0, *self.model.sensor.centre[:, 0])
         state = self.kalman.begin(peaks.cells[:, :1])[:, 0]
         state[AMPLITUDE] = peaks.amplitudes[0]
-        return Estimate(peaks.strengths[0] - 2, *state)
+        return Estimate(peaks.strengths[0] - 2, *state.tolist())
 
-    def begin(self, peaks: Peaks, chosen: Array) -> Tracks:
-        means = self.kalman.begin(peaks.cells[:, chosen])
-        means[AMPLITUDE] = peaks.amplitudes[chosen]
-        count = means.shape[1]
-        recent = np.zeros((count, self.frames_allowed))
-        recent[:, -1] = np.log1p(peaks.strengths[chosen])
-        return Tracks(
-            means.T, self.kalman.first_covariances(means), recent, np.zeros(count, bool), np.zeros(count, int)
+    def begin(self, peaks: Peaks, chosen: Array) -> None:
+        new = slice(self.count, self.count + chosen.size)
+        self.count = new.stop
+        means = self.kalman.begin(peaks.cells.take(chosen, axis=1))
+        means[AMPLITUDE] = peaks.amplitudes.take(chosen)
+        self.means[:, new] = means
+        self.covariances[new] = self.kalman.first_covariances(means)
+        self.history[new] = 0
+        self.history[new, -1] = np.log1p(peaks.strengths.take(chosen))
+
+    def follow(self, peaks: Peaks, unused: Array) -> None:
+        """Each track gets a detection or a miss. Those detections are no longer `unused`."""
+        motion, sensor, kalman = self.model.motion, self.model.sensor, self.kalman
+        association.predict(
+            self.means, self.covariances, self.count, motion.transition, motion.shift, motion.covariance
+        )
+        means = self.means[:, : self.count]
+        places = np.ascontiguousarray(sensor.to_cells(means))
+        slopes = kalman.slopes(means) if kalman.is_extended else sensor.jacobian[None]
+        found = association.correct_by_nearest(
+            self.means, self.covariances, places, slopes, kalman.error, peaks.cells, unused, self.gate
+        )
+        allowed = (self.frames_allowed - self.hits_needed, self.parameters.delete_after - 1)
+        confirmation.note_hits(
+            self.means,
+            self.history,
+            found,
+            peaks.strengths,
+            peaks.amplitudes,
+            places,
+            sensor.low,
+            sensor.high,
+            *allowed,
         )
 
-    def follow(self, tracks: Tracks, peaks: Peaks, unused: Array) -> Tracks | None:
-        """The tracks that live on, each with a detection or a miss. Those detections are no longer `unused`."""
-        means = tracks.means.T.copy()
-        covariances = self.kalman.predict(means, tracks.covariances)
-        places = np.ascontiguousarray(self.model.sensor.to_cells(means))
-        slopes = self.kalman.slopes(means)
-        found = correct_by_nearest(
-            means, covariances, places, slopes, self.kalman.error, peaks.cells, unused, self.gate
+    def rank(self) -> None:
+        self.count = confirmation.rank(
+            self.means, self.covariances, self.history, self.count, self.hits_needed, _MOST_TRACKS
         )
-        hit = found != MISS
-        found = found[hit]
-        means[AMPLITUDE, hit] += (peaks.amplitudes[found] - means[AMPLITUDE, hit]) / 2
-        recent = np.zeros(tracks.recent.shape)
-        recent[:, :-1] = tracks.recent[:, 1:]
-        recent[hit, -1] = np.log1p(peaks.strengths[found])
-        misses = np.where(hit, 0, tracks.misses + 1)
-        allowed = np.where(tracks.confirmed, self.parameters.delete_after - 1, self.frames_allowed - self.hits_needed)
-        lives = hit | ((misses <= allowed) & self.model.sensor.contains(places))
-        kept = lives.nonzero()[0]
-        return Tracks(means.T, covariances, recent, tracks.confirmed, misses).take(kept) if kept.size else None
 
 
 def _gate(probability: float, axes: int) -> float:

@@ -24,15 +24,16 @@ class Likelihood:
         self.noise = noise
         self.window = Window(sensor, window)
         self._law = noise.given_power or noise
-        in_kernels = self._law.kernel_law
-        is_light = in_kernels and self.window.has_small_table
-        self._chunk = 2**62 if is_light else max(_CHUNK_VALUES // self.window.steps.size, 16)
-        self._evidence: Any
-        self._evidence, self._cells = self.window.blank((in_kernels.planes,) if in_kernels else ())
+        law = self._law.kernel_law
+        self._planes, self._cells = self.window.blank((law.planes,) if law else ())
+        self._is_in_kernels = bool(law)
+        self._evidence: Any = self._planes
 
     def load(self, frame: Array) -> None:
         image = frame.reshape(self.window.shape)
-        if self._law.kernel_law:
+        law = self._law.kernel_law
+        self._is_in_kernels = law is not None and (law.takes_gaps or not np.isnan(image).any())
+        if self._is_in_kernels:
             self._cells[...] = self._law.for_kernel(image)
         else:
             self._evidence = self._law.prepare(image, self.window)
@@ -62,8 +63,9 @@ class Likelihood:
         return average_over_power(lambda gains: self._given_power(places, amplitudes * gains), self.noise.echo.shape)
 
     def _given_power(self, places: Places, amplitudes: Array) -> tuple[Array, int]:
-        if amplitudes.size > self._chunk:
-            parts = [slice(start, start + self._chunk) for start in range(0, amplitudes.size, self._chunk)]
+        is_light = self._is_in_kernels and self.window.has_small_table
+        if not is_light and amplitudes.size > (chunk := max(_CHUNK_VALUES // self.window.steps.size, 16)):
+            parts = [slice(start, start + chunk) for start in range(0, amplitudes.size, chunk)]
             found = [self._given_power(tuple(row[part] for row in places), amplitudes[part]) for part in parts]
             ratios, outside = zip(*found, strict=True)
             return np.concatenate(ratios), sum(outside)
@@ -71,11 +73,11 @@ class Likelihood:
 
     def _of_windows(self, windows: Windows, patch: Patch | None = None) -> tuple[Array, int]:
         out = np.empty(windows.amplitudes.size, np.float32)
-        law = self._law.kernel_law
+        law = self._law.kernel_law if self._is_in_kernels else None
         if law and law.is_pooled:
-            return out, pooled_ratios(law.formula, law.planes, self._evidence, tuple(windows), out)
+            return out, pooled_ratios(law.formula, law.planes, self._planes, tuple(windows), out)
         if law:
-            return out, window_ratios(law.formula, law.log_factor, self._evidence, tuple(windows), out)
+            return out, window_ratios(law.formula, law.log_factor, self._planes, tuple(windows), out)
         out[:] = self._law.weigh(self._evidence, patch or self.window.patch(windows))
         sensor = self.window.sensor
         return out, rule_out_beyond(windows.places, sensor.low, sensor.high, out)
@@ -86,7 +88,7 @@ class PatchLikelihood(Likelihood):
 
     def reload(self, frame: Array, cells: Array) -> None:
         """`load`, where only these cells of the flattened frame have changed."""
-        if self._law.kernel_law:
+        if self._law.kernel_law and self._law.kernel_law.is_by_cell:
             where: Any = (..., *np.unravel_index(cells, self.window.shape))
             self._cells[where] = self._law.for_kernel(frame.take(cells))
         else:

@@ -262,7 +262,12 @@ def build_look(appearance: Appearance, noise: Noise, sensor: Sensor, cells: tupl
         inner = build_look(appearance._replace(spins=False), noise, sensor, cells)
         return Spinning(inner) if inner else None
     if shape is Shape.TARGET:
-        if noise.kernel_law and cells == sensor.shape and not sensor.whole_cells:
+        if (
+            noise.kernel_law
+            and not isinstance(noise, CoupledNoise)
+            and cells == sensor.shape
+            and not sensor.whole_cells
+        ):
             return KernelSignal(noise, sensor, strength, points)
         return Signal(noise, cells, _responses(sensor, strength, points), points)
     if shape in (Shape.CELL, Shape.BLOCK):

@@ -1,4 +1,4 @@
-"""Nearest-neighbour association and the Kalman correction, for tracks whose matrices are too small for NumPy."""
+"""Nearest-neighbour association and the Kalman filter, for tracks whose matrices are too small for NumPy."""
 
 import numpy as np
 
@@ -40,6 +40,27 @@ def _solve(root: Array, values: Array) -> float:
 
 
 @kernel
+def predict(means: Array, covariances: Array, count: int, transition: Array, shift: Array, noise: Array) -> None:
+    """The first `count` tracks, in place."""
+    before = np.empty(KINEMATIC_SIZE)
+    half = np.empty((KINEMATIC_SIZE, KINEMATIC_SIZE))
+    for track in range(count):
+        for i in range(KINEMATIC_SIZE):
+            before[i] = means[i, track]
+            for j in range(KINEMATIC_SIZE):
+                half[i, j] = 0.0
+                for k in range(KINEMATIC_SIZE):
+                    half[i, j] += transition[i, k] * covariances[track, k, j]
+        for i in range(KINEMATIC_SIZE):
+            means[i, track] = shift[i]
+            for j in range(KINEMATIC_SIZE):
+                means[i, track] += transition[i, j] * before[j]
+                covariances[track, i, j] = noise[i, j]
+                for k in range(KINEMATIC_SIZE):
+                    covariances[track, i, j] += half[i, k] * transition[j, k]
+
+
+@kernel
 def correct_by_nearest(
     means: Array,
     covariances: Array,
@@ -52,16 +73,16 @@ def correct_by_nearest(
 ) -> Array:
     """Each track in turn takes the nearest unused detection inside its gate, in place. Gives which, or MISS.
 
-    `means` is (5, tracks), and `places` is where they appear in the frame.
+    `means` is (5, tracks), and `places` is where the first few appear in the frame. One slope may serve them all.
     """
     axes = len(places)
     root = np.empty((axes, axes))
     link = np.empty((axes, KINEMATIC_SIZE))
     residual = np.empty(axes)
     best = np.empty(axes)
-    found = np.empty(len(covariances), np.int64)
-    for track in range(len(covariances)):
-        _whiten(covariances[track], slopes[track], error, root, link)
+    found = np.empty(places.shape[1], np.int64)
+    for track in range(found.size):
+        _whiten(covariances[track], slopes[min(track, len(slopes) - 1)], error, root, link)
         found[track] = MISS
         nearest = gate
         for peak in range(unused.size):

@@ -92,3 +92,67 @@ def order_statistic(values: Array, size: int, wanted: int) -> float:
                 below += values[j] <= values[k]
             low, high = (low, values[k]) if below >= wanted else (values[k], high)
     return high if size else 0.0
+
+
+@kernel
+def strongest_peaks(
+    tested: Array, shape: Array, cells: Array, limits: Array, most: int, neighbours: Array
+) -> tuple[Array, Array, Array]:
+    """The places, strengths and values of the peaks that pass their `limits`, or else of the strongest.
+
+    `tested` is flattened. A place is the centroid of the power above the noise, over the peak's `neighbours`.
+    """
+    axes, count = cells.shape
+    values = np.empty(count, np.float32)
+    strengths = np.empty(count)
+    top = 0.0
+    for i in range(count):
+        index = 0
+        for axis in range(axes):
+            index = index * shape[axis] + cells[axis, i]
+        values[i] = max(tested[index], np.float32(0))
+        strengths[i] = values[i] / limits[i]
+        top = max(top, strengths[i])
+    chosen = np.empty(min(most if top > 0 else 1, count), np.int64)
+    found = 0
+    for i in range(count):
+        if strengths[i] >= min(top, 1.0):
+            found = insert_by_value(chosen, found, i, strengths)
+
+    places = np.empty((axes, found))
+    peak_strengths = np.empty(found)
+    peak_values = np.empty(found, np.float32)
+    for peak in range(found):
+        i = chosen[peak]
+        peak_strengths[peak] = strengths[i]
+        peak_values[peak] = values[i]
+        total = 0.0
+        places[:, peak] = 0
+        for neighbour in range(neighbours.shape[1]):
+            index = 0
+            is_inside = True
+            for axis in range(axes):
+                cell = cells[axis, i] + neighbours[axis, neighbour]
+                is_inside &= 0 <= cell < shape[axis]
+                index = index * shape[axis] + cell
+            if is_inside and tested[index] > 1:
+                excess = np.float64(tested[index] - np.float32(1))
+                total += excess
+                for axis in range(axes):
+                    places[axis, peak] += excess * neighbours[axis, neighbour]
+        for axis in range(axes):
+            places[axis, peak] = cells[axis, i] + places[axis, peak] / max(total, 1e-300)
+    return places, peak_strengths, peak_values
+
+
+@inline
+def insert_by_value(order: Array, count: int, new: int, values: Array) -> int:
+    """Keep the indices of the largest values in `order`, which has `count` so far. Of equal ones the first leads."""
+    at = count
+    while at > 0 and values[order[at - 1]] < values[new]:
+        if at < order.size:
+            order[at] = order[at - 1]
+        at -= 1
+    if at < order.size:
+        order[at] = new
+    return min(count + 1, order.size)

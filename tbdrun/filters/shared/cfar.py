@@ -57,7 +57,9 @@ class Cfar:
         self._factors = np.full(most, np.nan)  # by the number of reference cells
         self._factors[0] = np.inf
         self._neighbours = np.indices((3,) * model.frame.axes).reshape(model.frame.axes, -1) - 1
-        self._shape = np.reshape(model.sensor.shape, (-1, 1, 1))
+        self._neighbours *= not model.sensor.whole_cells
+        self._shape = np.array(model.sensor.shape)
+        self._power = model.noise.power
 
     def detect(self, frame: Array, most: int) -> Peaks:
         """The detections, or the strongest peak if there are none."""
@@ -67,34 +69,25 @@ class Cfar:
             power = np.square(image, dtype=np.float32)
         else:
             image = self.model.centred(frame)
-            power = (self.model.noise.cell_power(image) / self.model.noise.power).astype(np.float32, copy=False)
+            power = (self.model.noise.cell_power(image) / self._power).astype(np.float32, copy=False)
         tested = np.copysign(power, image, dtype=np.float32) if self.real else power  # a dark cell is no target
         cells = self.loops.local_maxima(tested)
         if spec.method == "ca":
             levels, sizes = self.loops.ring_means(power, cells, self.guard, self.reach)
         else:
             levels, sizes = self.loops.ring_quantiles(power, cells, self.guard, self.reach, spec.rank)
-        for size in set(sizes[np.isnan(self._factors[sizes])].tolist()):
-            self._factors[size] = threshold_factor(spec.cell_pfa, size, spec.method, spec.rank, self.real, self.looks)
-        peaks = np.maximum(tested[tuple(cells)], 0)
-        strengths = peaks / (np.maximum(levels, 1e-12) * self._factors[sizes])
-        chosen = np.flatnonzero(strengths >= min(1.0, strengths.max(initial=0)))
-        chosen = chosen[np.argsort(-strengths[chosen], kind="stable")[: most if strengths.any() else 1]]
-        if self.matched:
-            amplitudes = self.matched.amplitudes(np.sqrt(peaks[chosen]))
-        else:
-            amplitudes = np.sqrt(peaks[chosen] * self.model.noise.power)
-        return Peaks(self._refine(tested, cells[:, chosen]), strengths[chosen], amplitudes)
-
-    def _refine(self, power: Array, cells: Array) -> Array:
-        """The centroid of the power above the noise in the cells around each peak."""
-        if self.model.sensor.whole_cells:
-            return np.ascontiguousarray(cells, np.float64)
-        around = cells[:, :, None] + self._neighbours[:, None]
-        inside = ((around >= 0) & (around < self._shape)).all(axis=0)
-        values = power.take(np.ravel_multi_index(tuple(around), power.shape, mode="clip"))
-        excess = np.fmax(values - 1, 0, dtype=np.float64) * inside
-        return np.ascontiguousarray(cells + self._neighbours @ excess.T / np.maximum(excess.sum(axis=1), 1e-300))
+        limits = np.maximum(levels, 1e-12) * self._factors.take(sizes)
+        if math.isnan(limits.sum()):
+            for size in set(sizes[np.isnan(limits)].tolist()):
+                self._factors[size] = threshold_factor(
+                    spec.cell_pfa, size, spec.method, spec.rank, self.real, self.looks
+                )
+            limits = np.maximum(levels, 1e-12) * self._factors.take(sizes)
+        places, strengths, peaks = detection.strongest_peaks(
+            tested.ravel(), self._shape, cells, limits, most, self._neighbours
+        )
+        amplitudes = self.matched.amplitudes(np.sqrt(peaks)) if self.matched else np.sqrt(peaks * self._power)
+        return Peaks(places, strengths, amplitudes.astype(np.float32, copy=False))
 
 
 @cache

@@ -22,6 +22,12 @@ SURFACE_OCTAVES = 44
 FLOOR = 2.0**-20
 Y_FIRST = 2.0**-14
 _ROW_LENGTH = (SURFACE_OCTAVES << SURFACE_BITS) + 1
+# A wide curve is the same over WIDE_FIRST + x.
+WIDE_FIRST = 2.0**-40
+WIDE_OCTAVES = 92
+WIDE_LENGTH = 4 * (WIDE_OCTAVES << CURVE_BITS)
+
+_WIDE_TOP = WIDE_FIRST * 2.0**WIDE_OCTAVES * (1 - 2.0**-24)
 _CURVE_TOP = 2.0**CURVE_OCTAVES * (1 - 2.0**-24)
 _SURFACE_TOP = FLOOR * 2.0**SURFACE_OCTAVES * (1 - 2.0**-24)
 
@@ -39,6 +45,14 @@ def find_on_curve(x: Any, indices: Array, at: int) -> Any:
     """Write the bins to `indices`, and give the places in them."""
     index, share = _bin(x, 1.0, _CURVE_TOP, CURVE_BITS)
     put(indices, at, index << 2)
+    return share
+
+
+@inline
+def find_on_wide_curve(x: Any, starts: Any, indices: Array, at: int) -> Any:
+    """`starts` are those of each lane's curve in a table that holds several."""
+    index, share = _bin(x, WIDE_FIRST, _WIDE_TOP, CURVE_BITS)
+    put(indices, at, starts + (index << 2))
     return share
 
 

@@ -48,6 +48,8 @@ class KernelLaw(NamedTuple):
     log_factor: float = 0.0
     is_pooled: bool = False
     planes: int = 1
+    is_by_cell: bool = True  # whether `for_kernel` takes any cells, and not only whole frames
+    takes_gaps: bool = True  # whether it holds for a frame with missing cells
 
 
 class LinearView(NamedTuple):

@@ -14,8 +14,10 @@ from pydantic import Field
 
 from tbdrun.arrays import Array
 from tbdrun.models.echo import Echo
-from tbdrun.models.kernels import coupled
-from tbdrun.models.noise.base import CoupledNoise, Noise, PowerSpec, complex_normal
+from tbdrun.models.kernels import coupled, pooled
+from tbdrun.models.kernels.spherical import spherical_planes
+from tbdrun.models.kernels.tables import WIDE_FIRST, WIDE_LENGTH, WIDE_OCTAVES
+from tbdrun.models.noise.base import CoupledNoise, KernelLaw, Noise, PowerSpec, complex_normal
 from tbdrun.models.noise.shared.mapped import Averaged
 from tbdrun.models.window import Layout, Patch
 from tbdrun.numerics.random import Random
@@ -80,6 +82,9 @@ class Clutter(CoupledNoise):
         self._scale = (2 / self.power) ** 0.5
         self._table = np.zeros((1, _KNOTS.size - 1, 4))
         self._table_rows = np.zeros(self.texture_cells + 1, np.intp)  # by cells in a group; row 0 is for none
+        # The same in float32, for particles. Curves are added as groups of their sizes are met.
+        self._curves = np.zeros(self.texture_cells + 1, np.intp)
+        self._set_kernel_law(np.zeros(WIDE_LENGTH, np.float32))  # blank, until the first takes its place
 
     @classmethod
     def for_frames(cls, parameters: Any, shape: tuple[int, ...], echo: Echo) -> Noise:
@@ -133,6 +138,24 @@ class Clutter(CoupledNoise):
         numbers = np.arange(energies.size).reshape(energies.shape)[..., columns // self.texture_cells]
         counts = np.add.reduceat(known, starts, axis=-1, dtype=np.intp)
         return Groups(np.where(known, numbers, -1), energies.ravel(), counts.ravel())
+
+    def for_kernel(self, frames: Array) -> Array:
+        assert self.kernel_law
+        lines = np.ascontiguousarray(frames, np.complex64).reshape(-1, frames.shape[-1])
+        planes = np.empty((4, frames.size), np.float32)
+        while size := spherical_planes(lines, self._scale, self.texture_cells, self._curves, self._wide, planes):
+            from tbdrun.models.noise.shared.tables import tabulate_curve  # SciPy adds half a second to a start
+
+            curve = tabulate_curve(lambda energy: self.log_h(energy + WIDE_FIRST, size), WIDE_FIRST, WIDE_OCTAVES)
+            self._curves[size] = self._curves.max() + 1
+            self._set_kernel_law(np.concatenate([self._wide[: WIDE_LENGTH * (self._curves[size] - 1)], curve]))
+        return planes[: self.kernel_law.planes].reshape(-1, *frames.shape)
+
+    def _set_kernel_law(self, table: Array) -> None:
+        self._wide = table
+        is_alone = self.texture_cells == 1
+        law = (pooled.Spherical if is_alone else pooled.Grouped)(self._scale, table)
+        self.kernel_law = KernelLaw(law, is_pooled=True, planes=3 if is_alone else 4, is_by_cell=is_alone)
 
     def prepare(self, frames: Array, layout: Layout) -> Evidence:
         values = frames.astype(np.complex128) * self._scale

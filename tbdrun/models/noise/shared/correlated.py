@@ -8,8 +8,8 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from tbdrun.arrays import COLUMN, ROW, Array
-from tbdrun.models.kernels import coupled
-from tbdrun.models.noise.base import CoupledNoise
+from tbdrun.models.kernels import coupled, pooled
+from tbdrun.models.noise.base import CoupledNoise, KernelLaw
 from tbdrun.models.window import Layout, Patch
 from tbdrun.numerics.random import Random
 
@@ -30,6 +30,12 @@ class CorrelatedNoise(CoupledNoise):
         self.shape = shape
         self.covariance = None if parameters.covariance is None else np.array(parameters.covariance)
         self._bands: dict[tuple[Any, ...], tuple[Array, Array]] = {}
+        if self.covariance is None:
+            rho = parameters.correlation
+            law = pooled.Autoregressive(self.power**-0.5 / (1 - rho**2), rho)
+            self.kernel_law = KernelLaw(law, is_pooled=True, planes=3, is_by_cell=False, takes_gaps=False)
+            self._planes = np.empty((3, *shape), np.float32)
+            self._planes[1:] = np.meshgrid(*(_diagonal(size, rho) for size in shape), indexing="ij")
 
     @property
     def power(self) -> float:
@@ -58,6 +64,11 @@ class CorrelatedNoise(CoupledNoise):
             for index in range(1, len(lines)):
                 lines[index] = rho * lines[index - 1] + (1 - rho**2) ** 0.5 * lines[index]
         return np.asarray(signal + self.power**0.5 * noise, np.float32)
+
+    def for_kernel(self, frames: Array) -> Array:
+        assert self.kernel_law
+        self._planes[0] = (self.precision @ frames.ravel()).reshape(self.shape) / self.kernel_law.formula.scale
+        return self._planes
 
     def prepare(self, frames: Array, layout: Layout) -> Evidence:
         cells = frames.reshape(-1, self.shape[ROW] * self.shape[COLUMN]).astype(np.float64)
@@ -104,11 +115,16 @@ class CorrelatedNoise(CoupledNoise):
         return np.array(planes), np.concatenate(pairs)
 
 
-def _autoregressive_precision(size: int, rho: float) -> Any:
-    """The inverse of the matrix rho^|i - j|."""
+def _diagonal(size: int, rho: float) -> Array:
     diagonal = np.full(size, 1 + rho**2)
     diagonal[0] -= rho**2
     diagonal[-1] -= rho**2
+    return diagonal
+
+
+def _autoregressive_precision(size: int, rho: float) -> Any:
+    """The inverse of the matrix rho^|i - j|."""
+    diagonal = _diagonal(size, rho)
     beside = np.full(size - 1, -rho)
     return sparse.diags_array([beside, diagonal, beside], offsets=[-1, 0, 1], shape=(size, size)) / (1 - rho**2)
 

@@ -17,9 +17,9 @@ def _knots(bits: int, octaves: int) -> Array:
     return np.asarray(2.0**octave * (1 + step / 2**bits))
 
 
-def tabulate_curve(function: Callable[[Array], Array]) -> Array:
+def tabulate_curve(function: Callable[[Array], Array], first: float = 1.0, octaves: int = CURVE_OCTAVES) -> Array:
     """In each bin, the cubic through four even points."""
-    knots = _knots(CURVE_BITS, CURVE_OCTAVES) - 1
+    knots = first * (_knots(CURVE_BITS, octaves) - 1)
     shares = np.linspace(0, 1, 4)
     values = function(knots[:-1] + shares[:, None] * np.diff(knots))
     return np.linalg.solve(np.vander(shares, increasing=True), values).T.astype(np.float32).ravel()

@@ -1,0 +1,86 @@
+"""The tracks of `cfar_kalman`: their hits and misses, and which begin, are confirmed and end.
+
+They lie side by side, with room for more: `means` (5, room), `covariances` (room, 4, 4), and a `history` with the
+columns below. A track's evidence is log(1 + strength) in each of its last frames, with 0 for a miss.
+"""
+
+import numpy as np
+
+from tbdrun.arrays import AMPLITUDE, KINEMATIC_SIZE, STATE_SIZE, Array
+from tbdrun.filters.kernels.association import MISS
+from tbdrun.filters.kernels.detection import insert_by_value
+from tbdrun.numerics.jit import inline, kernel
+
+SCORE, CONFIRMED, MISSES, EVIDENCE = range(4)
+ENDED = -1  # in place of the misses
+
+
+@kernel
+def note_hits(
+    means: Array,
+    history: Array,
+    found: Array,
+    strengths: Array,
+    amplitudes: Array,
+    places: Array,
+    low: Array,
+    high: Array,
+    tentative_misses: int,
+    confirmed_misses: int,
+) -> None:
+    """`found` is each track's detection. A track ends after more misses in a row than it is allowed, or with a
+    miss outside the frame.
+    """
+    for track in range(found.size):
+        own = history[track]
+        for column in range(EVIDENCE, own.size - 1):
+            own[column] = own[column + 1]
+        if found[track] == MISS:
+            own[-1] = 0
+            own[MISSES] += 1
+            ends = own[MISSES] > (confirmed_misses if own[CONFIRMED] else tentative_misses)
+            for axis in range(len(places)):
+                ends |= not low[axis] <= places[axis, track] <= high[axis]
+            if ends:
+                own[MISSES] = ENDED
+        else:
+            own[-1] = np.log1p(strengths[found[track]])
+            own[MISSES] = 0
+            means[AMPLITUDE, track] += (amplitudes[found[track]] - means[AMPLITUDE, track]) / 2
+
+
+@inline
+def _reorder(values: Array, order: Array, moved: Array) -> None:
+    for k in range(moved.size):
+        moved[k] = values[order[k]]
+    for k in range(moved.size):
+        values[k] = moved[k]
+
+
+@kernel
+def rank(means: Array, covariances: Array, history: Array, count: int, hits_needed: int, most: int) -> int:
+    """Confirm and score the first `count`, and keep those that have not ended, the best first. Gives their number."""
+    scores = np.empty(count)
+    order = np.empty(most, np.int64)
+    kept = 0
+    for track in range(count):
+        own = history[track]
+        evidence = 0.0
+        hits = 0
+        for column in range(EVIDENCE, own.size):
+            evidence += own[column]
+            hits += own[column] > 0
+        own[CONFIRMED] = max(own[CONFIRMED], hits >= hits_needed)
+        own[SCORE] = scores[track] = evidence + 0.01 if own[CONFIRMED] else -1 / (1 + evidence)
+        if own[MISSES] != ENDED:
+            kept = insert_by_value(order, kept, track, scores)
+
+    moved = np.empty(kept)
+    for row in range(STATE_SIZE):
+        _reorder(means[row], order, moved)
+    for column in range(history.shape[1]):
+        _reorder(history[:, column], order, moved)
+    for i in range(KINEMATIC_SIZE):
+        for j in range(KINEMATIC_SIZE):
+            _reorder(covariances[:, i, j], order, moved)
+    return kept
