@@ -9,6 +9,7 @@ from benchmarks.common import REFERENCE, ROOT
 from tbdrun.scenario.bundled import bundled
 
 TRIALS = {"sar": 400, "birth-proposals": 200, "lattice": 400, "lattice-k": 600, "range-doppler": 200}
+TRIALS |= dict.fromkeys(("radar", "manoeuvre", "sea-clutter", "crossing", "survey"), 40)
 
 
 def main():

@@ -1,6 +1,6 @@
 """The version numbers that a result folder records."""
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # The layout of a result folder. Raise it together with a migration, as store/format_1.py is one.
 FORMAT_VERSION = 2

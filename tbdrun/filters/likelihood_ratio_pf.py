@@ -30,7 +30,7 @@ class LikelihoodRatioFilter(ParticleFilter):
 
     def start(self) -> None:
         self.states: Array | None = None
-        self.log_ratios: deque[float] = deque(maxlen=self.parameters.integrate)
+        self.recent: deque[float] = deque(maxlen=self.parameters.integrate)
 
     def step(self, frame: Array) -> Estimate:
         count = self.parameters.particles
@@ -49,6 +49,6 @@ class LikelihoodRatioFilter(ParticleFilter):
             groups.append(fresh.times(math.log(fresh_share)))
 
         cloud = Cloud(groups, self.varying_rows)
-        self.log_ratios.append(cloud.log_total)
+        self.recent.append(cloud.log_total)
         self.states = cloud.resample(math.ceil((1 - reseed) * count), self.random)
-        return self.report(sum(self.log_ratios), cloud)
+        return self.report(sum(self.recent), cloud)

@@ -3,6 +3,7 @@
 A frame sees only a target's place in the image. So only that is sampled, and each particle is the mean of a
 Kalman filter that has been told its places exactly. The projection is linear to within centimetres, so the
 covariance depends on a particle's age alone, and a step is: mean = F mean + gain[age] x two normal draws.
+In Gaussian noise an unknown amplitude can be carried in the same way, with a variance for each particle.
 
 Two more things keep the particles varied. A newborn's velocity is drawn only after resampling, since no frame
 has seen it yet. And resampling follows a power of the weights, so that a faint track keeps its particles.
@@ -20,23 +21,18 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
-from tbdrun.arrays import COMMON, KINEMATIC, KINEMATIC_SIZE, STATE_SIZE, VX, VY, Array, X, Y
+from tbdrun.arrays import AMPLITUDE, COMMON, KINEMATIC, KINEMATIC_SIZE, STATE_SIZE, Array, Places
 from tbdrun.filters.bernoulli_pf import BernoulliFilter
 from tbdrun.filters.births.base import BIRTHS, AnyBirth
+from tbdrun.filters.kernels import marginal as kernels
 from tbdrun.filters.shared.cloud import Cloud, Group
 from tbdrun.filters.shared.particle import ParticleSpec
 from tbdrun.models.belief import Belief
-from tbdrun.models.kernels.geometry import RULED_OUT
 from tbdrun.models.model import Model
-from tbdrun.numerics.jit import kernel
-from tbdrun.numerics.random import next_normals, read_state, write_state
-from tbdrun.numerics.simd import WIDTH, full, where
-from tbdrun.numerics.simd_memory import load, store
-from tbdrun.numerics.special import exp, total
+from tbdrun.models.noise.shared.white import WhiteNoise
 from tbdrun.parameters.base import Problem
 from tbdrun.parameters.limits import ParticleCount
 
-AGE = -1  # a last row. Resampling keeps the order and births come last, so the oldest particles come first.
 _OLDEST = 200  # the gain has settled by then
 _FIXED = 1e-10  # cells²; with no process noise the place soon follows exactly
 
@@ -63,6 +59,14 @@ class MarginalFilter(BernoulliFilter):
             "prior, as a share of `max_speed`. 0 is the exact prior, which is always used on three axes and with "
             "a motion other than `constant_velocity`.",
         )
+        amplitude_blur: float = Field(
+            0.0,
+            ge=0,
+            le=0.57,
+            description="The same for an unknown amplitude, as a share of half its range. Above 0 it is carried and "
+            "not sampled, which gains most with few particles. That takes white Gaussian noise, a steady target of "
+            "known phase, `constant_velocity` and at most two axes; elsewhere it is sampled.",
+        )
         tempering: float = Field(
             0.7,
             ge=0.3,
@@ -80,14 +84,22 @@ class MarginalFilter(BernoulliFilter):
         super().__init__(parameters, model)
         self.birth_count = parameters.birth_particles or max(parameters.particles // 4, 1)
         self.carries_gaussians = model.motion.is_linear and model.frame.axes == 2
+        self.carries_amplitude = (
+            self.carries_gaussians
+            and parameters.amplitude_blur > 0
+            and AMPLITUDE in model.varying_rows
+            and isinstance(model.noise, WhiteNoise)
+            and not model.echo.shape
+        )
         self.reach = 1.0
         if self.carries_gaussians:
-            self.varying_rows = np.append(model.varying_rows, model.state.extended("age").row("age"))
+            self.rows = model.state.extended(*["amplitude variance"] * self.carries_amplitude, "age").size
+            self.varying_rows = np.append(model.varying_rows, range(STATE_SIZE, self.rows))
             # Gaussians of this blur, with means uniform over this share of the speeds, have the prior's variance.
             self.reach = math.sqrt(1 - 3 * parameters.velocity_blur**2)
             self.gains, self.covariances = kalman_by_age(model, model.max_speed * parameters.velocity_blur, _OLDEST)
             self.pull = self._pull_back
-        _share_ruled_out(*np.zeros((2, 1), np.float32))  # a warm-up may never need it; compile it off the clock
+        kernels.share_ruled_out(*np.zeros((2, 1), np.float32))  # a warm-up may never need it; compile it off the clock
 
     def start(self) -> None:
         super().start()
@@ -103,15 +115,23 @@ class MarginalFilter(BernoulliFilter):
         if self.lineage:
             self.lineage.revise(states)
         if self.carries_gaussians:
-            _advance(states, self._next_gains(), self.model.motion.period, self.random.lanes)
-            self.model.walk_amplitudes(states, self.random)
+            kernels.advance(states, self._next_gains(), self.model.motion.period, self.random.lanes)
+            if not self.carries_amplitude:
+                self.model.walk_amplitudes(states, self.random)
         else:
             self.model.advance(states, self.random)
+
+    def log_ratios(self, states: Array, cells: Places) -> tuple[Array, int]:
+        if not self.carries_amplitude:
+            return self.likelihood.evaluate(cells, states[AMPLITUDE], self.random)
+        outputs, energies, gone = self.likelihood.matched(cells)
+        kernels.weigh_amplitudes(states, outputs, energies, self.model.amplitude_q)
+        return outputs, gone
 
     def weigh_continuing(self, states: Array) -> tuple[Group, float]:
         group, gone = self.weigh(states, self.log_weights)
         if gone:  # by weight, as these particles do not weigh the same
-            gone = _share_ruled_out(self.log_weights, group.log_weights)
+            gone = kernels.share_ruled_out(self.log_weights, group.log_weights)
         return group, gone
 
     def propose_births(self, frame: Array) -> tuple[Array, Array | None]:
@@ -123,13 +143,10 @@ class MarginalFilter(BernoulliFilter):
         power = self.parameters.tempering
         tempered = cloud if power == 1 else Cloud(cloud.groups, cloud.rows, power)
         parents = tempered.select(self.parameters.particles, self.random)
-        at = 0
-        self.newborn = parents[-1].size
-        for group, chosen in zip(cloud.groups, parents, strict=True):
-            log_scale = group.log_scale - cloud.log_total
-            _inherit(group.log_weights, log_scale, 1 - power, chosen, self.log_weights, at)
-            at += chosen.size
-        _scale_to_mean_one(self.log_weights)
+        first, second = cloud.first, cloud.second
+        self.newborn = parents.indices.size - (parents.of_first if len(cloud.groups) > 1 else 0)
+        log_scales = (first.log_scale - cloud.log_total, second.log_scale - cloud.log_total)
+        kernels.inherit(first.log_weights, second.log_weights, log_scales, 1 - power, *parents, self.log_weights)
         return cloud.gather(parents)
 
     def _next_gains(self) -> Array:
@@ -154,7 +171,7 @@ class MarginalFilter(BernoulliFilter):
 
     def _pull_back(self, states: Array, later: Array) -> Array:
         surprises = later - self.model.motion.transition @ states[KINEMATIC]
-        gains = self._backward_gains[states[AGE].astype(np.intp)]
+        gains = self._backward_gains[states[kernels.AGE].astype(np.intp)]
         return np.asarray(states[KINEMATIC] + np.einsum("nij,jn->in", gains, surprises))
 
     def _draw_newborn_velocities(self, states: Array) -> None:
@@ -168,7 +185,14 @@ class MarginalFilter(BernoulliFilter):
     def _with_age(self, states: Array) -> Array:
         if not self.carries_gaussians:
             return states
-        return np.concatenate([states, np.zeros((1, states.shape[1]), np.float32)])
+        longer = np.zeros((self.rows, states.shape[1]), np.float32)
+        longer[COMMON] = states
+        if self.carries_amplitude:
+            low, high = self.model.amplitudes
+            blur = self.parameters.amplitude_blur
+            longer[AMPLITUDE] += (math.sqrt(1 - 3 * blur**2) - 1) * (states[AMPLITUDE] - self.model.amplitude)
+            longer[kernels.AMPLITUDE_VARIANCE] = (blur * (high - low) / 2) ** 2
+        return longer
 
 
 def kalman_by_age(model: Model, velocity_deviation: float, ages: int) -> tuple[Array, Array]:
@@ -200,59 +224,3 @@ def _kalman_step(model: Model, covariances: Array) -> tuple[Array, Array]:
     variances, directions = np.linalg.eigh(slope @ predicted @ slope.T)
     gains = predicted @ slope.T @ directions / np.sqrt(np.where(variances > _FIXED, variances, np.inf))[:, None]
     return gains, predicted - gains @ gains.swapaxes(1, 2)
-
-
-@kernel
-def _advance(states: Array, gains: Array, period: float, lanes: Array) -> None:
-    """Ages, in the last row, never rise along the array, so each run of one age has a constant gain."""
-    ages = states[AGE]
-    random = read_state(lanes)
-    start = 0
-    while start < ages.size:
-        age = ages[start]
-        low = start
-        end = ages.size
-        while end - low > 1:
-            middle = (low + end) // 2
-            low, end = (middle, end) if ages[middle] == age else (low, middle)
-        gain = gains[int(age)]
-        run = (states[X, :end], states[VX, :end], states[Y, :end], states[VY, :end])
-        for i in range(start, end, WIDTH):
-            random, first, second = next_normals(random)
-            for row in (X, Y):
-                velocity = load(run[row + 1], i, 0)
-                step = period * velocity + gain[row, 0] * first + gain[row, 1] * second
-                store(run[row], i, load(run[row], i, 0) + step)
-                store(run[row + 1], i, velocity + (gain[row + 1, 0] * first + gain[row + 1, 1] * second))
-        for i in range(start, end):
-            ages[i] = min(age + 1, len(gains) - 1)
-        start = end
-    write_state(lanes, random)
-
-
-@kernel
-def _inherit(log_weights: Array, log_scale: float, power: float, parents: Array, out: Array, at: int) -> None:
-    """Each child gets a power of its parent's weight."""
-    children = out[at:]
-    for i in range(parents.size):
-        children[i] = power * (log_weights[parents[i]] + log_scale)
-
-
-@kernel
-def _scale_to_mean_one(log_weights: Array) -> None:
-    """The weights come in at most 1, and the largest is far above float32's least."""
-    sums = full(0.0)
-    for i in range(0, log_weights.size, WIDTH):
-        sums += exp(load(log_weights, i, -np.inf))
-    shift = np.log(total(sums) / log_weights.size)
-    for i in range(0, log_weights.size, WIDTH):
-        store(log_weights, i, load(log_weights, i, 0) - shift)
-
-
-@kernel
-def _share_ruled_out(before: Array, after: Array) -> float:
-    """The share of the weights `before`, which have mean 1, on the particles that `after` rules out."""
-    sums = full(0.0)
-    for i in range(0, before.size, WIDTH):
-        sums += where(load(after, i, 0) <= RULED_OUT, exp(load(before, i, 0)), 0)
-    return min(float(total(sums)) / before.size, 1.0)

@@ -8,7 +8,7 @@ from tbdrun.arrays import Array, Places
 from tbdrun.models.averaging import average_over_power
 from tbdrun.models.kernels.geometry import rule_out_beyond
 from tbdrun.models.kernels.pooled import pooled_ratios
-from tbdrun.models.kernels.ratios import window_ratios
+from tbdrun.models.kernels.ratios import Matched, window_ratios
 from tbdrun.models.kernels.windows import Windows
 from tbdrun.models.noise import Noise
 from tbdrun.models.sensors import Sensor
@@ -31,8 +31,7 @@ class Likelihood:
 
     def load(self, frame: Array) -> None:
         image = frame.reshape(self.window.shape)
-        law = self._law.kernel_law
-        self._is_in_kernels = law is not None and (law.takes_gaps or not np.isnan(image).any())
+        self._is_in_kernels = self._law.suits_kernel(image)
         if self._is_in_kernels:
             self._cells[...] = self._law.for_kernel(image)
         else:
@@ -61,6 +60,15 @@ class Likelihood:
         if random:
             return self._given_power(places, self.noise.echo.fade(amplitudes, random))
         return average_over_power(lambda gains: self._given_power(places, amplitudes * gains), self.noise.echo.shape)
+
+    def matched(self, places: Places) -> tuple[Array, Array, int]:
+        """In white Gaussian noise: Σ h z and Σ h² for an amplitude of 1, in noise units, and the number outside."""
+        assert self._law.kernel_law
+        count = places[0].size
+        out = np.empty(2 * count, np.float32)
+        windows = self.window.around(places, np.ones(count, np.float32))
+        outside = window_ratios(Matched(*self._law.kernel_law.formula), 0.0, self._planes, tuple(windows), out)
+        return out[:count], out[count:], outside
 
     def _given_power(self, places: Places, amplitudes: Array) -> tuple[Array, int]:
         is_light = self._is_in_kernels and self.window.has_small_table

@@ -51,6 +51,8 @@ class Model:
         self._box = np.zeros((2, self.state.size))  # the lowest and the highest newborn
         self._box[:, self.velocity_rows] = [[-self.max_speed], [self.max_speed]]
         self._box[:, AMPLITUDE] = self.amplitudes
+        self._boxes: dict[float, tuple[Array, Array]] = {}  # its two rows, by the share of the speeds
+        self._is_drawn_once = bool(self.echo.shape_by("trial"))
         self._mean_density = self._mean_birth_density()
         self.has_uniform_births = self._mean_density is None
         self._fit_moments()
@@ -100,13 +102,12 @@ class Model:
 
     def states_at(self, cells: Array, random: Random, speed_share: float = 1.0) -> Array:
         """Newborn states (state rows, n) that appear at `cells`, with everything else drawn from the prior."""
-        states = np.empty((self.state.size, cells.shape[1]), np.float32)
-        box = self._box
-        if speed_share != 1:
-            box = box.copy()
-            box[:, VX] *= speed_share
-            box[:, VY] *= speed_share
-        kernels.fill_box(states, box[LOW], box[HIGH], random.lanes)
+        states = np.empty((self._box.shape[1], cells.shape[1]), np.float32)
+        if speed_share not in self._boxes:
+            box = self._box.copy()
+            box[:, [VX, VY]] *= speed_share
+            self._boxes[speed_share] = (box[LOW], box[HIGH])
+        kernels.fill_box(states, *self._boxes[speed_share], random.lanes)
         self.sensor.place_newborn(states[COMMON], cells, speed_share * self.max_speed, random)
         self.motion.begin(states, random)
         self.draw_powers(states, random)
@@ -114,7 +115,7 @@ class Model:
 
     def draw_powers(self, states: Array, random: Random) -> None:
         """Turn newborn states' mean amplitudes into their own, where a power is drawn once a trial."""
-        if self.echo.shape_by("trial"):
+        if self._is_drawn_once:
             states[AMPLITUDE] = self.echo.fade(states[AMPLITUDE], random)
 
     def draw_states(self, count: int, random: Random) -> Array:

@@ -99,7 +99,7 @@ def systematic(weights: Array, density: float, offset: float, count: int) -> Arr
 @kernel
 def take_columns(source: Array, rows: Array, columns: Array, out: Array, at: int) -> None:
     """out[:, at:at + len(columns)] = source[:, columns], where only `rows` differ from column to column."""
-    for row in range(source.shape[0]):
+    for row in range(source.shape[0] if columns.size else 0):
         values = source[row]
         target = out[row, at : at + columns.size]
         varies = False

@@ -27,7 +27,7 @@ from tbdrun.studies.recipes import Recipes, differences
 from tbdrun.studies.rerun import is_reproduced
 from tbdrun.studies.stored_scenario import read_scenario
 from tbdrun.studies.varied import remade
-from tbdrun.version import RESULTS_VERSION
+from tbdrun.version import RESULTS_VERSION, __version__
 
 
 @dataclass(frozen=True)
@@ -98,7 +98,7 @@ def replay_trial(
     title = f"{manifest.name}: {'noise-only ' * noise_only}trial {trial}, {where}"
     if differing:
         _refuse_unless_elsewhere(store, record, point, differing)
-        title = f"Scores differ from those stored on another machine. {title}"
+        title = f"Scores differ from those stored by another machine or release. {title}"
     return Replay(title, manifest.unit, trials.world.model, truth, frames, list(shown), filters)
 
 
@@ -119,7 +119,7 @@ def _having(store: Store, point: int, kind: Kind, trial: int, labels: Sequence[s
 
 
 def _refuse_unless_elsewhere(store: Store, record: PointRecord, point: Point, labels: list[str]) -> None:
-    """Another processor changes last bits, which resampling magnifies. That excuses only an unchanged scenario."""
+    """Another processor or release changes last bits, which resampling magnifies. That excuses only an unchanged scenario."""
     manifest = store.manifest
     changes = ""
     if manifest.recipes:
@@ -131,7 +131,9 @@ def _refuse_unless_elsewhere(store: Store, record: PointRecord, point: Point, la
     else:
         whole = read_scenario(store.folder, manifest)
         is_unchanged = format_1_identity(whole, manifest.varied_keys, point.digest) == manifest.identity
-    if is_unchanged and manifest.machine.get("processor") != environment()["machine"]["processor"]:
+    is_same_machine = manifest.machine.get("processor") == environment()["machine"]["processor"]
+    is_same_release = manifest.versions.get("tbdrun") == __version__
+    if is_unchanged and not (is_same_machine and (is_same_release or point.scenario.plugins())):
         return
     cause = changes or f"its {SCENARIO}, a recording or some code has changed"
     raise InputError(

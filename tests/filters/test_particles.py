@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import stats
 from scipy.special import expit, logsumexp
 
 import tbdrun
@@ -117,3 +118,26 @@ def test_tuned_filters_agree_with_plain_float64_numpy(name, label, peer):
     assert_mean((expit(ours.score[0]) - expit(theirs[:, 0])).mean(axis=1), 0)
     errors = [np.log1p(np.abs(x - ours.outcome.truth[:, 0])) for x in (ours.outcome.estimates[:, 0, 1], theirs[:, 1])]
     assert_mean(np.nanmean(errors[0] - errors[1], axis=1), 0)
+
+
+def test_a_carried_amplitude_is_the_integral_over_its_gaussian():
+    spec = {"type": "marginal_pf", "amplitude_blur": 0.5, "window": 5}
+    tracker = Trials(small(filters={"f": spec}, assume__snr_db=[0, 12])).filters["f"]
+    frame = np.random.default_rng(0).normal(1, 2, tracker.model.sensor.shape).astype(np.float32)
+    tracker.likelihood.load(frame)
+    states = np.float32([[6.3, 0, 5.1, 0, 4, 2.25, 0], [-9, 0, 5.1, 0, 4, 2.25, 0]]).T.copy()
+    cells = tracker.model.sensor.coordinates(states)
+    amplitudes, step = np.linspace(-8, 16, 2001, retstep=True)
+    posterior = np.exp(tracker.likelihood.log_ratio([5.1, 6.3], amplitudes)) * stats.norm.pdf(amplitudes, 4, 1.5)
+    (found, outside), gone = tracker.log_ratios(states, cells)
+    assert found == pytest.approx(np.log(posterior.sum() * step), abs=1e-4)
+    assert states[4, 0] == pytest.approx(np.average(amplitudes, weights=posterior), abs=1e-4)
+    assert states[5, 0] == pytest.approx(np.cov(amplitudes, aweights=posterior, ddof=0), abs=1e-4)
+    assert (outside, gone) == (pytest.approx(-1e30), 1)
+
+
+def test_carrying_the_amplitude_converges_to_the_same_answer():
+    filters = {str(blur): {"type": "marginal_pf", "particles": 6000, "amplitude_blur": blur} for blur in (0, 0.3)}
+    sampled, carried = expit(run(small(filters=filters, assume__snr_db=[2, 11], assume__amplitude_q=0.01), 20).score)
+    assert np.abs(sampled - carried).mean() < 0.02
+    assert_mean((sampled - carried).mean(axis=1), 0, slack=0.003)

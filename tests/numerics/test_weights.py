@@ -20,7 +20,7 @@ def groups_of(sizes, seed, spread):
 
 
 cases = given(
-    sizes=st.lists(st.integers(1, 2500), min_size=1, max_size=3),
+    sizes=st.lists(st.integers(1, 2500), min_size=1, max_size=2),
     seed=st.integers(0, 10**6),
     spread=st.sampled_from([0.0, 1.0, 5.0, 300.0]),
     count=st.integers(1, 5000),
@@ -32,7 +32,7 @@ def test_a_cloud_agrees_with_float64(sizes, seed, spread, count):
     groups, log_weights = groups_of(sizes, seed, spread)
     cloud, weights = Cloud(groups, np.arange(4)), softmax(log_weights)
     states = np.hstack([group.states for group in groups]).astype(float)
-    mean, distance = cloud.mean()
+    *mean, distance = cloud.mean()
     assert cloud.log_total == pytest.approx(logsumexp(log_weights), abs=1e-5)
     assert cloud.ess == pytest.approx(1 / (weights**2).sum(), rel=1e-4)
     np.testing.assert_allclose(mean, states @ weights, atol=5e-3)

@@ -63,7 +63,7 @@ class GuidedBirths(Births):
 
     def draw(self, chosen: Any, chances: Array, count: int, random: Random) -> tuple[Array, Array]:
         """Share the births among the `chosen` candidates by their `chances`, uniformly within each cell."""
-        cells = random.uniform(self.model.frame.axes, count)
+        cells = random.uniform(len(self.edges), count)
         offset = random.generator.random()
         log_weights = proposals.scatter(self.candidates[chosen], chances, self.prior[chosen], self.edges, offset, cells)
         if not self.model.has_uniform_births:

@@ -61,16 +61,16 @@ def densest_cell(histogram: Array, smooth: bool) -> tuple[int, int]:
 
 @kernel
 def keep_near(
-    rows: Array, columns: Array, weights: Array, row: int, column: int, row_reach: float, column_reach: float
-) -> tuple[Array, float]:
-    """The weights of the particles near a cell, with 0 for the others, and their sum."""
-    kept = np.empty_like(weights)
+    rows: Array, columns: Array, weights: Array, row: int, column: int, reach: tuple[float, float], kept: Array
+) -> float:
+    """Fill `kept` with the weights of the particles near a cell, and 0 for the others. Gives their sum."""
+    down, across = reach
     total = 0.0
     for i in range(weights.size):
-        near = (abs(rows[i] - f32(row)) <= f32(row_reach)) & (abs(columns[i] - f32(column)) <= f32(column_reach))
+        near = (abs(rows[i] - f32(row)) <= f32(down)) & (abs(columns[i] - f32(column)) <= f32(across))
         kept[i] = weights[i] if near else ZERO
         total += kept[i]
-    return kept, total
+    return total
 
 
 @kernel

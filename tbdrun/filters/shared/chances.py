@@ -5,11 +5,11 @@ import math
 
 def log_chance(p: float) -> float:
     """Finite even at 0, so that a certain target still has a finite score."""
-    return math.log(max(p, 1e-300))
+    return math.log(p if p > 1e-300 else 1e-300)
 
 
 def log_add(a: float, b: float) -> float:
-    return max(a, b) + math.log1p(math.exp(-abs(a - b)))
+    return a + math.log1p(math.exp(b - a)) if a > b else b + math.log1p(math.exp(a - b))
 
 
 def log_odds(p: float) -> float:

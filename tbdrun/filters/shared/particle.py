@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 from pydantic import Field
 
-from tbdrun.arrays import AMPLITUDE, COMMON, VX, VY, Array
+from tbdrun.arrays import AMPLITUDE, COMMON, VX, VY, Array, Places
 from tbdrun.filters.base import Estimate
 from tbdrun.filters.births import build_births
 from tbdrun.filters.births.base import BIRTHS, AnyBirth
@@ -79,7 +79,7 @@ class ParticleFilter(WindowedFilter, SmoothingFilter):
         A target that leaves, or falls below the least speed, is absent, so those particles get no weight here.
         """
         cells = self.model.sensor.coordinates(states[COMMON])
-        log_ratios, gone = self.likelihood.evaluate(cells, states[AMPLITUDE], self.random)
+        log_ratios, gone = self.log_ratios(states, cells)
         if self.model.min_speed:
             too_slow = np.flatnonzero(states[VX] ** 2 + states[VY] ** 2 < self.model.min_speed**2)
             gone += int(np.count_nonzero(log_ratios[too_slow] > RULED_OUT))
@@ -88,12 +88,15 @@ class ParticleFilter(WindowedFilter, SmoothingFilter):
             log_ratios += log_weights
         return Group(states, cells, log_ratios, -math.log(log_ratios.size)), gone / log_ratios.size
 
+    def log_ratios(self, states: Array, cells: Places) -> tuple[Array, int]:
+        return self.likelihood.evaluate(cells, states[AMPLITUDE], self.random)
+
     def report(self, score: float, cloud: Cloud) -> Estimate:
         """The cloud has been resampled by now."""
         self._cloud = cloud
         if self.lineage:
             self.lineage.add(cloud, self.log_weights, score if self.bayesian else None)
-        state, spread = cloud.mode(self.model.sensor) if self.parameters.estimate == "map" else cloud.mean()
+        *state, spread = cloud.mode(self.model.sensor) if self.parameters.estimate == "map" else cloud.mean()
         return Estimate._make((score, *state, cloud.ess, spread))
 
     def particles(self) -> Array | None:

@@ -24,6 +24,10 @@ class Gaussian(NamedTuple):
     scale: float
 
 
+class Matched(NamedTuple):
+    scale: float
+
+
 class Rician(NamedTuple):
     scale: float
 
@@ -39,6 +43,11 @@ class Swerling3(NamedTuple):
 def _gaussian(law: Any, z: Any, h: Any, terms: Any, product: Any) -> Any:
     """z h - h²/2"""
     return terms + where(z == z, h * (z - 0.5 * h), 0), product
+
+
+def _matched(law: Any, z: Any, h: Any, terms: Any, product: Any) -> Any:
+    """z h, and h² in place of a factor: the Gaussian ratio at any amplitude follows from their sums"""
+    return terms + where(z == z, h * z, 0), product + where(z == z, h * h, 0)
 
 
 def _rician(law: Any, z: Any, h: Any, terms: Any, product: Any) -> Any:
@@ -64,7 +73,7 @@ def _swerling3(law: Any, z: Any, h: Any, terms: Any, product: Any) -> Any:
     return terms + u + LN2 * exponent, mantissa
 
 
-_LAWS = {Gaussian: _gaussian, Rician: _rician, Swerling1: _swerling1, Swerling3: _swerling3}
+_LAWS = {Gaussian: _gaussian, Matched: _matched, Rician: _rician, Swerling1: _swerling1, Swerling3: _swerling3}
 
 
 def _add_cell(law: Any, z: Any, h: Any, terms: Any, product: Any) -> Any:
@@ -82,6 +91,7 @@ def window_ratios(law: Any, log_factor: float, plane: Array, fields: Any, out: A
 
     `log_factor` multiplies the log of the product of the factors, and is 0 for a law without any.
     `fields` are those of `Windows` in a plain tuple, which numba takes from Python a microsecond sooner.
+    If `out` is twice as long as the particles, its second half gets the product less 1, which is for `Matched`.
     The loops are short and take turns, because one long loop runs out of registers.
     """
     windows = Windows(*fields)
@@ -90,7 +100,8 @@ def window_ratios(law: Any, log_factor: float, plane: Array, fields: Any, out: A
     values = np.empty(4 * BLOCK, np.float32)
     sums = np.empty(2 * BLOCK, np.float32)
     outside = full(0.0)
-    for start in range(0, out.size, BLOCK):
+    particles = windows.amplitudes.size
+    for start in range(0, particles, BLOCK):
         count = lay_out(windows, start, law.scale, scratch)
         for i in range(0, count, WIDTH):
             put(sums, i, full(0.0))
@@ -118,9 +129,11 @@ def window_ratios(law: Any, log_factor: float, plane: Array, fields: Any, out: A
         for i in range(0, count, WIDTH):
             ratio = get(sums, i) + log_factor * log(get(sums, BLOCK + i)) if log_factor else get(sums, i)
             inside = in_frame(windows.places, start + i, windows.geometry)
-            store(out, start + i, where(inside, ratio, RULED_OUT))
+            store(out[:particles], start + i, where(inside, ratio, RULED_OUT))
+            if out.size > particles:
+                store(out, particles + start + i, get(sums, BLOCK + i) - 1)
             outside += where(inside, 0, 1)
-    return min(int(total(outside)), out.size)
+    return min(int(total(outside)), particles)
 
 
 @kernel

@@ -49,7 +49,6 @@ class KernelLaw(NamedTuple):
     is_pooled: bool = False
     planes: int = 1
     is_by_cell: bool = True  # whether `for_kernel` takes any cells, and not only whole frames
-    takes_gaps: bool = True  # whether it holds for a frame with missing cells
 
 
 class LinearView(NamedTuple):
@@ -123,6 +122,10 @@ class Noise(Part, ABC):
     def fluctuate(self, signal: Array, random: Random) -> Array:
         """The signal of some frames as `echo` varies it. With a phase it is complex."""
         return self.echo.vary(signal, random, self.frame_kind == "complex", self.look_count)
+
+    def suits_kernel(self, frame: Array) -> bool:
+        """Whether `kernel_law` holds for this frame."""
+        return self.kernel_law is not None
 
     def for_kernel(self, frames: Array) -> Array:
         """The frames in the units that `kernel_law` takes."""

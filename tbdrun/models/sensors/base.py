@@ -25,6 +25,7 @@ from tbdrun.parameters.limits import CellCount
 
 Blur = Annotated[float, Field(ge=0.01, le=1000)]
 _AXIS_NAMES = ("row", "column", "layer")
+_ROW_AND_COLUMN = np.array([Y, X])
 _LAST_EXPONENT = 30  # where a Gaussian response ends, short of the slow denormals
 
 
@@ -127,7 +128,7 @@ class Sensor(Part, ABC):
 
     def to_cells(self, states: Array) -> Array:
         """Where states (5, n) appear in the frame, as (axes, n). A state is x, vx, y, vy, amplitude."""
-        return states[[Y, X]]
+        return states.take(_ROW_AND_COLUMN, axis=0)
 
     def place(self, states: Array, cells: Array) -> None:
         """The inverse of `to_cells`: change what the frame can see of `states` so that they appear at `cells`."""

@@ -26,6 +26,7 @@ from tbdrun.parameters.base import Problem
 # log h_2n is tabulated against log e. It can be infinite at 0, which quantised data reach, so e stops at 1e-12.
 _LOG_START = math.log(1e-12)
 _KNOTS_PER_UNIT = 48.0
+_BRIGHTEST = 100  # times the RMS, which is 40 dB
 _KNOTS = np.arange(int(64 * _KNOTS_PER_UNIT))
 
 
@@ -138,6 +139,10 @@ class Clutter(CoupledNoise):
         numbers = np.arange(energies.size).reshape(energies.shape)[..., columns // self.texture_cells]
         counts = np.add.reduceat(known, starts, axis=-1, dtype=np.intp)
         return Groups(np.where(known, numbers, -1), energies.ravel(), counts.ravel())
+
+    def suits_kernel(self, frame: Array) -> bool:
+        """Taking a bright target out of a group's energy leaves too few of float32's digits."""
+        return self.texture_cells == 1 or not (np.abs(frame.real) > _BRIGHTEST * self.power**0.5).any()
 
     def for_kernel(self, frames: Array) -> Array:
         assert self.kernel_law

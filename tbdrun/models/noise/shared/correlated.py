@@ -33,7 +33,7 @@ class CorrelatedNoise(CoupledNoise):
         if self.covariance is None:
             rho = parameters.correlation
             law = pooled.Autoregressive(self.power**-0.5 / (1 - rho**2), rho)
-            self.kernel_law = KernelLaw(law, is_pooled=True, planes=3, is_by_cell=False, takes_gaps=False)
+            self.kernel_law = KernelLaw(law, is_pooled=True, planes=3, is_by_cell=False)
             self._planes = np.empty((3, *shape), np.float32)
             self._planes[1:] = np.meshgrid(*(_diagonal(size, rho) for size in shape), indexing="ij")
 
@@ -64,6 +64,9 @@ class CorrelatedNoise(CoupledNoise):
             for index in range(1, len(lines)):
                 lines[index] = rho * lines[index - 1] + (1 - rho**2) ** 0.5 * lines[index]
         return np.asarray(signal + self.power**0.5 * noise, np.float32)
+
+    def suits_kernel(self, frame: Array) -> bool:
+        return self.kernel_law is not None and not np.isnan(frame).any()
 
     def for_kernel(self, frames: Array) -> Array:
         assert self.kernel_law

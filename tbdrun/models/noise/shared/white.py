@@ -14,7 +14,8 @@ from tbdrun.models.window import Template
 class WhiteNoise(Noise):
     def __init__(self, parameters: Any) -> None:
         super().__init__(parameters)
-        self.kernel_law = KernelLaw(ratios.Gaussian(1 / self.deviation), log_factor=0.0)
+        self._scale = 1 / self.deviation
+        self.kernel_law = KernelLaw(ratios.Gaussian(self._scale), log_factor=0.0)
 
     @property
     @abstractmethod
@@ -25,7 +26,7 @@ class WhiteNoise(Noise):
         return np.asarray((values.real - signal / 2) * signal / self.deviation**2)
 
     def for_kernel(self, frames: Array) -> Array:
-        return np.asarray(frames.real * (1 / self.deviation))
+        return np.asarray(frames.real * self._scale)
 
     def ratio_map(self, frames: Array, template: Template) -> Array:
         return matched_filter(frames.real, self.deviation**2, template)

@@ -1,0 +1,96 @@
+"""The loops of `marginal_pf`."""
+
+import numpy as np
+
+from tbdrun.arrays import AMPLITUDE, STATE_SIZE, VX, VY, Array, X, Y
+from tbdrun.models.kernels.geometry import RULED_OUT
+from tbdrun.numerics.jit import kernel
+from tbdrun.numerics.random import next_normals, read_state, write_state
+from tbdrun.numerics.simd import WIDTH, full, where
+from tbdrun.numerics.simd_memory import load, store
+from tbdrun.numerics.special import exp, log, total
+
+AMPLITUDE_VARIANCE = STATE_SIZE  # a row, where the amplitude is carried
+AGE = -1  # a last row. Resampling keeps the order and births come last, so the oldest particles come first.
+
+
+@kernel
+def advance(states: Array, gains: Array, period: float, lanes: Array) -> None:
+    """Ages, in the last row, never rise along the array, so each run of one age has a constant gain."""
+    ages = states[AGE]
+    random = read_state(lanes)
+    start = 0
+    while start < ages.size:
+        age = ages[start]
+        low = start
+        end = ages.size
+        while end - low > 1:
+            middle = (low + end) // 2
+            low, end = (middle, end) if ages[middle] == age else (low, middle)
+        gain = gains[int(age)]
+        run = (states[X, :end], states[VX, :end], states[Y, :end], states[VY, :end])
+        for i in range(start, end, WIDTH):
+            random, first, second = next_normals(random)
+            for row in (X, Y):
+                velocity = load(run[row + 1], i, 0)
+                step = period * velocity + gain[row, 0] * first + gain[row, 1] * second
+                store(run[row], i, load(run[row], i, 0) + step)
+                store(run[row + 1], i, velocity + (gain[row + 1, 0] * first + gain[row + 1, 1] * second))
+        for i in range(start, end):
+            ages[i] = min(age + 1, len(gains) - 1)
+        start = end
+    write_state(lanes, random)
+
+
+@kernel
+def inherit(
+    first: Array,
+    second: Array,
+    log_scales: tuple[float, float],
+    power: float,
+    parents: Array,
+    of_first: int,
+    out: Array,
+) -> None:
+    """Each child gets a power of its parent's weight, scaled so that the mean is 1."""
+    for i in range(of_first):
+        out[i] = power * (first[parents[i]] + log_scales[0])
+    for i in range(of_first, parents.size):
+        out[i] = power * (second[parents[i]] + log_scales[1])
+    sums = full(0.0)  # the weights are at most 1, and the largest is far above float32's least
+    for i in range(0, out.size, WIDTH):
+        sums += exp(load(out, i, -np.inf))
+    shift = np.log(total(sums) / out.size)
+    for i in range(0, out.size, WIDTH):
+        store(out, i, load(out, i, 0) - shift)
+
+
+@kernel
+def weigh_amplitudes(states: Array, outputs: Array, energies: Array, step_variance: float) -> None:
+    """A Kalman filter on each particle's amplitude, in place. `outputs`, which are Σ h z, become the log ratios.
+
+    `energies` are Σ h², and both are for an amplitude of 1 and in noise units. The variance is left as that of the
+    next frame.
+    """
+    means = states[AMPLITUDE]
+    variances = states[AMPLITUDE_VARIANCE]
+    for i in range(0, means.size, WIDTH):
+        mean = load(means, i, 0)
+        variance = load(variances, i, 0)
+        is_inside = load(outputs, i, 0) > RULED_OUT
+        output = where(is_inside, load(outputs, i, 0), 0)
+        energy = load(energies, i, 0)
+        shrink = 1 / (1 + variance * energy)
+        fit = mean * (output - 0.5 * mean * energy) + 0.5 * variance * output * output
+        store(outputs, i, where(is_inside, fit * shrink + 0.5 * log(shrink), RULED_OUT))
+        store(means, i, (mean + variance * output) * shrink)
+        store(variances, i, variance * shrink + step_variance)
+
+
+@kernel
+def share_ruled_out(before: Array, after: Array) -> float:
+    """The share of the weights `before`, which have mean 1, on the particles that `after` rules out."""
+    sums = full(0.0)
+    for i in range(0, before.size, WIDTH):
+        sums += where(load(after, i, 0) <= RULED_OUT, exp(load(before, i, 0)), 0)
+    return min(float(total(sums)) / before.size, 1.0)
