@@ -42,6 +42,7 @@ bench: .venv/.bench  ## Against NumPy, JAX and hmmlearn; fills in docs/speed.md
 
 bench-scale: .venv/.run  ## Scaling, memory, workers, start-up and a profile; fills in docs/speed.md
 	$(BIN)/python -m benchmarks.scale
+	$(BIN)/python -m benchmarks.ratios
 
 bench-trust: .venv/.run  ## Coverage, calibration, kills and the power of compare; fills in docs/checks.md
 	$(BIN)/python -m benchmarks.trust

@@ -17,7 +17,7 @@ from scipy.special import expit
 
 import tbdrun
 from benchmarks.common import hardware, publish, table
-from benchmarks.peers import dense, jax_sar, plain
+from benchmarks.peers import dense, jax_sar, plain, plain_several
 from tbdrun.simulation.trial import Trials
 from tbdrun.simulation.world import Kind
 
@@ -33,14 +33,19 @@ def race(scenario, label, peer, simulate=None):
         _, frames = trials.simulate(Kind.TARGET, trial)
         began = began if simulate else time.process_time()
         with trials.watching(label, Kind.TARGET, trial) as tracker:
-            ours = tracker.run(frames)[0][0]
+            ours = expit(tracker.run(frames)[0][0] - threshold)
+            if scenario.targets:  # the expected number of targets
+                tracks = tracker.take_tracks()
+                ours = np.bincount(tracks.frames, expit(tracks.scores), len(frames))
         our_time, rng = time.process_time() - began, np.random.default_rng(trial)
         began = time.process_time()
         if simulate:
             simulate(scenario, rng)  # timed, though both filters then take the same frames
-        theirs = peer(frames, trial, rng)[0]
+        theirs = peer(frames, trial, rng)
         times.append((our_time, time.process_time() - began))
-        gaps.append(np.mean(expit(ours - threshold) - expit(theirs - threshold)))
+        if scenario.targets:
+            theirs = [sum(p_exist for p_exist, *_ in tracks) for tracks in theirs]
+        gaps.append(np.mean(ours - (theirs if scenario.targets else expit(theirs[0] - threshold))))
     error = np.std(gaps, ddof=1) / len(gaps) ** 0.5
     return *np.median(times[2:], axis=0), np.mean(gaps), error
 
@@ -49,7 +54,11 @@ def cases():
     """Name, peer, units of work in a frame, and the arguments of the race."""
 
     def numpy_peer(function, scenario, label):
-        return scenario, label, lambda frames, _, rng: function(scenario, label, frames.astype(np.float64), rng)
+        return (
+            scenario,
+            label,
+            lambda frames, _, rng: function(scenario, label, frames.astype(np.result_type(frames, float)), rng),
+        )
 
     sar, births, doppler = map(tbdrun.load_scenario, ("sar", "birth-proposals", "range-doppler"))
     in_jax = jax_sar.build(sar, "pf")
@@ -59,6 +68,15 @@ def cases():
     yield "birth-proposals `brightest`", "NumPy", 20_000, numpy_peer(plain.existence_image, births, "brightest")
     single = numpy_peer(plain.likelihood_ratio_range_doppler, doppler, "single-frame")
     yield "range-doppler `single-frame`", "NumPy", 20_000, single
+    clutter = tbdrun.load_scenario("birth-proposals", {"noise": {"type": "k", "shape": 1.5}})
+    yield (
+        "birth-proposals `brightest`, in K clutter",
+        "NumPy",
+        20_000,
+        numpy_peer(plain.existence_image, clutter, "brightest"),
+    )
+    several = numpy_peer(plain_several.multi_bernoulli, tbdrun.load_scenario("crossing"), "multi")
+    yield "crossing `multi`", "NumPy and SciPy", 64 * 64, several
     for cells in (80, 800):
         lattice = tbdrun.load_scenario("lattice", {"sensor.cells": [cells]})
         forward = dense.build_hmmlearn(lattice, "grid")

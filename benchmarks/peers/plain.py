@@ -5,8 +5,10 @@ user would: separable responses, a padded frame, flat gathers, `i0e`, and resamp
 Each gives the score and the position estimate for every frame.
 """
 
+from functools import cache
+
 import numpy as np
-from scipy.special import i0e
+from scipy.special import i0e, kve
 
 LIGHT = 299_792_458.0
 
@@ -50,8 +52,10 @@ def windows(frame, row, column, size, profile):
     offsets = np.arange(-half, half + 1)[:, None]
     i = np.rint(row).astype(np.intp).clip(0, rows - 1) + offsets
     j = np.rint(column).astype(np.intp).clip(0, columns - 1) + offsets
-    down, across = profile(0, i - row) * ((i >= 0) & (i < rows)), profile(1, j - column) * ((j >= 0) & (j < columns))
     values = np.pad(frame, half).ravel().take(((i + half) * (columns + 2 * half))[:, None] + (j + half))
+    if profile is None:
+        return values, None, inside
+    down, across = profile(0, i - row) * ((i >= 0) & (i < rows)), profile(1, j - column) * ((j >= 0) & (j < columns))
     return values, down[:, None] * across, inside
 
 
@@ -111,9 +115,20 @@ def bernoulli_sar(scenario, label, frames, rng):
     return np.array(found).T
 
 
+@cache
+def k_log_density(shape, power):
+    """Of a complex cell of K clutter against its power, less a constant. A fine table spares the Bessel function."""
+    logs, step = np.linspace(-28, 14, 40_000, retstep=True)
+    x = 2 * np.sqrt(shape * np.exp(logs) / power)
+    table = (shape - 1) * np.log(x) + np.log(kve(shape - 1, x)) - x
+    return lambda powers: table.take(((np.log(powers + 1e-12) - logs[0]) / step + 0.5).astype(np.intp), mode="clip")
+
+
 def existence_image(scenario, label, frames, rng):
     """Straka's filter with `brightest` births. Only the alive particles are stored and weighed."""
-    spec, belief, sigma = scenario.filters[label], scenario.belief(label), scenario.noise.sigma
+    spec, belief, noise = scenario.filters[label], scenario.belief(label), scenario.noise
+    sigma = noise.power**0.5 if noise.type == "k" else noise.sigma
+    log_density = k_log_density(noise.shape, noise.power) if noise.type == "k" else None
     low, high = sigma * 10 ** (np.array(belief.snr_db) / 20)
     states, found = np.empty((5, 0)), []
 
@@ -126,13 +141,17 @@ def existence_image(scenario, label, frames, rng):
         old = states.shape[1]
         move(states, belief.motion.q, scenario.period, rng)
         states[4] += belief.amplitude_q**0.5 * rng.standard_normal(old)
-        y, x = in_brightest(frame, spec.birth.cells, born, rng)
+        y, x = in_brightest(frame.real, spec.birth.cells, born, rng)
         vx, vy = rng.uniform(-belief.max_speed, belief.max_speed, (2, born))
         states = np.hstack([states, [x, vx, y, vy, rng.uniform(low, high, born)]])
         z, h, inside = windows(frame, states[2], states[0], spec.window, profile)
         a = states[4]
-        fit = a * np.einsum("ijn,ijn->n", z, h) - a * a / 2 * np.einsum("ijn,ijn->n", h, h)
-        log_weights = np.where(inside, fit / sigma**2, -np.inf)
+        if log_density:
+            without, _, _ = windows(log_density(np.abs(frame) ** 2), states[2], states[0], spec.window, None)
+            fit = np.where(h > 0, log_density((z.real - a * h) ** 2 + z.imag**2) - without, 0).sum(axis=(0, 1))
+        else:
+            fit = (a * np.einsum("ijn,ijn->n", z, h) - a * a / 2 * np.einsum("ijn,ijn->n", h, h)) / sigma**2
+        log_weights = np.where(inside, fit, -np.inf)
         log_weights[old:] += np.log(spec.birth.cells / frame.size)
         weights, log_total = normalise(log_weights)
         odds = log_total - np.log(max(spec.particles - inside.sum(), 0.5))

@@ -119,7 +119,7 @@ def _having(store: Store, point: int, kind: Kind, trial: int, labels: Sequence[s
 
 
 def _refuse_unless_elsewhere(store: Store, record: PointRecord, point: Point, labels: list[str]) -> None:
-    """Another processor or release changes last bits, which resampling magnifies. That excuses only an unchanged scenario."""
+    """Another processor or release changes last bits, which resampling magnifies. The scenario must be unchanged."""
     manifest = store.manifest
     changes = ""
     if manifest.recipes:

@@ -7,6 +7,7 @@ import pytest
 from scipy.special import expit, i0e
 
 import tbdrun
+from benchmarks.peers import plain_several
 from benchmarks.several import scored
 from tbdrun.filters.kernels import gaussians
 from tbdrun.filters.shared.others import Expected, Others
@@ -135,3 +136,17 @@ def test_extreme_settings_run(changes):
     found = run(crowd(SENSORS["image"], "gaussian", **changes), 1)
     assert not np.isnan(found.score).any()
     assert np.isfinite(found.outcome.tracks["x"]).all()
+
+
+def test_it_agrees_with_plain_float64_numpy():
+    scenario = tbdrun.load_scenario("crossing", {"frames": 34}, ["multi"])
+    tracks = run(scenario, 6).outcome.tracks
+    gaps = []
+    for trial in range(6):
+        frames = tbdrun.generate(scenario, trial=trial)["frames"].astype(float)
+        theirs = plain_several.multi_bernoulli(scenario, "multi", frames, np.random.default_rng(trial))
+        own = tracks["trial"] == trial
+        ours = np.bincount(tracks["frame"][own], expit(tracks["score"][own]), len(frames))
+        gaps.append(ours - [sum(p_exist for p_exist, *_ in found) for found in theirs])
+    assert np.abs(gaps).mean() < 0.15  # of some three targets
+    assert_mean(np.mean(gaps, axis=1), 0, slack=0.02)
