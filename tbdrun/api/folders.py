@@ -149,11 +149,18 @@ def compare(
             notes.append(
                 f"{len(table) - len(pairs)} row(s) of the {side} summary have no match, and were not compared."
             )
+    if (before._manifest.has_sets or after._manifest.has_sets) and _cutoffs(before) != _cutoffs(after):
+        notes.append("The studies differ in gospa_cutoff, so GOSPA and switches were not compared.")
+        pairs = pairs.drop(columns=pairs.filter(regex="^(gospa|switches).*_(old|new)$").columns)
     table = compare_summaries(pairs, keys, Tolerances(alpha, min_pd, min_false_alarms, min_rmse, cpu))
     if table.query("metric == 'cpu_workloads' and verdict == 'inconclusive'").size:
         notes.append("Some CPU times were too short for the clock to measure, and were not compared.")
     table.attrs["notes"] = notes
     return table
+
+
+def _cutoffs(results: Results) -> set[float]:
+    return {point.gospa_cutoff for point in results._manifest.points}
 
 
 def _suffixed(summary: pd.DataFrame, keys: list[str], side: str) -> pd.DataFrame:

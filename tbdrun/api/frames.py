@@ -102,10 +102,10 @@ class Tracker:
         self._move_on_to(time)
         estimate = Estimate(*self._filter.run(values[None])[0][:, 0].tolist())
         if isinstance(self._filter, MultiFilter):
-            found = self._filter.take_tracks()
-            self.tracks = list(map(Track, found.labels.tolist(), found.scores.tolist(), *found.states.tolist()))
+            self.tracks = self._filter.latest_tracks()
+            self._filter.take_tracks()  # so that none pile up
         else:
-            self.tracks = [Track(0, **{name: getattr(estimate, name) for name in ("score", *STATE_NAMES)})]
+            self.tracks = [Track(0, **{name: getattr(estimate, name) for name in Track._fields[1:]})]
         return estimate
 
     def _move_on_to(self, time: float | None) -> None:

@@ -7,6 +7,7 @@ Every step is local, so the cost is linear in cells plus targets.
 
 import math
 from collections.abc import Iterator
+from itertools import count
 
 from pydantic import Field
 
@@ -54,6 +55,7 @@ class MultiBernoulliFilter(WindowedFilter, MultiFilter):
     def start(self) -> None:
         self.tracks = Bernoullis(self.model, self.parameters.particles, self.random)
         self.pool.start(self.random)
+        self.passing_labels = count(-1, -1)
 
     def step(self, frame: Array) -> list[Track]:
         tracks, pool, others, keys = self.tracks, self.pool, self.others, self.parameters
@@ -87,9 +89,9 @@ class MultiBernoulliFilter(WindowedFilter, MultiFilter):
         return report
 
     def likeliest_in_pool(self) -> list[Track]:
-        """So that a frame with no track has a score too."""
+        """So that a frame with no track has a score too. It is no track's start, so it gets a label below 0."""
         odds, state = self.pool.best()
-        return [Track(self.tracks.next_label, odds, *state.tolist())]
+        return [Track(next(self.passing_labels), odds, *state.tolist())]
 
     def particles(self) -> Array:
         return self.tracks.sample(400)

@@ -149,7 +149,7 @@ class PointMetrics:
             self._add_by_target(block)
         else:
             self.overall["p_acquired"].add(first_in_life(on_target, truth).sum(axis=2), beginnings(truth).sum(axis=2))
-        self._add_gospa(block if self.holds.sets else score_one_track(block, self.thresholds[:, 0], self.rules.cutoff))
+        self._add_gospa(block if self.holds.sets else score_one_track(block, self.thresholds[:, 0], self.rules))
         errors = self._declared_errors(block, position)
         for index, median in enumerate(self.medians):
             median.count(errors[:, index])
@@ -186,12 +186,15 @@ class PointMetrics:
         return np.where(counted, np.sqrt(squared), np.nan)
 
 
-def pd_half_width(thresholds: Array, trials: Blocks) -> float:
+def pd_half_width(thresholds: Array, trials: Blocks, by_target: bool = False) -> float:
     """Half the widest Pd interval among the filters; 1 before any frame has held a target."""
     ratio = Ratio()
-    for block in trials(["present", "score"]):
-        hits = block["present"] & (block["score"] > thresholds[:, None])
-        ratio.add(hits.sum(axis=2), block["present"].sum(axis=2))
+    for block in trials(["held", "targets"] if by_target else ["present", "score"]):
+        if by_target:
+            ratio.add(block["held"].sum(axis=2), block["targets"].sum(axis=2))
+        else:
+            hits = block["present"] & (block["score"] > thresholds[:, None])
+            ratio.add(hits.sum(axis=2), block["present"].sum(axis=2))
     pd = ratio.share()
     return float(np.nan_to_num((pd.high - pd.low) / 2, nan=1).max())
 

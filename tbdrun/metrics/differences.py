@@ -27,6 +27,7 @@ class Pairs:
             present = block["present"]
             frames = np.array(present.shape[2])
             gaps["pd"].add(self._gap(present & (block["score"] > thresholds[:, None])), present[:, :1].sum(axis=2))
+            gaps["pd_on_target"].add(self._gap(block["held"]), block["targets"][:, :1].sum(axis=2))
             gaps["switches"].add(self._gap(block["switches"]), np.array(1))
             for name in _ROOTS:
                 squares = squared_gospa(block) if name == "gospa" else block[name]
@@ -36,7 +37,7 @@ class Pairs:
         for block in noise_trials(["tracks_begun"]):
             gaps["false_tracks"].add(self._gap(block["tracks_begun"]), np.array(block["tracks_begun"].shape[2]))
 
-        intervals = {"pd": _with_unseen(gaps["pd"].mean(-1, 1), count)}
+        intervals = {name: _with_unseen(gaps[name].mean(-1, 1), count) for name in ("pd", "pd_on_target")}
         intervals |= {name: self._of_roots(gaps[name], means[name]) for name in _ROOTS}
         intervals |= {name: gaps[name].mean() for name in ("switches", "false_tracks")}
         found = [columns(f"{name}_difference", interval) for name, interval in intervals.items()]

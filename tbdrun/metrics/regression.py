@@ -59,9 +59,9 @@ def compare_summaries(pairs: pd.DataFrame, keys: list[str], tolerances: Toleranc
 
 def compare_tracks(old: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
     """One recording is one sample, so a change can be shown but not tested."""
-    metrics = old.columns.intersection(new.columns).intersection(["declared", *_METRICS])
+    metrics = old.columns.intersection(new.columns).intersection(["tracks", "declared", *_METRICS])
     before, after = (
-        table.melt("filter", list(metrics), var_name="metric", value_name=name).dropna()
+        table.melt("filter", list(metrics), var_name="metric", value_name=name).dropna().astype({name: float})
         for name, table in (("old", old), ("new", new))
     )
     table = before.merge(after, on=["filter", "metric"]).assign(p_value=np.nan)

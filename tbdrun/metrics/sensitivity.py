@@ -17,9 +17,9 @@ def sensitivity_table(summary: pd.DataFrame, varied: list[str], levels: Sequence
     A value is null where the sweep does not bracket it.
     """
     rows = []
-    for key, curve in summary.groupby(["filter", *varied], sort=False, dropna=False):
+    for key, curve in by_target(summary).groupby(["filter", *varied], sort=False, dropna=False):
         asked = curve["asked"].any()
-        curve = by_target(curve).dropna(subset="pd").sort_values("snr_db")
+        curve = curve.dropna(subset="pd").sort_values("snr_db")
         snr = curve["snr_db"].to_numpy(float)
         for level in levels:
             found, low, high = (crossing(snr, curve[n].to_numpy(float), level) for n in ("pd", "pd_high", "pd_low"))
@@ -30,14 +30,13 @@ def sensitivity_table(summary: pd.DataFrame, varied: list[str], levels: Sequence
 
 
 def by_target(summary: pd.DataFrame) -> pd.DataFrame:
-    """With `pd_on_target` for `pd` in the rows of several targets or tracks, where any one of them makes a `pd`."""
+    """With `pd_on_target` for `pd` if there are several targets or tracks, since any one of those makes a `pd`."""
     if "several" not in summary or not summary["several"].any():
         return summary
     summary = summary.copy()
     for name in summary.columns.intersection(["pd", "pd_low", "pd_high", "pd_overall_low", "pd_overall_high"]):
-        held = np.nan if "overall" in name else summary[name.replace("pd", "pd_on_target")]
-        summary[name] = summary[name].mask(summary["several"], held)
-    return summary
+        summary[name] = np.nan if "overall" in name else summary[name.replace("pd", "pd_on_target")]
+    return summary.assign(several=True)
 
 
 def _doubt(curve: pd.DataFrame, snr_db: float) -> str | None:

@@ -15,8 +15,8 @@ from tbdrun.metrics.lives import beginnings
 
 PLACES = ("cell_0", "cell_1", "cell_2")  # on the axes of the frame, with 0 for one that it lacks
 GOSPA_PARTS = ("gospa_localisation", "gospa_missed", "gospa_false")  # each is a share of the square
-PAIRED = (*GOSPA_PARTS, "switches", "tracks_begun")
-_BY_TARGET = ("targets", "held", "held_error", "settled", "settled_error", "born", "acquired", "delay")
+PAIRED = (*GOSPA_PARTS, "switches", "tracks_begun", "targets", "held")
+_BY_TARGET = ("held_error", "settled", "settled_error", "born", "acquired", "delay")
 SET_COLUMNS = (*PAIRED, "tracks_declared", *_BY_TARGET)  # sums over each frame
 ONE_TRACK_NEEDS = ("present", "score", "cell_error")
 _CROWDED = 1.5  # cells to another target, within which no one can say whose a track is
@@ -55,9 +55,10 @@ def score_sets(tracks: Entries, targets: Entries, frames: int, threshold: float,
     return found | {name: by_frame(values) for name, values in _by_target(tracks, targets, track_of, is_held).items()}
 
 
-def score_one_track(block: Block, thresholds: Array, cutoff: float) -> dict[str, Array]:
+def score_one_track(block: Block, thresholds: Array, rules: Rules) -> dict[str, Array]:
     """The first few of them for filters of one track beside one target, from the columns `ONE_TRACK_NEEDS`."""
     declared = block["score"] > thresholds[:, None]
+    cutoff = rules.cutoff
     is_assigned = declared & (block["cell_error"] < cutoff)
     return {
         "gospa_localisation": np.where(is_assigned, np.square(block["cell_error"]), 0),
@@ -66,6 +67,8 @@ def score_one_track(block: Block, thresholds: Array, cutoff: float) -> dict[str,
         "switches": np.zeros(declared.shape),
         "tracks_begun": beginnings(declared),
         "tracks_declared": declared,
+        "targets": block["present"],
+        "held": declared & (block["cell_error"] <= rules.gate),
     }
 
 

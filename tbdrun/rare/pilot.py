@@ -100,15 +100,7 @@ class Scouts:
         stage = Stage("twins", tuple(Mixture((decoy,), (1.0,)) for decoy in decoys), run=_TWINS, repeats=2)
         (trials,) = yield [Request(stage, _TWINS * len(decoys))]
         self.sent += len(trials.drawn)
-        first, second = np.fmax.reduce(trials.scores.reshape(len(trials.drawn), 2, -1), axis=2).T
-        low, high = (self._threshold(rate) for rate in (100 * min(self.rates[0], 1e-4), min(self.rates[0], 1e-4)))
-        with np.errstate(invalid="ignore"):
-            gaps = np.abs(first - second)[(first + second > 2 * low) & (first + second < 2 * (2 * high - low))]
-        deviation = np.mean(gaps) * math.sqrt(math.pi) / 2 if gaps.size else 0
-        return _REPEATS if deviation * math.log(100) > _LUCKY * (high - low) and deviation else 1
-
-    def _threshold(self, rate: float) -> float:
-        return max(self._curve(decoys).threshold(rate) for decoys in self.families.values())
+        return _REPEATS if luck_of(trials, self.rates[0]) > _LUCKY else 1
 
     def best_families(self, count: int) -> list[Family]:
         families = list(self.families)
@@ -138,6 +130,18 @@ class Scouts:
 
     def _curve(self, decoys: list[Decoy]) -> Curve:
         return Curve(Weighted.join([part for decoy in decoys for part in self.trials[decoy]]))
+
+
+def luck_of(twins: Weighted, pfa: float) -> float:
+    """How far a filter's top score differs between two runs on the same frames, as a deviation in nats of evidence."""
+    first, second = np.fmax.reduce(twins.scores.reshape(len(twins.drawn), 2, -1), axis=2).T
+    nats = np.where(np.isfinite(twins.log_ratios), twins.log_ratios, 0).max(axis=1)
+    counts = (nats > _FOUND) & (nats < -2 * math.log(pfa)) & np.isfinite(first) & np.isfinite(second)
+    gaps = np.abs(first[counts] - second[counts])
+    if gaps.size < 10 or not gaps.any():
+        return 0.0
+    nats_a_score = nats[counts].std() / (first[counts] + second[counts]).std() * 2
+    return float(gaps.mean() * math.sqrt(math.pi) / 2 * nats_a_score)
 
 
 def _repeated(trials: Weighted, repeats: int) -> Weighted:

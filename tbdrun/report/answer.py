@@ -54,7 +54,7 @@ def answer(results: Results, whole: pd.DataFrame) -> Answer:
     table = _sensitivities(results, by_target(comparable(whole)))._replace(
         title=f"SNR in dB for each Pd{at_rate}, with 95% intervals"
     )
-    remarks += [_BY_TARGET] * has_sets(results.summary)
+    remarks += [_BY_TARGET] * has_sets(whole)
     remarks += [_WHY_WITHHELD] * bool(results.sensitivity["reached_by_noise"].any())
     remarks += _on_rates(results.summary)
     remarks.append(f"The settled error and the CPU time of a trial are at {results.summary['snr_db'].max():g} dB.")

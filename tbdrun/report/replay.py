@@ -195,6 +195,7 @@ def _draw_score(axes: Any, seen: FilterReplay, present: Array) -> None:
     edges = np.arange(present.size + 1) - 0.5
     axes.stairs(present, edges, fill=True, color="#00B050", alpha=0.1, transform=axes.get_xaxis_transform())
     if seen.tracks:
+        axes.plot(seen.estimates[SCORE], color="#CCCCCC", linewidth=3)  # of the strongest, declared or not
         for number in np.unique(seen.tracks.labels[seen.tracks.scores > seen.threshold])[:_MOST_SCORES]:
             own = seen.tracks.take(seen.tracks.labels == number)
             (line,) = axes.plot(own.frames, own.scores, linewidth=1)

@@ -90,7 +90,8 @@ def detail_tables(results: Results, is_unfair: bool) -> list[TextTable]:
     of_sets = {title: (lambda row, name=name: with_interval(row, name)) for title, name in sets.items()}
     if has_sets(results.summary):
         detection["on target"] = lambda row: with_interval(row, "pd_on_target", ".3f")
-        for title, name in sets.items():
+        del differences["difference in Pd"]
+        for title, name in ({"share on target": "pd_on_target"} | sets).items():
             differences[f"in {title}"] = lambda row, name=name: with_interval(row, f"{name}_difference", "+.3g")
     paired = "Paired differences, on the same frames" + ", but not at the same false-alarm rate" * is_unfair
     tables = (

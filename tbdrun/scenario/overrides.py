@@ -84,6 +84,9 @@ def _assign_to_target(listed: list[Any], path: tuple[str, ...], value: Any, key:
     _, number, *inner = path
     if not (number.isdecimal() and int(number) < len(listed)):
         raise InputError(f"{key}: name a target by its place, from 0 to {len(listed) - 1}, or all as targets.*.KEY.")
+    if value is None and not inner:
+        del listed[int(number)]
+        return
     holder = {"target": copy.deepcopy(listed[int(number)])}  # YAML aliases may share it with the others
     assign(holder, ".".join(["target", *inner]), value)
     listed[int(number)] = holder.get("target")
@@ -92,8 +95,9 @@ def _assign_to_target(listed: list[Any], path: tuple[str, ...], value: Any, key:
 def expand(data: dict[str, Any], key: str) -> list[tuple[str, ...]]:
     """The paths that a dotted key names. A filter's label may hold dots, and `*` is every filter or target."""
     head, _, rest = (part.strip() for part in key.partition("."))
-    if normal_word(head) == "targets" and rest.startswith("*.") and (listed := _listed_targets(data)):
-        return [("targets", str(number), *_words(rest[2:], key)) for number in range(len(listed))]
+    if normal_word(head) == "targets" and rest.startswith("*."):
+        homes = [("targets", str(number)) for number in range(len(_listed_targets(data) or ()))] or [("targets",)]
+        return [(*home, *_words(rest[2:], key)) for home in homes]
     labels = data.get(_spelling_in(data, "filters"))
     if normal_word(head) != "filters" or not rest or not isinstance(labels, dict):
         return [_words(key, key)]

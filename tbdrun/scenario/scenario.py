@@ -128,8 +128,8 @@ class Scenario(Parameters):
                 values["snr_db_offset"] = None
         if self.targets and not self.filters[label].has_tracks:  # from a mean number to the chance of any
             for key in ("p_birth", "p_initial"):
-                is_mean = isinstance(self.targets, CrowdSpec) and values[key] == getattr(self.truth(), key)
-                if is_mean or values[key] > 1:
+                is_mean = isinstance(self.targets, CrowdSpec) or getattr(self.assume, key) is not None
+                if is_mean and getattr(self.filters[label].assume, key) is None:
                     values[key] = min(-math.expm1(-values[key]), _SURE)
         return Belief(**values)
 

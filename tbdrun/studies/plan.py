@@ -173,6 +173,8 @@ def _as_read(data: dict[str, Any], key: str, given: Any) -> Any:
     """The value as the scenario understood it, so that 1e3 and 1000 are one point."""
     value: Any = data
     for name in expand(data, key)[0]:
+        if isinstance(value, list):
+            value = dict(zip(map(str, range(len(value))), value, strict=True))
         if not isinstance(value, dict) or name not in value:
             return given
         value = value[name]

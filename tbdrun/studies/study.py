@@ -193,7 +193,7 @@ class Study:
         if precision is None:
             return None
         blocks = self.store.blocks(goal.point, Kind.TARGET, goal.filters, (range(goal.trials),))
-        reach = pd_half_width(record.levels(goal.filters), blocks)
+        reach = pd_half_width(record.levels(goal.filters), blocks, bool(record.with_tracks(Kind.TARGET, goal.filters)))
         if reach <= precision:
             return None
         if goal.trials >= most:

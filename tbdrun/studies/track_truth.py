@@ -43,11 +43,11 @@ class RecordedTruth:
         self.states.swapaxes(1, 2)[outside] = np.nan
 
     def cells(self) -> Array:
-        """As (targets, axes, frames). Of three axes, the one that sees velocity is NaN if the truth gives none."""
+        """As (targets, axes, frames). An axis that shows a velocity is NaN if the truth gives none."""
         sensor = self.sensor
         cells = np.array([sensor.to_cells(zero_filled(states)) for states in self.states])
         np.moveaxis(cells, 1, 0)[:, np.isnan(self.states[:, X])] = np.nan
-        if len(sensor.shape) > 2 and self._lacking()[[VX, VY]].any():
+        if self._lacking()[[VX, VY][: sensor.axes]].any() and (len(sensor.shape) > 2 or sensor.axes == 1):
             cells[:, sensor.jacobian[:, [VX, VY]].any(axis=1)] = np.nan
         return cells
 

@@ -40,7 +40,9 @@ def test_gospa_is_the_least_over_all_assignments(tracks, targets, cutoff):
 @given(st.booleans(), st.booleans(), st.floats(0, 6))
 def test_one_track_scores_as_a_set_of_one(present, declared, error):
     block = {"present": present, "score": float(declared), "cell_error": error if present else np.nan}
-    quick = score_one_track({name: np.full((1, 1, 1), value) for name, value in block.items()}, np.array([0.5]), 3)
+    quick = score_one_track(
+        {name: np.full((1, 1, 1), value) for name, value in block.items()}, np.array([0.5]), Rules(2, 3)
+    )
     whole = score_sets(one_frame([(error, 0)] * declared), one_frame([(0, 0)] * present), 1, 0, Rules(2, 3))
     assert {name: float(values.sum()) for name, values in quick.items()} == pytest.approx(
         {n: whole[n][0] for n in quick}

@@ -147,3 +147,24 @@ def test_a_survey_lists_each_mover_once_however_bright(tmp_path):
     assert results.summary["switches"].item() == 0
     assert set(results.tracks().query("detected")["label"]) == set(listed["label"])
     assert (tmp_path / "out" / "contact_sheet.png").exists()
+
+
+@pytest.mark.usefixtures("no_pictures")
+def test_a_target_is_varied_as_a_number_and_a_cut_off_is_no_regression(tmp_path):
+    options = {"filters": ["gnn"], "jobs": 1}
+    tbdrun.simulate(SCENARIO, out=tmp_path / "a", **options)
+    tbdrun.simulate(SCENARIO, out=tmp_path / "b", overrides={"gospa_cutoff": 10}, **options)
+    compared = tbdrun.compare(tmp_path / "a", tmp_path / "b")
+    assert set(compared["verdict"]) == {"same"}
+    assert "gospa_cutoff" in compared.attrs["notes"][0]
+    varied = tbdrun.simulate(
+        SCENARIO, out=tmp_path / "a", vary={"targets.0.snr_db_offset": ["10", "0", "3"]}, **options
+    )
+    assert varied.summary["targets.0.snr_db_offset"].tolist() == [0, 3, 10]
+
+
+def test_frames_of_noise_share_no_label_unless_a_track_joins_them():
+    tracker = tbdrun.Tracker(SCENARIO, "multi")
+    frames = tbdrun.generate(SCENARIO, noise_only=True)["frames"]
+    passing = [track.label for frame in frames if tracker.step(frame) for track in tracker.tracks if track.label < 0]
+    assert len(set(passing)) == len(passing) > 3

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from pydantic import Field
 
-from tbdrun.arrays import Array, Sightings
+from tbdrun.arrays import STATE_NAMES, Array, Sightings
 from tbdrun.filters.base import Estimate, Filter, FilterSpec
 from tbdrun.numerics.random import Random
 from tbdrun.parameters.limits import CELLS
@@ -52,6 +52,12 @@ class MultiFilter(Filter):
     def restart(self, random: Random) -> None:
         self._reports: list[Array] = []
         super().restart(random)
+
+    def latest_tracks(self) -> list[Track]:
+        """Those of the last frame."""
+        tracks = self._reports[-1].copy()
+        tracks[:, [Track._fields.index(STATE_NAMES[row]) for row in self.model.missing_rows]] = nan
+        return [Track(int(label), *rest) for label, *rest in tracks.tolist()]
 
     def take_tracks(self) -> Sightings:
         """Those of the frames since the last call, which count from 0."""
