@@ -77,19 +77,19 @@ def crossing():
 def one():
     """Both see the same frames, so the gap is surer than either figure."""
     rows = []
-    for name, snrs in {"classic": [2, 3, 4], "sar": [6, 7.5]}.items():
+    for name, snrs, trials in (("classic", [2, 3, 4], 500), ("sar", [6.2, 7.2], 200)):
         marginal = tbdrun.load_scenario(name).to_dict()["filters"]["marginal"]
         multi = {"type": "multi_bernoulli"} | {key: marginal[key] for key in ("window", "assume") if key in marginal}
         options = {
             "overrides": {"filters": {"marginal": marginal, "multi": multi}},
-            "trials": 500,
-            "noise_trials": 1000,
+            "trials": trials,
+            "noise_trials": 2 * trials,
         }
         summary = tbdrun.sweep(name, snrs, pfa=choosing.PFA, out=OUT / name, overwrite=True, **options).summary
         keep(f"several/one-{name}", summary)
         needed = [np.interp(0.5, own["pd"], own["snr_db"]) for _, own in summary.groupby("filter", sort=False)]
-        rows.append([name, *(f"{snr:.2f}" for snr in needed), f"{needed[1] - needed[0]:+.2f}"])
-    publish(PAGE, "one", table(["Scenario", "marginal_pf, dB", "multi_bernoulli, dB", "Gap"], rows))
+        rows.append([name, trials, *(f"{snr:.2f}" for snr in needed), f"{needed[1] - needed[0]:+.2f}"])
+    publish(PAGE, "one", table(["Scenario", "Trials", "marginal_pf, dB", "multi_bernoulli, dB", "Gap"], rows))
 
 
 def large():

@@ -96,7 +96,9 @@ def expand(data: dict[str, Any], key: str) -> list[tuple[str, ...]]:
     """The paths that a dotted key names. A filter's label may hold dots, and `*` is every filter or target."""
     head, _, rest = (part.strip() for part in key.partition("."))
     if normal_word(head) == "targets" and rest.startswith("*."):
-        homes = [("targets", str(number)) for number in range(len(_listed_targets(data) or ()))] or [("targets",)]
+        homes: list[tuple[str, ...]] = [
+            ("targets", str(number)) for number in range(len(_listed_targets(data) or ()))
+        ] or [("targets",)]
         return [(*home, *_words(rest[2:], key)) for home in homes]
     labels = data.get(_spelling_in(data, "filters"))
     if normal_word(head) != "filters" or not rest or not isinstance(labels, dict):
