@@ -19,7 +19,16 @@ _INTERNAL = {**_COMMON, "no_cpython_wrapper": True}
 
 def kernel(function: Function) -> Function:
     """A loop that Python calls. It is compiled on first use, and cached on disk where that is possible."""
-    dispatcher = numba.njit(fastmath=_REORDER, **_COMMON)(function)
+    return _cached(function, nogil=False)
+
+
+def threaded_kernel(function: Function) -> Function:
+    """A `kernel` that releases the GIL, so that several threads can run it at once."""
+    return _cached(function, nogil=True)
+
+
+def _cached(function: Function, nogil: bool) -> Function:
+    dispatcher = numba.njit(fastmath=_REORDER, nogil=nogil, **_COMMON)(function)
     if not numba.config.DISABLE_JIT:
         keep_on_disk(dispatcher)
     return cast(Function, dispatcher)

@@ -8,9 +8,10 @@ from functools import lru_cache
 import numpy as np
 
 from tbdrun.arrays import Array
-from tbdrun.recordings.cleaning.robust import deviation, local_mean, median, over_time, patch_sums
+from tbdrun.recordings.cleaning.robust import deviation, known_patch_sums, local_mean, median, over_time
 from tbdrun.recordings.cleaning.shifts import Correlator, shifted
 from tbdrun.recordings.cleaning.stack import Stack
+from tbdrun.recordings.cleaning.threads import each
 
 _FINE_BLURS = 0.7
 _COARSE_BLURS = 2.5
@@ -27,9 +28,12 @@ _NOISE_BLURS = 8.0
 
 def detail(stack: Stack) -> None:
     """Keep what is about as large as a target."""
-    for frame in stack.frames:
+
+    def keep(frame: Array) -> None:
         fine = local_mean(frame, _FINE_BLURS * stack.blur) - local_mean(frame, _COARSE_BLURS * stack.blur)
         frame[:] = np.where(np.isnan(frame), np.nan, fine)
+
+    each(keep, stack.frames)
     stack.is_scaled = False
 
 
@@ -52,7 +56,7 @@ def moving_scene(stack: Stack) -> None:
             frame[:] = np.nan  # there is a scene, and no second view of it
         else:
             bare += 1
-        noise = deviation(np.where(np.isnan(frame), np.nan, patch_sums(frame, stack.blur)))
+        noise = deviation(known_patch_sums(frame, stack.blur))
         frame[:] = np.where(was_masked[number], np.nan, np.nan_to_num(frame) / noise)
     if bare:
         stack.notes.append(f"{bare} frames show no scene that the next ones share, so none is subtracted from them.")

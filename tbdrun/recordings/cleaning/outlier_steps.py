@@ -1,12 +1,26 @@
 """Cleaning steps against what shows in one frame only: cosmic rays, trails, glints, interference."""
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 from scipy import ndimage
 
-from tbdrun.recordings.cleaning.robust import deviation, grow, long_regions, over_time, patch_sums, significance
+from tbdrun.arrays import Array
+from tbdrun.recordings.cleaning.passes import with_neighbours
+from tbdrun.recordings.cleaning.robust import (
+    deviation,
+    grow,
+    long_regions,
+    mask_of,
+    over_time,
+    patch_sums,
+    regions_with,
+    significance,
+)
 from tbdrun.recordings.cleaning.stack import Stack
+from tbdrun.recordings.cleaning.threads import each
+from tbdrun.recordings.cleaning.windows import blank, correlated, filled, highest
 
 _SPIKE_SIGMA = 4.5
 _DEFECT_SIGMA = 2.0
@@ -28,10 +42,14 @@ def spikes(stack: Stack) -> None:
     ring /= ring.sum()
     squared_distance = np.square(np.indices(ring.shape) - 1).sum(axis=0)
     spot_share = float((ring * np.exp(-squared_distance / (2 * stack.blur**2))).sum())
-    for frame in stack.frames:
-        size = np.abs(frame)
-        around = np.sign(frame) * ndimage.correlate(np.nan_to_num(frame), ring, mode="mirror")
-        frame[(size > _SPIKE_SIGMA * deviation(frame)) & (around < 0.4 * spot_share * size)] = np.nan
+
+    def mask(frame: Array) -> None:
+        cells = np.flatnonzero(np.abs(frame) > _SPIKE_SIGMA * deviation(frame))
+        values = frame.take(cells)
+        around = np.sign(values) * correlated(frame, ring, "mirror").take(cells)
+        frame.flat[cells[around < 0.4 * spot_share * np.abs(values)]] = np.nan
+
+    each(mask, stack.frames)
 
 
 def defects(stack: Stack) -> None:
@@ -41,7 +59,7 @@ def defects(stack: Stack) -> None:
     """
     learnt = stack.frames[stack.learn]
     learnt = learnt[:: 1 + len(learnt) // _MOST_DEFECT_FRAMES]
-    excess = np.stack([frame - ndimage.median_filter(np.nan_to_num(frame), 3, mode="mirror") for frame in learnt])
+    excess = np.stack(each(lambda frame: frame - ndimage.median_filter(filled(frame), 3, mode="mirror"), learnt))
     limit = _DEFECT_SIGMA * deviation(excess)
     for sign in (1, -1):
         lasting = np.nan_to_num(over_time(sign * excess, 0.2))
@@ -54,23 +72,30 @@ def defects(stack: Stack) -> None:
 
 def transients(stack: Stack) -> None:
     """Mask long trails, and bright blobs that have nothing near them in the frame before, or in the one after."""
-    sums = np.stack([significance(frame, stack.blur) for frame in stack.frames])
-    reach = 2 * round(1 + 2 * stack.blur) + 1
-    for number, (frame, now) in enumerate(zip(stack.frames, sums, strict=True)):
-        nearby = np.full(now.shape, np.inf)
-        either = np.zeros(now.shape)
+    reach = round(1 + 2 * stack.blur)
+
+    def measure(frame: Array) -> tuple[Array, Array]:
+        sums = significance(frame, stack.blur)
+        return sums, highest(filled(sums), reach)
+
+    def mask(measured: Mapping[int, tuple[Array, Array]], number: int) -> None:
+        now, _ = measured[number]
+        bright = np.flatnonzero(now > _BLOB_SIGMA)
+        nearby = np.full(bright.size, np.inf)
+        either = np.zeros(bright.size)
         for other in _neighbours(stack, number):
-            highest = ndimage.maximum_filter(np.nan_to_num(sums[other]), reach)
-            nearby = np.where(np.isnan(sums[other]), nearby, np.minimum(nearby, highest))
-            either = np.maximum(either, highest)
-        if len(sums) > 1:  # a mask in one neighbour excuses a blob, but one of them must show it
+            sums, peaks = (values.take(bright) for values in measured[other])
+            nearby = np.where(np.isnan(sums), nearby, np.minimum(nearby, peaks))
+            either = np.maximum(either, peaks)
+        if len(stack.frames) > 1:  # a mask in one neighbour excuses a blob, but one of them must show it
             nearby = np.minimum(nearby, either)
-        blobs, count = ndimage.label(now > _EDGE_SIGMA)
-        flashes = np.zeros(count + 1, bool)
-        flashes[blobs[(now > _BLOB_SIGMA) & (now > _FLASH_RATIO * nearby)]] = True
-        trails = long_regions(now > _EDGE_SIGMA, _TRAIL_BLURS * max(stack.blur, 1))
+        lit = now > _EDGE_SIGMA
+        flashes = regions_with(lit, mask_of(bright[now.take(bright) > _FLASH_RATIO * nearby], now.shape))
+        trails = long_regions(lit, _TRAIL_BLURS * max(stack.blur, 1))
         # A target that touches a trail or a flash is masked with it, for that frame.
-        frame[grow(flashes[blobs] | trails)] = np.nan
+        blank(stack.frames[number], grow(flashes | trails))
+
+    with_neighbours(stack.frames, measure, 1, mask)
 
 
 def _neighbours(stack: Stack, number: int) -> list[int]:
@@ -89,11 +114,12 @@ def dim(stack: Stack) -> None:
     reach = round(_DIMMED_BLURS * stack.blur)
     distances = np.sqrt(np.square(np.indices((2 * reach + 1,) * axes) - reach).sum(axis=0))
     taper = np.clip(3 * (1 - distances / reach), 0, 1)
-    for frame in stack.frames:
+
+    def scale(frame: Array) -> None:
         excess = patch_sums(frame, stack.blur) / (unit_peak * limit)
-        regions, count = ndimage.label(excess > 1)
-        if not count:
-            continue
+        if not (excess > 1).any():
+            return
+        regions, _ = ndimage.label(excess > 1)
         divisors = np.ones(np.add(frame.shape, 2 * reach), np.float32)
         for box in ndimage.find_objects(regions):
             peak = np.unravel_index(excess[box].argmax(), excess[box].shape)
@@ -103,10 +129,16 @@ def dim(stack: Stack) -> None:
             np.maximum(around, excess[box][peak] ** taper, out=around)
         frame /= divisors[(slice(reach, -reach),) * axes]
 
+    each(scale, stack.frames)
+
 
 def clip(stack: Stack) -> None:
     """Bound the evidence of any one cell. Complex values keep their phase."""
     limit = stack.spec.clip_sigma * stack.typical_noise()
-    for frame in stack.frames:
-        large = np.abs(frame) > limit
-        frame[large] *= limit / np.abs(frame[large])
+
+    def bound(frame: Array) -> None:
+        large = np.flatnonzero(np.abs(frame) > limit)
+        values = frame.take(large)
+        frame.flat[large] = values * (limit / np.abs(values))
+
+    each(bound, stack.frames)

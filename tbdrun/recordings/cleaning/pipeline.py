@@ -14,6 +14,7 @@ from tbdrun.models.noise import build_noise
 from tbdrun.recordings.cleaning import camera_steps, outlier_steps, scale_steps, scene_steps, star_steps
 from tbdrun.recordings.cleaning.laws import median_power
 from tbdrun.recordings.cleaning.stack import Stack
+from tbdrun.recordings.cleaning.threads import all_cores
 from tbdrun.scenario.recording import RecordingSpec, Step
 
 Holds = Literal["real", "complex", "envelope", "power"]
@@ -128,7 +129,8 @@ def clean(
     """Clean a copy of `frames`. `watch` is shown the amplitudes as recorded, and after each step."""
     stack = make_stack(frames, spec, wanted, first_frame)
     stack.intervals = intervals
-    return run_steps(stack, wanted, watch)
+    with all_cores(frames[0].size):
+        return run_steps(stack, wanted, watch)
 
 
 def make_stack(frames: Array, spec: RecordingSpec, wanted: Wanted, first_frame: int) -> Stack:
@@ -146,7 +148,7 @@ def run_steps(stack: Stack, wanted: Wanted, watch: Watch | None = None) -> Clean
             continue
         _check(name, stack)
         STEPS[name].run(stack)
-        if np.isnan(stack.frames).all():
+        if all(np.isnan(frame).all() for frame in stack.frames):
             raise InputError(
                 f"recording.clean: no usable cell is left after `{name}`. Do the frames hold any noise, and "
                 "differ from each other? If so, leave that step out."

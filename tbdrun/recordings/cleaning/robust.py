@@ -1,42 +1,98 @@
 """Order statistics and smoothing that pass over NaN, and that a target or a spike hardly moves."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import ndimage
 
 from tbdrun.arrays import Array
+from tbdrun.recordings.cleaning.kernels.order import cell_quantiles, sorting_network
+from tbdrun.recordings.cleaning.threads import each
+from tbdrun.recordings.cleaning.windows import blank, blurred, highest, is_compiled, is_large
 
 _MAD_TO_SIGMA = 1.482602
 _BLOCK_VALUES = 2**21  # bounds the sorted copy
+_MOST_NETWORK_FRAMES = 1024
+_SAMPLE = 2**16  # values: a median is then good to 0.005 deviations, and a deviation to 0.3%
 
 
 def quantile(values: Array, share: float) -> Array:
     """Along the last axis, NaN where there is no value. Many times faster than `numpy.nanquantile`."""
+    return _quantiles(values, [share])[0]
+
+
+def _quantiles(values: Array, shares: Sequence[float]) -> list[Array]:
     ordered = np.sort(values, axis=-1)  # NaN sorts last
-    place = share * np.maximum(np.count_nonzero(~np.isnan(ordered), axis=-1, keepdims=True) - 1, 0)
-    low, high = (np.take_along_axis(ordered, end(place).astype(int), -1) for end in (np.floor, np.ceil))
-    return np.asarray((low + (high - low) * (place % 1))[..., 0], values.dtype)
+    last = np.full((*values.shape[:-1], 1), values.shape[-1] - 1)
+    has_gaps = np.isnan(ordered[..., -1])
+    last[has_gaps] -= np.count_nonzero(np.isnan(ordered[has_gaps][:, 1:]), axis=-1, keepdims=True)
+    found = []
+    for share in shares:
+        place = share * last
+        low, high = (np.take_along_axis(ordered, end(place).astype(int), -1) for end in (np.floor, np.ceil))
+        found.append(np.asarray((low + (high - low) * (place % 1))[..., 0], values.dtype))
+    return found
 
 
 def over_time(frames: Array, share: float = 0.5) -> Array:
     """A quantile of each cell; of each part, for complex frames."""
     if np.iscomplexobj(frames):
         return over_time(frames.real, share) + 1j * over_time(frames.imag, share)
+    return np.asarray(quantiles_over_time(frames, [share])[0])
+
+
+def quantiles_over_time(frames: Array, shares: Sequence[float]) -> Array:
+    """Several quantiles of each cell of real frames, for the price of one."""
     cells = frames.reshape(len(frames), -1)
+    found = np.empty((len(shares), cells.shape[1]), frames.dtype)
     step = max(1, _BLOCK_VALUES // len(frames))
-    blocks = [quantile(cells[:, at : at + step].T.copy(), share) for at in range(0, cells.shape[1], step)]
-    return np.concatenate(blocks).reshape(frames.shape[1:])
+    by_network = is_compiled(frames[0]) and cells.flags.c_contiguous and len(frames) <= _MOST_NETWORK_FRAMES
+
+    def fill(start: int) -> None:
+        stop = min(start + step, cells.shape[1])
+        if by_network:
+            cell_quantiles(cells, start, stop, sorting_network(len(frames)), np.array(shares, float), found)
+        else:
+            found[:, start:stop] = _quantiles(cells[:, start:stop].T.copy(), shares)
+
+    each(fill, range(0, cells.shape[1], step))
+    return found.reshape(len(shares), *frames.shape[1:])
+
+
+def sample(values: Array) -> Array:
+    """The values that are not NaN; of large images, an even spread of them."""
+    flat = values.ravel()
+    if is_large(values.shape):
+        stride = max(flat.size // _SAMPLE, 1)
+        while math.gcd(stride, 2 * values.shape[-1]) > 1:  # or it would miss columns, or colours of a mosaic
+            stride += 1
+        some = _known(flat[::stride].copy())
+        if some.size > _SAMPLE // 4:
+            return some
+    return _known(flat)
+
+
+def _known(values: Array) -> Array:
+    missing = np.isnan(values)
+    return values[~missing] if missing.any() else values
 
 
 def median(values: Array) -> float:
-    return float(quantile(values.ravel(), 0.5)) if values.size else math.nan
+    known = sample(values)
+    if not known.size:
+        return math.nan
+    middle = known.size // 2
+    parted = np.partition(known, middle)
+    high = parted[middle]
+    low = high if known.size % 2 else parted[:middle].max()
+    return float(low + (high - low) / 2)
 
 
 def deviation(values: Array) -> float:
     """The standard deviation of Gaussian noise, from the middle of the values. NaN if they do not vary."""
-    distance = np.abs(values - median(values))
-    distance = distance[~np.isnan(distance)]
+    known = sample(values)
+    distance = _known(np.abs(known - median(known)))
     if not distance.any():
         return math.nan
     # Coarsely quantised data has a median distance of 0, or of a whole step; a trimmed RMS has not.
@@ -47,33 +103,73 @@ def deviation(values: Array) -> float:
 def patch_sums(frame: Array, blur: float) -> Array:
     """The matched filter for a Gaussian spot, scaled so that white noise keeps its deviation."""
     gain = (2 * math.sqrt(math.pi) * blur) ** (frame.ndim / 2)
-    return np.asarray(gain * ndimage.gaussian_filter(np.nan_to_num(frame), blur, mode="constant", truncate=3))
+    sums = blurred(frame, blur)
+    sums *= gain
+    return sums
+
+
+def known_patch_sums(frame: Array, blur: float) -> Array:
+    """`patch_sums`, and NaN where the frame is."""
+    return blank(patch_sums(frame, blur), np.isnan(frame))
 
 
 def significance(frame: Array, blur: float) -> Array:
     """`patch_sums` in units of their own noise, and NaN where the frame is."""
-    sums = np.where(np.isnan(frame), np.nan, patch_sums(frame, blur))
-    return sums / deviation(sums)
+    sums = known_patch_sums(frame, blur)
+    sums /= deviation(sums)
+    return sums
 
 
 def local_mean(frame: Array, width: float) -> Array:
     """A Gaussian mean of the cells that are not NaN; far from any of those, the mean of them all."""
-    known = ~np.isnan(frame)
-    overall = frame[known].mean() if known.any() else 0
-    sums = ndimage.gaussian_filter(np.nan_to_num(frame - overall), width, mode="constant", truncate=3)
-    weights = ndimage.gaussian_filter(known.astype(frame.dtype), width, mode="constant", truncate=3)
-    return np.asarray(overall + sums / (weights + 1e-4))
+    known = sample(frame)
+    overall = known.mean() if known.size else 0
+    means = blurred(frame - overall, width)
+    weights = blurred((~np.isnan(frame)).astype(frame.dtype), width)
+    weights += 1e-4
+    means /= weights
+    means += overall
+    return means
 
 
 def grow(mask: Array, cells: int = 1) -> Array:
-    return np.asarray(ndimage.maximum_filter(mask, 2 * cells + 1))
+    return highest(mask, cells)
 
 
 def long_regions(mask: Array, length: float) -> Array:
     """The connected parts of `mask` that span more than `length` cells on some axis."""
-    regions, _ = ndimage.label(mask, np.ones((3,) * mask.ndim))
-    spans = [max(side.stop - side.start for side in box) for box in ndimage.find_objects(regions)]
-    return np.asarray((np.array([0, *spans]) > length)[regions])
+    cells, regions, count = _regions(mask, np.ones((3,) * mask.ndim))
+    is_long = np.zeros(count + 1, bool)
+    for places in np.unravel_index(cells, mask.shape):
+        first = np.full(count + 1, mask.size)
+        last = np.zeros(count + 1, int)
+        np.minimum.at(first, regions, places)
+        np.maximum.at(last, regions, places)
+        is_long |= last + 1 - first > length
+    return mask_of(cells[is_long[regions]], mask.shape)
+
+
+def regions_with(mask: Array, seeds: Array) -> Array:
+    """The parts of `mask`, connected by their sides, that hold one of `seeds`."""
+    if not seeds.any():
+        return np.zeros(mask.shape, bool)
+    cells, regions, count = _regions(mask, None)
+    is_seeded = np.zeros(count + 1, bool)
+    is_seeded[regions[seeds.ravel()[cells]]] = True
+    return mask_of(cells[is_seeded[regions]], mask.shape)
+
+
+def _regions(mask: Array, structure: Array | None) -> tuple[Array, Array, int]:
+    """The flat places of the cells in `mask`, the region of each, from 1, and the number of regions."""
+    labels, count = ndimage.label(mask, structure)
+    cells = np.flatnonzero(mask)
+    return cells, labels.ravel()[cells], count
+
+
+def mask_of(cells: Array, shape: tuple[int, ...]) -> Array:
+    mask = np.zeros(shape, bool)
+    mask.flat[cells] = True
+    return mask
 
 
 def smooth_background(frame: Array, tile: int) -> Array:
@@ -87,17 +183,20 @@ def smooth_background(frame: Array, tile: int) -> Array:
     tiles = tiles.transpose(*range(0, tiles.ndim, 2), *range(1, tiles.ndim, 2))
     levels = quantile(tiles.reshape(*counts, -1), 0.5)
     levels[np.isnan(levels)] = median(levels)
-    for axis, (length, side) in enumerate(zip(frame.shape, sides, strict=True)):
-        levels = np.moveaxis(_stretch(np.moveaxis(levels, axis, -1), length, side), -1, axis)
-    return levels.astype(frame.dtype)
+    for axis in reversed(range(frame.ndim)):  # the full size is then reached by copying whole rows
+        levels = _stretch(levels, axis, frame.shape[axis], sides[axis])
+    return levels
 
 
-def _stretch(levels: Array, length: int, side: int) -> Array:
-    if levels.shape[-1] == 1:
-        return np.repeat(levels, length, axis=-1)
+def _stretch(levels: Array, axis: int, length: int, side: int) -> Array:
+    if levels.shape[axis] == 1:
+        return np.repeat(levels, length, axis)
     starts = np.arange(0, length, side)
     centres = (starts + np.minimum(starts + side, length) - 1) / 2
     cells = np.arange(length)
     left = np.clip(np.searchsorted(centres, cells) - 1, 0, len(centres) - 2)
     share = (cells - centres[left]) / (centres[left + 1] - centres[left])
-    return np.asarray(levels[..., left] * (1 - share) + levels[..., left + 1] * share)
+    stretched = np.diff(levels, axis=axis).take(left, axis)
+    stretched *= share.astype(levels.dtype).reshape(-1, *[1] * (levels.ndim - 1 - axis))
+    stretched += levels.take(left, axis)
+    return np.asarray(stretched)

@@ -6,8 +6,19 @@ import numpy as np
 from scipy import ndimage
 
 from tbdrun.arrays import Array
-from tbdrun.recordings.cleaning.robust import deviation, grow, median, over_time, patch_sums
+from tbdrun.recordings.cleaning.passes import in_bands
+from tbdrun.recordings.cleaning.robust import (
+    deviation,
+    grow,
+    known_patch_sums,
+    median,
+    over_time,
+    patch_sums,
+    quantiles_over_time,
+)
 from tbdrun.recordings.cleaning.stack import Stack
+from tbdrun.recordings.cleaning.threads import each
+from tbdrun.recordings.cleaning.windows import blank, blurred
 
 _ONE_SIGMA_BELOW = 0.158655
 _LOW_SHARE = 0.25
@@ -19,8 +30,7 @@ _PASSING_SIGMA = 4.0
 
 
 def scale_frames(stack: Stack) -> None:
-    for frame in stack.frames:
-        _divide(frame, stack.noise(frame))
+    each(lambda frame: _divide(frame, stack.noise(frame)), stack.frames)
     stack.is_scaled = True
 
 
@@ -45,28 +55,32 @@ def scale_cells(stack: Stack) -> None:
 
 def scale_patches(stack: Stack) -> None:
     """Scale each frame by its noise over a target's area, which is larger where neighbours are correlated."""
-    for frame in stack.frames:
-        _divide(frame, deviation(np.where(np.isnan(frame), np.nan, patch_sums(frame, stack.blur))))
+    each(lambda frame: _divide(frame, deviation(known_patch_sums(frame, stack.blur))), stack.frames)
     stack.is_scaled = True
 
 
 def mask_unsteady(stack: Stack) -> None:
     """Mask target-sized patches that vary much more over time than the rest, and damp the milder ones."""
-    learnt = stack.frames[stack.learn]
-    sums = np.stack([patch_sums(frame, stack.blur) for frame in learnt])
-    # A bright target lifts a patch for many frames, but only what is unsteady also takes it below its level.
-    sums[sums > over_time(sums, _LOW_SHARE) + _PASSING_SIGMA * stack.typical_noise()] = np.nan
-    spread = _spread(sums, is_signed=True)
+    learnt = np.arange(len(stack.frames))[stack.learn]
+    passing = _PASSING_SIGMA * stack.typical_noise()
+
+    def spread_of(sums: Array) -> Array:
+        # A bright target lifts a patch for many frames, but only what is unsteady also takes it below its level.
+        return _spread(blank(sums, sums > over_time(sums, _LOW_SHARE) + passing), is_signed=True)
+
+    reach = math.ceil(3 * stack.blur)
+    spread = in_bands(stack.frames, learnt, lambda _, frame: patch_sums(frame, stack.blur), reach, spread_of)
     limit = _UNSTEADY + 2.5 * _SPREAD_ERROR / math.sqrt(len(learnt))
     ratio = np.nan_to_num(spread / median(spread[spread > 0]))
-    stack.frames[:, grow(ratio > limit)] = np.nan
-    stack.frames /= np.maximum(ndimage.gaussian_filter(ratio, stack.blur), 1)
+    damping = np.maximum(blurred(ratio, stack.blur, "reflect", truncate=4), 1)
+    _divide(stack.frames, blank(damping, grow(ratio > limit)))
 
 
 def _spread(frames: Array, is_signed: bool) -> Array:
     """The noise in each cell, from its low values only: a target that lingers adds high ones."""
     if is_signed:
-        return np.asarray(over_time(frames) - over_time(frames, _ONE_SIGMA_BELOW))
+        middle, low = quantiles_over_time(frames, [0.5, _ONE_SIGMA_BELOW])
+        return np.asarray(middle - low)
     return over_time(np.abs(frames), _LOW_SHARE) / math.sqrt(-math.log1p(-_LOW_SHARE))
 
 

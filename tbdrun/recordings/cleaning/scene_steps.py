@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-from scipy import signal
 from scipy.sparse.linalg import svds
 
 from tbdrun.arrays import Array
@@ -18,6 +17,8 @@ from tbdrun.recordings.cleaning.robust import (
     smooth_background,
 )
 from tbdrun.recordings.cleaning.stack import Stack
+from tbdrun.recordings.cleaning.threads import each
+from tbdrun.recordings.cleaning.windows import blank, filled, is_large
 
 _GLOW_MODES = 3
 _GLOW_SIGMA = 3.0
@@ -26,36 +27,49 @@ _HAZE_BLURS = 4
 _HAZE_SIGMA = 2.5
 _SPOT_SIGMA = 6.0
 _SPOT_BLURS = 16
+_BLOCK_VALUES = 2**20
 
 
 def analytic(stack: Stack) -> None:
     """Make real radio-frequency samples complex, so that an echo has an envelope without ripples."""
-    missing = np.isnan(stack.frames)
-    stack.frames = signal.hilbert(np.nan_to_num(stack.frames), axis=-1).astype(np.complex64, copy=False)
-    stack.frames[missing] = np.nan
+    from scipy.signal import hilbert  # slow to import
+
+    real = stack.frames
+    stack.frames = np.empty(real.shape, np.complex64)
+    step = 1 + _BLOCK_VALUES // real[0].size
+    for start in range(0, len(real), step):
+        block = real[start : start + step]
+        stack.frames[start : start + step] = blank(hilbert(filled(block), axis=-1), np.isnan(block))
     stack.is_scaled = False
 
 
 def level(stack: Stack) -> None:
-    for frame in stack.frames:
+    def subtract(frame: Array) -> None:
         frame -= median(frame.real) + 1j * median(frame.imag) if np.iscomplexobj(frame) else median(frame)
+
+    each(subtract, stack.frames)
 
 
 def background(stack: Stack) -> None:
-    for frame in stack.frames:
+    def subtract(frame: Array) -> None:
         frame -= smooth_background(frame, stack.spec.background_cells)
+
+    each(subtract, stack.frames)
 
 
 def haze(stack: Stack) -> None:
     """Subtract what is a few times wider than a target. Over a target's area even a faint haze adds up."""
     width = _HAZE_BLURS * stack.blur
-    for frame in stack.frames:
+
+    def subtract(frame: Array) -> None:
         noise = deviation(frame)
         frame -= median(frame)
         mean = local_mean(np.clip(frame, -_HAZE_SIGMA * noise, _HAZE_SIGMA * noise), width)
         # A mean that noise or a faint target could give is left alone, so that clear frames lose no signal.
         chance = _HAZE_SIGMA * noise / (2 * math.sqrt(math.pi) * width) ** (frame.ndim / 2)
-        frame -= mean * (1 - chance**2 / np.maximum(mean**2, chance**2))
+        frame -= mean * (1 - chance**2 / np.square(mean).clip(chance**2, np.inf))
+
+    each(subtract, stack.frames)
 
 
 def static(stack: Stack) -> None:
@@ -70,11 +84,19 @@ def flat(stack: Stack) -> None:
     fine = stack.sources - smooth_background(stack.sources, stack.spec.background_cells)
     # Dust shadows follow the sky. Hot pixels and stars do not, and would outweigh all that does.
     pattern = np.where(fine < 4 * deviation(fine), fine, 0)
-    for frame in stack.frames:
+
+    def subtract(frame: Array) -> None:
         rest = frame - smooth_background(frame, stack.spec.background_cells)
-        used = np.abs(rest) < 5 * deviation(rest)
-        if energy := np.square(pattern[used], dtype=np.float64).sum():
-            frame -= np.dot(rest[used].astype(np.float64), pattern[used]) / energy * pattern
+        used = pattern * (np.abs(rest) < 5 * deviation(rest))
+        if energy := _dot(used, used):
+            frame -= _dot(filled(rest), used) / energy * pattern
+
+    each(subtract, stack.frames)
+
+
+def _dot(first: Array, second: Array) -> float:
+    """Row by row, so that single precision is enough."""
+    return float(np.vecdot(first, second).sum(dtype=np.float64))
 
 
 def glows(stack: Stack) -> None:
@@ -85,28 +107,50 @@ def glows(stack: Stack) -> None:
     """
     frames = stack.frames
     noise = stack.typical_noise()
-    diffuse = np.stack([_without_spots(frame, stack.blur, noise) for frame in frames])
-    sums = np.stack([patch_sums(frame, stack.blur).ravel() for frame in diffuse])
-    np.clip(sums, -_SPOT_SIGMA * noise, _SPOT_SIGMA * noise, out=sums)
+    limit = _SPOT_SIGMA * noise
+    # Patch sums are smooth, so every other one tells as much as all.
+    thinned = (slice(None, None, 2 if is_large(frames.shape[1:]) else 1),) * (frames.ndim - 1)
+    sums = np.empty((len(frames), frames[0][thinned].size), frames.dtype)
+    spots = np.empty(frames.shape, bool)
+
+    def diffuse(values: Array, on_spots: Array) -> Array:
+        bounded = values.clip(-limit, limit)
+        np.copyto(bounded, 0, where=on_spots | np.isnan(bounded))
+        return bounded
+
+    def measure(number: int) -> None:
+        spots[number] = _spots(frames[number], stack.blur, noise)
+        smooth = patch_sums(diffuse(frames[number], spots[number]), stack.blur)
+        sums[number] = smooth[thinned].clip(-limit, limit).ravel()
+
+    each(measure, range(len(frames)))
     if not sums.any() or sums.shape[1] <= _GLOW_MODES:
         return
     courses, _, _ = svds(sums, _GLOW_MODES, v0=np.random.default_rng(0).random(min(sums.shape)), tol=1e-3)
-    del sums
-    for course in courses.T[::-1]:
-        pattern = np.tensordot(course, diffuse, 1)
+    rows = 1 + _BLOCK_VALUES // frames[:, 0].size
+
+    def project(top: int) -> Array:
+        band = np.s_[:, top : top + rows]
+        return np.tensordot(courses.T, diffuse(frames[band], spots[band]), 1)
+
+    patterns = np.concatenate(each(project, range(0, frames.shape[1], rows)), axis=1)
+    for pattern in patterns:
         strength = patch_sums(pattern, stack.blur) / noise
         bright, dark = (long_regions(sign * strength > _GLOW_SIGMA, _GLOW_BLURS * stack.blur) for sign in (1, -1))
         pattern *= grow(bright | dark, 2)
-        for weight, frame in zip(course, frames, strict=True):
-            frame -= weight * pattern
+
+    def subtract(number: int) -> None:
+        frames[number] -= np.tensordot(courses[number], patterns, 1)
+
+    each(subtract, range(len(frames)))
 
 
-def _without_spots(frame: Array, blur: float, noise: float) -> Array:
+def _spots(frame: Array, blur: float, noise: float) -> Array:
     """A bright target would set the patterns, and subtracting them would ripple all along its path."""
-    sums = patch_sums(frame, blur) / noise
+    sums = patch_sums(frame, blur)
+    sums /= noise
     spots = (sums > _SPOT_SIGMA) & ~long_regions(sums > _GLOW_SIGMA, _SPOT_BLURS * blur)
-    limit = _SPOT_SIGMA * noise
-    return np.where(grow(spots, round(2 * blur)), 0, np.nan_to_num(frame).clip(-limit, limit))
+    return grow(spots, round(2 * blur))
 
 
 def mask_sources(stack: Stack) -> None:
@@ -114,4 +158,4 @@ def mask_sources(stack: Stack) -> None:
     scene = over_time(stack.frames[stack.learn]) if stack.sources is None else stack.sources
     if stack.is_signed:
         scene = scene - smooth_background(scene, stack.spec.background_cells)
-    stack.frames[:, grow(np.abs(scene) > stack.spec.source_sigma * stack.typical_noise())] = np.nan
+    blank(stack.frames, grow(np.abs(scene) > stack.spec.source_sigma * stack.typical_noise()))

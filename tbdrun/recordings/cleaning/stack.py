@@ -7,6 +7,7 @@ import numpy as np
 
 from tbdrun.arrays import Array
 from tbdrun.recordings.cleaning.robust import deviation, median
+from tbdrun.recordings.cleaning.threads import each
 from tbdrun.scenario.recording import RecordingSpec
 
 _SOURCE_SIGMA = 5
@@ -48,4 +49,4 @@ class Stack:
         return np.asarray(size - median(size) > _SOURCE_SIGMA * deviation(size))
 
     def typical_noise(self) -> float:
-        return 1.0 if self.is_scaled else median(np.array([self.noise(frame) for frame in self.frames]))
+        return 1.0 if self.is_scaled else median(np.array(each(self.noise, self.frames)))

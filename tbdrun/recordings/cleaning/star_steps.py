@@ -4,21 +4,22 @@ This is difference imaging (Alard and Lupton, 1998): one picture of the stars is
 small fitted kernel, to match each frame. Frames are only shifted, never rotated.
 """
 
-import itertools
 import math
+from collections.abc import Mapping
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import fft, ndimage
 
 from tbdrun.arrays import Array
 from tbdrun.errors import InputError
-from tbdrun.recordings.cleaning.pointing import fill_cores, measure_pointing, roundness
+from tbdrun.recordings.cleaning.passes import with_neighbours
+from tbdrun.recordings.cleaning.pointing import aligned_median, fill_cores, measure_pointing, roundness
 from tbdrun.recordings.cleaning.robust import (
     deviation,
     grow,
     local_mean,
+    mask_of,
     median,
-    over_time,
     patch_sums,
     quantile,
     significance,
@@ -26,6 +27,8 @@ from tbdrun.recordings.cleaning.robust import (
 )
 from tbdrun.recordings.cleaning.shifts import shifted
 from tbdrun.recordings.cleaning.stack import Stack
+from tbdrun.recordings.cleaning.threads import each
+from tbdrun.recordings.cleaning.windows import blank, correlated, filled, highest
 
 _STAR_SIGMA = 3.0
 _MODEL_ERROR = 0.05  # share of a star's light that no kernel explains
@@ -44,33 +47,37 @@ _LASTING_SIGMA = 4.5  # a median's error is 1.25 times a mean's
 def stars(stack: Stack) -> None:
     """Subtract the stars from each frame, and mask their bright cores."""
     pointing = _pointing(stack)
-    learnt = zip(stack.frames[stack.learn], pointing[stack.learn], strict=True)
-    field = over_time(np.stack([shifted(fill_cores(frame), -offset) for frame, offset in learnt]))
-    typical_noise = median(np.array([_cell_noise(frame) for frame in stack.frames[stack.learn]]))
+    learnt = np.arange(len(stack.frames))[stack.learn]
+    field = aligned_median(stack.frames, pointing, fill_cores, learnt)
+    noises = np.array(each(_cell_noise, stack.frames))
+    typical_noise = median(noises[learnt])
     field, covered = _only_stars(field, stack.blur, typical_noise)
-    stack.starlight = np.nan_to_num(field / typical_noise)
-    rim = np.pad(np.zeros(np.maximum(np.array(field.shape) - 2, 0), np.float32), 1, constant_values=np.nan)
-    for frame, offset in zip(stack.frames, pointing, strict=True):
-        noise = _cell_noise(frame)
-        moved = np.nan_to_num(shifted(field, offset))
-        on_stars = shifted(covered.astype(np.float32), offset) > 0.5
-        # A halo that brightens would otherwise be taken for stars that do.
-        sky = local_mean(np.where(on_stars, np.nan, frame), _SKY_BLURS * stack.blur)
-        kernel = _kernel(np.where(on_stars, frame - sky, np.nan), moved, noise)
-        model = ndimage.correlate(moved, kernel, mode="constant")
+    stack.starlight = filled(field / typical_noise)
+    cover = covered.astype(np.float32)
+
+    def subtract(number: int) -> None:
+        frame = stack.frames[number]
+        offset = pointing[number]
+        noise = float(noises[number])
+        on_stars = shifted(cover, offset) > 0.5
+        model = _matched(filled(shifted(field, offset)), frame, on_stars, noise, stack.blur)
         frame -= model
         limit = stack.spec.source_sigma * noise
         # Around the brightest stars, saturation and the error of the shift reach beyond the core.
-        frame[(model > limit) | _within(model > 3 * limit, 2) | _within(model > 30 * limit, 4)] = np.nan
-        # At the edge of the picture a star is cut, and beyond it there is no telling where stars are.
-        frame[grow(np.isnan(shifted(rim, offset)))] = np.nan
+        blank(frame, (model > limit) | _within(model > 3 * limit, 2) | _within(model > 30 * limit, 4))
+        _blank_border(frame, offset)
+
+    each(subtract, range(len(stack.frames)))
 
 
 def align(stack: Stack) -> None:
     """Shift the frames so that the stars stand still, and a mover's path is smooth."""
-    stack.shifts = _pointing(stack)
-    for frame, offset in zip(stack.frames, stack.shifts, strict=True):
-        frame[:] = shifted(frame, -offset)
+    stack.shifts = shifts = _pointing(stack)
+
+    def move(number: int) -> None:
+        stack.frames[number] = shifted(stack.frames[number], -shifts[number])
+
+    each(move, range(len(stack.frames)))
     stack.pointing = None
 
 
@@ -82,23 +89,54 @@ def rims(stack: Stack) -> None:
     """
     if stack.starlight is None or stack.shifts is None:
         raise InputError("recording.clean: `rims` needs `stars` and `align` before it.")
-    wings = _wings(stack.starlight, np.isnan(stack.frames).mean(axis=0) < 0.3, stack.blur)
-    sums = np.stack([significance(frame, stack.blur) for frame in stack.frames])
-    sums = np.nan_to_num(sums)
-    for number, frame in enumerate(stack.frames):
-        size = np.abs(sums[number])
-        peaks = np.maximum(ndimage.maximum_filter(size, 2 * round(2 * stack.blur) + 1), _RIM_SIGMA)
+    masked_frames = sum(np.isnan(frame).astype(np.int32) for frame in stack.frames)
+    wings = _wings(stack.starlight, np.asarray(masked_frames) / len(stack.frames) < 0.3, stack.blur)
+    # No peak counts as lower than _RIM_SIGMA, so only these cells can be masked.
+    exposed = np.flatnonzero(_LASTING_REACH * wings > _RIM_SIGMA)
+    wings = wings.take(exposed)
+    reach = _LASTING_FRAMES // 2
+
+    def measure(frame: Array) -> tuple[Array, Array]:
+        sums = filled(significance(frame, stack.blur))
+        peaks = highest(np.abs(sums), round(2 * stack.blur))
+        return sums.take(exposed), np.maximum(peaks.take(exposed), _RIM_SIGMA)
+
+    def mask(measured: Mapping[int, tuple[Array, Array]], number: int) -> None:
+        sums, peaks = measured[number]
         # Close in, one frame of poor seeing is enough. Further out it takes a lasting change, which no mover is.
-        near = peaks < _LASTING_REACH * wings
-        around = sums[max(number - _LASTING_FRAMES // 2, 0) : number + _LASTING_FRAMES // 2 + 1, near]
-        shows = (size > _RIM_SIGMA) & (peaks < wings)
+        near = np.flatnonzero(peaks < _LASTING_REACH * wings)
+        around = np.array([measured[other][0][near] for other in measured if abs(other - number) <= reach])
+        shows = (np.abs(sums) > _RIM_SIGMA) & (peaks < wings)
         shows[near] |= np.abs(quantile(around.T, 0.5)) * math.sqrt(len(around)) > _LASTING_SIGMA
-        frame[grow(shows)] = np.nan
+        frame = stack.frames[number]
+        blank(frame, grow(mask_of(exposed[shows], frame.shape)))
+
+    with_neighbours(stack.frames, measure, reach, mask)
+
+
+def _matched(field: Array, frame: Array, on_stars: Array, noise: float, blur: float) -> Array:
+    """The stars of `field` with the seeing and transparency of `frame`."""
+    # A halo that brightens would otherwise be taken for stars that do.
+    sky = local_mean(blank(frame.copy(), on_stars), _SKY_BLURS * blur)
+    cells = np.flatnonzero(on_stars & ~np.isnan(frame))
+    cells = cells[:: 1 + len(cells) // _MOST_FITTED_CELLS]
+    kernel = _kernel(cells, frame.take(cells) - sky.take(cells), field, noise)
+    return correlated(field, kernel, "constant")
+
+
+def _blank_border(frame: Array, offset: Array) -> None:
+    """At the edge of the picture a star is cut, and beyond it there is no telling where stars are."""
+    for lines, distance in zip((frame, frame.T), map(round, offset), strict=True):
+        if distance >= 0:
+            lines[: distance + 2] = np.nan
+        if distance <= 0:
+            lines[distance - 2 :] = np.nan
 
 
 def _within(mask: Array, radius: int) -> Array:
-    rows, columns = np.ogrid[-radius : radius + 1, -radius : radius + 1]
-    return np.asarray(ndimage.binary_dilation(mask, np.hypot(rows, columns) <= radius + 0.3))
+    """A disc is the union of a few rectangles."""
+    half_widths = {int(math.sqrt((radius + 0.3) ** 2 - rows**2)): rows for rows in range(radius + 1)}
+    return np.asarray(np.any([highest(mask, (rows, columns)) for columns, rows in half_widths.items()], axis=0))
 
 
 def _wings(starlight: Array, is_open: Array, blur: float) -> Array:
@@ -109,10 +147,18 @@ def _wings(starlight: Array, is_open: Array, blur: float) -> Array:
     reach = round(_WING_BLURS * blur)
     rows, columns = np.ogrid[-reach : reach + 1, -reach : reach + 1]
     profile = (1 + (rows**2 + columns**2) / (2 * blur) ** 2) ** -2.0
-    scattered = signal.fftconvolve(starlight.clip(min=0), profile / profile.sum(), mode="same")
+    scattered = _convolved(starlight.clip(min=0), profile / profile.sum())
     rim = is_open & (scattered > _RIM_SIGMA)
     strength = starlight[rim].sum() / scattered[rim].sum() if rim.any() else 1.0
     return patch_sums(scattered * np.clip(strength, *_WING_STRENGTHS), blur)
+
+
+def _convolved(image: Array, profile: Array) -> Array:
+    """As `scipy.signal.fftconvolve`, which is slow to import."""
+    reach = len(profile) // 2
+    size = [fft.next_fast_len(length + 2 * reach, real=True) for length in image.shape]
+    whole = fft.irfft2(fft.rfft2(image, size) * fft.rfft2(profile.astype(image.dtype), size), size)
+    return np.asarray(whole[reach:, reach:][: image.shape[0], : image.shape[1]])
 
 
 def _only_stars(field: Array, blur: float, frame_noise: float) -> tuple[Array, Array]:
@@ -121,17 +167,17 @@ def _only_stars(field: Array, blur: float, frame_noise: float) -> tuple[Array, A
     Halos, gradients and the detector's pattern do not move with the stars.
     """
     field = field - smooth_background(field, _SKY_TILE)
-    filled = np.nan_to_num(field)
-    cores = roundness(filled, 1.3 * blur) > _STAR_SIGMA
+    known = filled(field)
+    cores = roundness(known, 1.3 * blur) > _STAR_SIGMA
     # In a crowd the stars are each other's noise, and one between two others is not round.
-    cores |= ndimage.white_tophat(filled, 2 * round(2 * blur) + 1) > _STAR_SIGMA * frame_noise
+    cores |= ndimage.white_tophat(known, 2 * round(2 * blur) + 1) > _STAR_SIGMA * frame_noise
     covered = grow(cores, round(2 * blur))
     # Wings are measured from the sky close by, or a halo would pass for the wings of the stars in it.
-    above = filled - local_mean(np.where(covered, np.nan, field), _SKY_BLURS * blur)
+    above = known - local_mean(np.where(covered, np.nan, field), _SKY_BLURS * blur)
     wings = ndimage.binary_dilation(cores, iterations=round(6 * blur), mask=above > 10 * _cell_noise(field))
     covered |= grow(wings, 2)
     sky = local_mean(np.where(covered, np.nan, field), _SKY_BLURS * blur)
-    return np.where(covered & ~np.isnan(field), filled - sky, 0), covered
+    return np.where(covered & ~np.isnan(field), known - sky, 0), covered
 
 
 def _pointing(stack: Stack) -> Array:
@@ -146,20 +192,19 @@ def _cell_noise(frame: Array) -> float:
     return deviation(frame[:, 3:] - frame[:, :-3]) / 2**0.5
 
 
-def _kernel(frame: Array, field: Array, noise: float) -> Array:
-    """The kernel that best turns `field` into `frame`, by reweighted least squares."""
+def _kernel(cells: Array, values: Array, field: Array, noise: float) -> Array:
+    """The kernel that best turns `field` into the `values` of these flat `cells`, by reweighted least squares."""
     side = 2 * _KERNEL_REACH + 1
     identity = np.zeros(side**2)
     identity[side**2 // 2] = 1
-    rows, columns = np.nonzero(~np.isnan(frame))
-    if not len(rows) or not noise > 0:
+    if not len(cells) or not noise > 0:
         return identity.reshape(side, side)
-    stride = 1 + len(rows) // _MOST_FITTED_CELLS
-    rows, columns = rows[::stride], columns[::stride]
-    padded = np.pad(field, _KERNEL_REACH) / np.float64(noise)
-    taps = [padded[rows + down, columns + across] for down, across in itertools.product(range(side), repeat=2)]
-    design = np.column_stack([*taps, np.ones(len(rows))])  # the constant takes what is left of the sky
-    excess = frame[rows, columns] / noise - taps[side**2 // 2]
+    padded = np.pad(field, _KERNEL_REACH)
+    corners = np.ravel_multi_index(np.unravel_index(cells, field.shape), padded.shape)
+    steps = np.ravel_multi_index(tuple(np.indices((side, side)).reshape(2, -1)), padded.shape)
+    taps = padded.take(steps[:, None] + corners) / np.float64(noise)
+    design = np.vstack([taps, np.ones(len(cells))]).T  # the constant takes what is left of the sky
+    excess = values / noise - taps[side**2 // 2]
     variance = 1 + np.square(_MODEL_ERROR * np.max(taps, axis=0))
     change = np.zeros(design.shape[1])
     weight = 1 / variance

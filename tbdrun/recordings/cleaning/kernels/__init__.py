@@ -1,0 +1,1 @@
+"""Compiled loops for large images. They release the GIL, so that threads can share the frames."""
