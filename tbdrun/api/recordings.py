@@ -126,7 +126,7 @@ def fit(
         spec = resolved.recording or RecordingSpec()
         read = read_for(resolved, _source(frames))
         wanted = Wanted.of(fit_sensor(resolved, read).truth())
-    cleaned = clean(read.frames, spec, wanted, read.origin[0])
+    cleaned = clean(read.frames, spec, wanted, read.origin[0], overwrite=True)
     fits = fit_laws(cleaned.frames, wanted.holds)
 
     rows = [

@@ -9,6 +9,7 @@ import numpy as np
 
 from tbdrun.arrays import Array
 from tbdrun.recordings.cleaning.robust import deviation, median
+from tbdrun.recordings.cleaning.spool import Frames
 from tbdrun.report.style import picture, shorten
 from tbdrun.studies.track_list import Declared
 from tbdrun.studies.tracking import Tracking, Tracks
@@ -47,7 +48,7 @@ def draw_contact_sheet(tracking: Tracking, tracks: Tracks, path: Path) -> None:
         figure.suptitle(f"{name}: {shown}\n{_GUIDE}", x=0.01, y=1 - 0.1 / height, ha="left", fontsize=10)
 
 
-def stacks(frames: Array, track: Declared, reach: int) -> list[Array]:
+def stacks(frames: Frames, track: Declared, reach: int) -> list[Array]:
     """In deviations of the noise. The path is smoothed, as stacking on the filter's wobbles would sharpen noise."""
     cells = np.rint([_smoothed(track.frames, along) for along in track.cells]).astype(int).T
     stamps = np.array([_stamp(frames[number], cell, reach) for number, cell in zip(track.frames, cells, strict=True)])

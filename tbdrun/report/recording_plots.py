@@ -9,12 +9,15 @@ import numpy as np
 from matplotlib.colors import FuncNorm
 
 from tbdrun.arrays import Array
-from tbdrun.recordings.cleaning.robust import patch_sums
+from tbdrun.recordings.cleaning.robust import known_patch_sums
+from tbdrun.recordings.cleaning.spool import blocks
+from tbdrun.recordings.cleaning.threads import all_cores, each
 from tbdrun.recordings.noise.fitting import Fits
 from tbdrun.report.style import COLOURS, LABEL_LOOK, log_axis, picture, shorten
 from tbdrun.studies.tracking import Tracking, Tracks
 
 _MOST_PIXELS = 1000  # on a side of a panel
+_SMALL_PIXELS = 400  # where five panels lie side by side
 _MOST_NAMED = 200  # tracks
 _GREYS = mpl.colormaps["gray_r"].with_extremes(bad="#f6e8c3")
 _TRUTH: Any = {"color": "#00B050", "linewidth": 5, "alpha": 0.35, "solid_capstyle": "round", "label": "truth"}
@@ -31,7 +34,9 @@ class CleaningViews:
     def __call__(self, step: str, frames: Array) -> None:
         self.shape = frames.shape
         view = frames.T if frames.ndim == 2 else frames[len(frames) // 2]
-        self.views.append((step, _shrunk(_flattened(_brightness(view)))))
+        self.views.append(
+            (step, _shrunk(_flattened(_brightness(view)), _MOST_PIXELS if frames.ndim == 2 else _SMALL_PIXELS))
+        )
 
 
 def draw_cleaning(views: CleaningViews, origin: tuple[int, ...], path: Path) -> None:
@@ -139,19 +144,25 @@ def _projections(tracking: Tracking) -> tuple[Array, list[Array]]:
 
     Real images are matched-filtered, to show a faint target.
     """
-    frames, wanted = tracking.frames, tracking.wanted
-    if frames.ndim == 2:
-        return frames, [_brightness(frames).T]
+    frames = tracking.frames
+    wanted = tracking.wanted
+    frames_a_pixel = math.ceil(len(frames) / _MOST_PIXELS)
+    pixels = math.ceil(len(frames) / frames_a_pixel)
     image = np.full(frames.shape[1:], np.nan, np.float32)
-    by_axis = [np.empty((size, len(frames)), np.float32) for size in frames.shape[1:]]
-    for number, frame in enumerate(frames):
-        view = _brightness(frame)
-        if wanted.holds == "real":
-            view = np.where(np.isnan(frame), np.nan, patch_sums(frame, max(wanted.blur, 0.5)))
-        np.fmax(image, view, out=image)
-        for axis, highest in enumerate(by_axis):
-            highest[:, number] = np.fmax.reduce(view, axis=tuple(set(range(view.ndim)) - {axis}))
-    return _flattened(image), by_axis
+    by_axis = [np.full((pixels, size), np.nan, np.float32) for size in frames.shape[1:]]
+    done = 0
+    with all_cores(image.size):
+        for block in blocks(frames):
+            if wanted.holds == "real" and frames.ndim > 2:
+                views = np.array(each(lambda frame: known_patch_sums(frame, max(wanted.blur, 0.5)), block))
+            else:
+                views = _brightness(block)
+            np.fmax(image, np.fmax.reduce(views), out=image)
+            places = (done + np.arange(len(block))) // frames_a_pixel
+            for axis, highest in enumerate(by_axis, 1):
+                np.fmax.at(highest, places, np.fmax.reduce(views, axis=tuple(set(range(1, views.ndim)) - {axis})))
+            done += len(block)
+    return _flattened(image), [highest.T for highest in by_axis]
 
 
 def _flattened(frame: Array) -> Array:
@@ -163,10 +174,10 @@ def _brightness(values: Array) -> Array:
     return np.abs(values) if np.iscomplexobj(values) else values.copy()
 
 
-def _shrunk(view: Array) -> Array:
+def _shrunk(view: Array, pixels: int = _MOST_PIXELS) -> Array:
     """By the highest value of each block, so that a point target survives."""
     for axis, length in enumerate(view.shape):
-        view = np.fmax.reduceat(view, np.arange(0, length, math.ceil(length / _MOST_PIXELS)), axis=axis)
+        view = np.fmax.reduceat(view, np.arange(0, length, math.ceil(length / pixels)), axis=axis)
     return view
 
 

@@ -1,10 +1,12 @@
 """Fitting a scenario to a recording, whose frames set the size of the image."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from tbdrun.arrays import Array
 from tbdrun.errors import InputError
-from tbdrun.recordings.formats.reading import Recording, read_recording
+from tbdrun.recordings.formats.reading import Outline, Reader, Recording, open_recording
 from tbdrun.recordings.formats.stored import shape_text
 from tbdrun.scenario.reader import load_scenario
 from tbdrun.scenario.recording import RecordingSpec
@@ -12,9 +14,20 @@ from tbdrun.scenario.scenario import Scenario
 
 
 def read_for(scenario: Scenario, source: Path | Array) -> Recording:
+    with open_for(scenario, source) as reader:
+        return reader.recording()
+
+
+@contextmanager
+def open_for(scenario: Scenario, source: Path | Array) -> Iterator[Reader]:
+    with open_recording(source, scenario.recording or RecordingSpec(), scenario.sensor.cells) as reader:
+        _check_cells(scenario, reader)
+        yield reader
+
+
+def _check_cells(scenario: Scenario, recording: Reader) -> None:
     sensor = scenario.sensor
-    recording = read_recording(source, scenario.recording or RecordingSpec(), sensor.cells)
-    cells = recording.frames.shape[1:]
+    cells = recording.shape[1:]
     if len(cells) not in sensor.frame_axes:
         raise InputError(
             f"{recording.source}: its frames are {shape_text(cells)}, but the {sensor.type} sensor needs "
@@ -27,13 +40,12 @@ def read_for(scenario: Scenario, source: Path | Array) -> Recording:
             f"{shape_text(sensor.cells or ())}, and {reason}. If these are "
             f"the right frames, give --set sensor.cells=[{','.join(map(str, cells))}]."
         )
-    return recording
 
 
-def fit_sensor(scenario: Scenario, recording: Recording) -> Scenario:
+def fit_sensor(scenario: Scenario, recording: Outline | Reader) -> Scenario:
     """The scenario with a sensor that sees just the cells in use."""
     sensor = scenario.sensor
-    cells = recording.frames.shape[1:]
+    cells = recording.shape[1:]
     kept = tuple(range(first, first + size) for first, size in zip(recording.origin[1:], cells, strict=True))
     changes = {"cells": list(cells), **sensor.part_class.changes_for_crop(sensor, recording.whole_shape[1:], kept)}
     return load_scenario(scenario, {f"sensor.{key}": value for key, value in changes.items()})

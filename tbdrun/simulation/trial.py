@@ -3,7 +3,7 @@
 import sysconfig
 import time
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import reduce
@@ -153,11 +153,11 @@ class Trials:
         label: str,
         kind: Kind,
         trial: int,
-        frames: Array,
+        frames: Array | Iterable[Array],
         intervals: Array | None = None,
         tick: Callable[[int], None] | None = None,
     ) -> Followed:
-        """Show a filter a trial's frames. Only trials with a target are smoothed.
+        """Show a filter a trial's frames, whole or in stretches. Only trials with a target are smoothed.
 
         `intervals` are the times before the frames, in periods. A filter that cannot use them takes them as even.
         `tick` is told now and then how many more frames are done.
@@ -168,10 +168,10 @@ class Trials:
         with self.watching(label, kind, trial) as tracker:
             if not (spec.smooths and kind is Kind.TARGET and isinstance(tracker, SmoothingFilter)):
                 # A user's filter gets a copy, so that it cannot change what the others see.
-                found = tracker.run_at(frames.copy() if spec.plugin else frames, intervals, tick)
+                found = _run(tracker, frames, intervals, tick, on_copy=bool(spec.plugin))
                 return Followed(*found, None, tracker.take_tracks() if isinstance(tracker, MultiFilter) else None)
             tracker.keep_history()
-            estimates, cpu_seconds = tracker.run_at(frames, intervals, tick)
+            estimates, cpu_seconds = _run(tracker, frames, intervals, tick, on_copy=False)
             began = time.process_time()
             path = tracker.whole_path()
             cpu_seconds[-1] += time.process_time() - began
@@ -213,6 +213,25 @@ class Trials:
             return cells.reshape(model.frame.axes, *rows.shape[1:])
 
         return np.asarray(reduce(np.hypot, to_cells(estimates[:, :, STATE]) - to_cells(truth)))
+
+
+def _run(
+    tracker: Filter,
+    frames: Array | Iterable[Array],
+    intervals: Array | None,
+    tick: Callable[[int], None] | None,
+    on_copy: bool,
+) -> tuple[Array, Array]:
+    if isinstance(frames, np.ndarray):
+        return tracker.run_at(frames.copy() if on_copy else frames, intervals, tick)
+    found = []
+    done = 0
+    for stretch in frames:
+        own_intervals = None if intervals is None else intervals[done : done + len(stretch)]
+        found.append(_run(tracker, stretch, own_intervals, tick, on_copy))
+        done += len(stretch)
+    estimates, cpu_seconds = zip(*found, strict=True)
+    return np.hstack(estimates), np.hstack(cpu_seconds)
 
 
 @contextmanager

@@ -10,6 +10,7 @@ from tbdrun.arrays import Array
 from tbdrun.models.target import Truth
 from tbdrun.numerics.random import Random
 from tbdrun.recordings.cleaning.robust import grow, significance
+from tbdrun.recordings.cleaning.spool import Frames
 from tbdrun.recordings.noise.correlation import REMEDY, correlations
 from tbdrun.simulation.world import World
 from tbdrun.studies.track_list import Declared
@@ -24,21 +25,21 @@ _STILL_CELLS = 2.0
 _OTHER_SIGMA = 7.0
 
 
-def masked_frames(frames: Array) -> Iterator[str]:
-    if (share := np.isnan(frames).mean()) > _MOSTLY:
+def masked_frames(share: float) -> Iterator[str]:
+    if share > _MOSTLY:
         yield (
             f"Warning: {share:.0%} of the values are masked, so a target is mostly unseen and a track may be "
             "guesswork. See in cleaning.png what masks them; check recording.saturation, or raise source_sigma."
         )
 
 
-def correlated_frames(frames: Array) -> Iterator[str]:
+def correlated_frames(frames: Frames) -> Iterator[str]:
     found = correlations(frames)
     if found.is_notable:
         yield f"Warning: the cleaned frames correlate {found.frames:.2f} from one to the next. {REMEDY}"
 
 
-def without_tracks(frames: Array, declared: Iterable[Declared], blur: float) -> tuple[Array, Array]:
+def without_tracks(frames: Frames, declared: Iterable[Declared], blur: float) -> tuple[Array, Array]:
     """The numbers of some of the frames, and those frames with NaN around each declared estimate."""
     stride = 1 + frames.size // _MOST_VALUES
     rest = frames[::stride].copy()

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from tbdrun.errors import InputError
-from tbdrun.recordings.formats.reading import Recording
+from tbdrun.recordings.formats.reading import Outline
 from tbdrun.scenario.reader import load_scenario
 from tbdrun.scenario.scenario import Scenario
 from tbdrun.store import folder as folders
@@ -21,19 +21,19 @@ from tbdrun.studies.stored_scenario import read_scenario, write_scenario
 from tbdrun.studies.tracking import Tracking, Tracks
 
 
-def track_identity(scenario: Scenario, recording: Recording, calibrate_on: str | None) -> str:
+def track_identity(scenario: Scenario, recording: Outline, calibrate_on: str | None) -> str:
     content = [format_1_identity(scenario, [], None), scenario.snr_db, recording.digest]
     content += [calibrate_on] if calibrate_on else []
     return hashlib.sha256(json.dumps(content).encode()).hexdigest()
 
 
-def default_track_folder(scenario: Scenario, recording: Recording, calibrate_on: str | None) -> Path:
+def default_track_folder(scenario: Scenario, recording: Outline, calibrate_on: str | None) -> Path:
     return folder_named(scenario, f"track-{track_identity(scenario, recording, calibrate_on)[:8]}")
 
 
 @contextmanager
 def track_folder(
-    folder: Path, scenario: Scenario, recording: Recording, calibrate_on: str | None, overwrite: bool
+    folder: Path, scenario: Scenario, recording: Outline, calibrate_on: str | None, overwrite: bool
 ) -> Iterator[None]:
     """Take the folder. The same scenario on the same frames may write it again; nothing else may, unasked."""
     options = ["--calibrate-on", calibrate_on] if calibrate_on else []

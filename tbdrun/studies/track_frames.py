@@ -12,7 +12,8 @@ from tbdrun.errors import InputError
 from tbdrun.filters import why_times_must_be_even
 from tbdrun.metrics.thresholds import FEWEST_ALARMS, calibrate
 from tbdrun.recordings.cleaning.pipeline import Wanted, clean
-from tbdrun.recordings.formats.reading import Recording
+from tbdrun.recordings.cleaning.spool import Frames, Spool, blocks
+from tbdrun.recordings.formats.reading import Outline
 from tbdrun.recordings.formats.stored import shape_text
 from tbdrun.scenario.recording import TABLE_ENDINGS, RecordingSpec
 from tbdrun.scenario.scenario import Scenario
@@ -56,16 +57,16 @@ class Stretch:
     """Cleaned frames."""
 
     name: str
-    frames: Array
+    frames: Frames
     intervals: Array | None
 
     def scores(self, trials: Trials, label: str) -> Array:
-        followed = trials.follow(label, Kind.CALIBRATION, 0, self.frames, self.intervals)
+        followed = trials.follow(label, Kind.CALIBRATION, 0, blocks(self.frames), self.intervals)
         return np.asarray(followed.estimates[SCORE])
 
 
 def empty_stretch(
-    scenario: Scenario, given: str | Path, source: Path | Array, recording: Recording, tracked: Stretch, wanted: Wanted
+    scenario: Scenario, given: str | Path, source: Path | Array, recording: Outline, tracked: Stretch, wanted: Wanted
 ) -> Stretch:
     """The frames that `--calibrate-on` names: some of the `tracked` ones, others of their source, or a file."""
     rates = [spec.target_pfa for spec in scenario.filters.values() if spec.target_pfa]
@@ -79,9 +80,8 @@ def empty_stretch(
         name = f"frames {first} to {last}"
         part = slice(first - recording.origin[0], last + 1 - recording.origin[0])
         if part.start >= 0 and part.stop <= len(tracked.frames):
-            stretch = Stretch(
-                name, tracked.frames[part], None if tracked.intervals is None else tracked.intervals[part]
-            )
+            frames = tracked.frames.part(part) if isinstance(tracked.frames, Spool) else tracked.frames[part]
+            stretch = Stretch(name, frames, None if tracked.intervals is None else tracked.intervals[part])
         else:
             stretch = _read(name, scenario, source, spec.model_copy(update={"frames": (first, last)}), wanted)
     else:
@@ -106,7 +106,8 @@ def _read(name: str, scenario: Scenario, source: Path | Array, spec: RecordingSp
     spec = spec.model_copy(update={"learn_frames": None})
     recording = read_for(scenario.model_copy(update={"recording": spec}), source)
     intervals = intervals_of(recording.times)
-    return Stretch(name, clean(recording.frames, spec, wanted, recording.origin[0], None, intervals).frames, intervals)
+    cleaned = clean(recording.frames, spec, wanted, recording.origin[0], None, intervals, overwrite=True)
+    return Stretch(name, cleaned.frames, intervals)
 
 
 def thresholds_from(stretch: Stretch, trials: Trials) -> Thresholds:

@@ -9,7 +9,7 @@ from tbdrun.arrays import STATE_NAMES, STATE_SIZE, VX, VY, Array, Sightings, X, 
 from tbdrun.errors import InputError
 from tbdrun.metrics.sets import Rules, score_sets
 from tbdrun.models.sensors import Sensor
-from tbdrun.recordings.formats.reading import Recording
+from tbdrun.recordings.formats.reading import Outline
 from tbdrun.recordings.formats.truth import read_truth
 from tbdrun.simulation.tracks import Labelled, columns_of, nearest_targets
 
@@ -17,12 +17,12 @@ from tbdrun.simulation.tracks import Labelled, columns_of, nearest_targets
 class RecordedTruth:
     """`states` is (targets, 5, frames in use), with NaN where one is not given or out of view."""
 
-    def __init__(self, path: Path, recording: Recording, sensor: Sensor, several: bool, notes: list[str]) -> None:
+    def __init__(self, path: Path, recording: Outline, sensor: Sensor, several: bool, notes: list[str]) -> None:
         """`sensor` sees the whole recording."""
         self.sensor = sensor
         given = read_truth(path, ("x", "y")[: sensor.axes], recording.whole_shape[0], notes, several)
         first_frame, *first_cells = recording.origin
-        count, *size = recording.frames.shape
+        count, *size = recording.shape
         self.states = np.full((len(given["x"]), STATE_SIZE, count), np.nan)
         for name, values in given.items():
             self.states[:, STATE_NAMES.index(name)] = values[:, first_frame : first_frame + count]

@@ -15,22 +15,21 @@ from tbdrun.filters.base import Estimate
 from tbdrun.metrics.detection import SMOOTHED, Holds, PointMetrics
 from tbdrun.metrics.sets import GOSPA_PARTS, SET_COLUMNS, Rules
 from tbdrun.models.sensors import Sensor, build_sensor
-from tbdrun.recordings.cleaning.pipeline import Wanted, Watch, clean
+from tbdrun.recordings.cleaning.pipeline import Wanted, Watch
 from tbdrun.recordings.cleaning.robust import median
+from tbdrun.recordings.cleaning.spool import blocks
 from tbdrun.recordings.formats.stored import shape_text
-from tbdrun.scenario.recording import RecordingSpec
 from tbdrun.scenario.scenario import Scenario
-from tbdrun.simulation.recorded import fit_sensor, read_for
 from tbdrun.simulation.trial import Followed, Trials
 from tbdrun.simulation.world import Kind
 from tbdrun.studies import track_checks as checks
 from tbdrun.studies.plan import Plan, Point
 from tbdrun.studies.progress import Progress
 from tbdrun.studies.track_frames import Stretch, describe_intervals, empty_stretch, intervals_of, thresholds_from
+from tbdrun.studies.track_input import TrackInput
 from tbdrun.studies.track_list import Declared, track_list, track_rows
 from tbdrun.studies.track_truth import RecordedTruth
 from tbdrun.studies.unstored import set_thresholds
-from tbdrun.workers.memory import workers_that_fit
 
 _LONG_WAY = 10  # blurs
 _SCORES = [
@@ -63,11 +62,12 @@ class Tracking:
         pfa_method: str = "auto",
         calibrate_on: str | Path | None = None,
     ) -> None:
-        self.recording = recording = read_for(scenario, source)
-        self.scenario = fit_sensor(scenario, recording).model_copy(update={"noise": scenario.truth().noise})
-        self.notes = list(recording.notes)
+        given = TrackInput(scenario, source)
+        self.recording = recording = given.outline
+        self.scenario = given.scenario
+        self.notes = given.notes
         self.whole_sensor = build_sensor(scenario.sensor.model_copy(update={"cells": recording.whole_shape[1:]}))
-        self.frame_numbers = recording.origin[0] + np.arange(len(recording.frames))
+        self.frame_numbers = recording.origin[0] + np.arange(recording.shape[0])
         if calibrate_on is None:
             self._plan = Plan(self.scenario, [Point(self.scenario)], noise_trials, pfa_method=pfa_method)
         elif noise_trials is not None or pfa_method != "auto":
@@ -79,18 +79,16 @@ class Tracking:
         self._truth = None
         if truth:
             self._truth = RecordedTruth(truth, recording, self.whole_sensor, bool(self.of_several), self.notes)
-        workers_that_fit([self.scenario.model_copy(update={"frames": len(recording.frames)})], 1, 1)
 
         self.wanted = Wanted.of(self.scenario.truth())
-        spec = scenario.recording or RecordingSpec()
-        cleaned = clean(recording.frames, spec, self.wanted, recording.origin[0], watch, self._intervals)
-        self.frames = cleaned.frames
+        self.frames, cleaned = given.clean(self.wanted, watch, self._intervals)
         self._sources = cleaned.sources
         # From the cleaned frames to the whole recording.
         self._offsets = np.zeros((len(self.whole_sensor.shape), len(self.frames)))
         self._offsets[1 - self.frames.ndim :] = (cleaned.shifts + recording.origin[1:]).T
-        self.notes += [*cleaned.notes, *self._describe(scenario.sensor.cells, cleaned.is_scaled)]
-        self.notes += checks.masked_frames(self.frames)
+        missing = sum(int(np.count_nonzero(np.isnan(block))) for block in blocks(self.frames))
+        self.notes += [*cleaned.notes, *self._describe(scenario.sensor.cells, cleaned.is_scaled, missing)]
+        self.notes += checks.masked_frames(missing / self.frames.size)
         self._empty = None
         if calibrate_on is None:
             self.notes += checks.correlated_frames(self.frames)
@@ -106,7 +104,9 @@ class Tracking:
         thresholds = self._thresholds(trials, progress)
         with progress.stage("Frames", len(specs) * len(self.frames)) as tick:
             # The stream of trial 0, so that tracking generated frames repeats the study.
-            followed = [trials.follow(label, Kind.TARGET, 0, self.frames, self._intervals, tick) for label in specs]
+            followed = [
+                trials.follow(label, Kind.TARGET, 0, blocks(self.frames), self._intervals, tick) for label in specs
+            ]
         sensor = trials.world.model.sensor
         columns = self._columns(followed, thresholds, sensor)
         flat = {name: values.ravel() for name, values in columns.items()}
@@ -186,9 +186,8 @@ class Tracking:
         self.whole_sensor.place(moved, sensor.to_cells(moved) + self._offsets[:, frames])
         return np.where(np.isnan(states), np.nan, moved)
 
-    def _describe(self, given: tuple[int, ...] | None, is_scaled: bool) -> list[str]:
+    def _describe(self, given: tuple[int, ...] | None, is_scaled: bool, missing: int) -> list[str]:
         cells = self.frames.shape[1:]
-        missing = np.count_nonzero(np.isnan(self.frames))
         differs = f" The size comes from the recording, not from sensor.cells ({shape_text(given or ())})."
         notes = [f"{len(self.frames):,} frames of {shape_text(cells)} cells.{differs * (given not in (None, cells))}"]
         if missing:

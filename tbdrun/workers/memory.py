@@ -10,9 +10,9 @@ from tbdrun.simulation.footprint import worker_bytes
 _SMALLER = "Use fewer cells, frames or particles"
 
 
-def workers_that_fit(scenarios: list[Scenario], asked: int | None, cores: int) -> int:
-    """As many as asked for or, by default, as many cores as there is memory for."""
-    need = max(map(worker_bytes, scenarios))
+def workers_that_fit(scenarios: list[Scenario], asked: int | None, cores: int, on_disk: float = 0) -> int:
+    """As many as asked for or, by default, as many cores as there is memory for. `on_disk` bytes need none."""
+    need = max(map(worker_bytes, scenarios)) - on_disk
     available = min(psutil.virtual_memory().available, shared_limit())
     needs = f"This run needs about {need / 1e9:,.1f} GB of memory for each of {asked or 1} worker(s)"
     if need > (allowed := process_limit()):

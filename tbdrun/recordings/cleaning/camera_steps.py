@@ -17,6 +17,7 @@ _FINE_BLURS = 0.7
 _COARSE_BLURS = 2.5
 _EDGE_BLURS = 4
 _LAGS = (7, 12, 18)  # far enough for a slow target to have left its place in the scene
+SCENE_REACH = max(_LAGS)
 _SHORT_LAGS = (4, 2)  # where the camera turns too fast for those
 _FEWEST_VIEWS = 3
 _LEAST_MATCH = 0.25  # correlation where two frames overlap
@@ -48,18 +49,16 @@ def moving_scene(stack: Stack) -> None:
     stack.frames[:, :margin] = stack.frames[:, -margin:] = np.nan
     stack.frames[:, :, :margin] = stack.frames[:, :, -margin:] = np.nan
     views = _Views(stack.frames.copy())
-    bare = 0
+    own = range(len(stack.frames))[stack.own or slice(None)]
     for number, frame in enumerate(stack.frames):
         if others := views.around(number):
             _subtract(frame, np.stack(others), stack.blur)
         elif any(views.offset(number, number + step) is not None for step in (-1, 1)):
             frame[:] = np.nan  # there is a scene, and no second view of it
-        else:
-            bare += 1
+        elif number in own:
+            stack.counts["{} frames show no scene that the next ones share, so none is subtracted from them."] += 1
         noise = deviation(known_patch_sums(frame, stack.blur))
         frame[:] = np.where(was_masked[number], np.nan, np.nan_to_num(frame) / noise)
-    if bare:
-        stack.notes.append(f"{bare} frames show no scene that the next ones share, so none is subtracted from them.")
     stack.is_scaled = True
 
 

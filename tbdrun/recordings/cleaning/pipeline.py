@@ -31,32 +31,38 @@ class _Step:
     takes: tuple[Holds, ...] = ("real",)
     learns: bool = False  # from many frames, and so looks ahead unless `learn_frames` lie in the past
     needs_images: bool = False
+    needs_all: bool = False  # frames at once, whatever `learn_frames` says
+    needs_noise: bool = False  # that of the typical frame, unless the frames are scaled
+    leaves_scaled: bool | None = None  # None if it leaves that as it was
+    reach: int = 0  # the frames that it looks at to each side
 
 
 _ANY: tuple[Holds, ...] = ("real", "complex", "envelope")
 STEPS: dict[Step, _Step] = {
-    "analytic": _Step(scene_steps.analytic),
+    "analytic": _Step(scene_steps.analytic, leaves_scaled=False),
     "level": _Step(scene_steps.level, ("real", "complex")),
     "background": _Step(scene_steps.background),
     "haze": _Step(scene_steps.haze),
     "defects": _Step(outlier_steps.defects, learns=True),
-    "detail": _Step(camera_steps.detail),
-    "moving_scene": _Step(camera_steps.moving_scene, needs_images=True),
-    "stars": _Step(star_steps.stars, learns=True, needs_images=True),
+    "detail": _Step(camera_steps.detail, leaves_scaled=False),
+    "moving_scene": _Step(
+        camera_steps.moving_scene, needs_images=True, leaves_scaled=True, reach=camera_steps.SCENE_REACH
+    ),
+    "stars": _Step(star_steps.stars, learns=True, needs_images=True, needs_all=True),
     "static": _Step(scene_steps.static, ("real", "complex"), learns=True),
     "flat": _Step(scene_steps.flat, learns=True),
-    "glows": _Step(scene_steps.glows, learns=True),
-    "mask_sources": _Step(scene_steps.mask_sources, _ANY, learns=True),
-    "scale_frames": _Step(scale_steps.scale_frames, _ANY),
-    "scale_cells": _Step(scale_steps.scale_cells, _ANY, learns=True),
-    "mask_unsteady": _Step(scale_steps.mask_unsteady, learns=True),
+    "glows": _Step(scene_steps.glows, learns=True, needs_all=True),
+    "mask_sources": _Step(scene_steps.mask_sources, _ANY, learns=True, needs_noise=True),
+    "scale_frames": _Step(scale_steps.scale_frames, _ANY, leaves_scaled=True),
+    "scale_cells": _Step(scale_steps.scale_cells, _ANY, learns=True, leaves_scaled=True),
+    "mask_unsteady": _Step(scale_steps.mask_unsteady, learns=True, needs_noise=True),
     "spikes": _Step(outlier_steps.spikes),
-    "align": _Step(star_steps.align, needs_images=True),
-    "rims": _Step(star_steps.rims, needs_images=True),
-    "transients": _Step(outlier_steps.transients),
-    "scale_patches": _Step(scale_steps.scale_patches),
-    "dim": _Step(outlier_steps.dim),
-    "clip": _Step(outlier_steps.clip, _ANY),
+    "align": _Step(star_steps.align, needs_images=True, needs_all=True),
+    "rims": _Step(star_steps.rims, needs_images=True, needs_all=True),
+    "transients": _Step(outlier_steps.transients, reach=1),
+    "scale_patches": _Step(scale_steps.scale_patches, leaves_scaled=True),
+    "dim": _Step(outlier_steps.dim, needs_noise=True),
+    "clip": _Step(outlier_steps.clip, _ANY, needs_noise=True),
 }
 
 
@@ -88,18 +94,22 @@ class Cleaned:
     sources: Array  # whether a cell holds a static source that was subtracted
 
 
-def _amplitudes(frames: Array, spec: RecordingSpec, holds: Holds) -> tuple[Array, Holds]:
-    """A copy of recorded frames as signed, complex or envelope amplitudes, and which of these they are."""
+def _make_amplitudes(frames: Array, spec: RecordingSpec, holds: Holds) -> Holds:
+    """Turn recorded frames into signed, complex or envelope amplitudes, in place, and say which of these they are."""
     if np.iscomplexobj(frames):
         if holds == "real":
             raise InputError(
                 "The recording is complex, but the scenario's noise is real. Set noise.type (noise.law, for "
                 "recorded noise) to rayleigh or exponential, which use the magnitude, or to complex_gaussian."
             )
-        return frames.copy(), "complex"
+        return "complex"
+    if spec.decibels:
+        frames /= 20
+        np.power(10, frames, out=frames)
     if holds == "real" or "analytic" in spec.clean:
-        values = 10 ** (frames / 20) if spec.decibels else frames
-        return values * (-1 if spec.dark else 1), "real"
+        if spec.dark:
+            frames *= -1
+        return "real"
     if holds == "complex":
         raise InputError(
             "The recording is real, but the scenario's noise is complex. Set noise.type to gaussian, "
@@ -108,14 +118,16 @@ def _amplitudes(frames: Array, spec: RecordingSpec, holds: Holds) -> tuple[Array
     if spec.dark:
         raise InputError("recording.dark needs noise of type gaussian: an envelope or a power has no sign.")
     if spec.decibels:
-        return 10 ** (frames / 20), "envelope"
+        return "envelope"
     if (frames < 0).any():
         raise InputError(
             f"The recording has negative values, but the scenario's noise describes a frame's {holds}. For "
             "radio-frequency samples add `analytic` to recording.clean; for dB set recording.decibels; "
             "otherwise set noise.type to gaussian."
         )
-    return np.sqrt(frames) if holds == "power" else frames.copy(), "envelope"
+    if holds == "power":
+        np.sqrt(frames, out=frames)
+    return "envelope"
 
 
 def clean(
@@ -125,17 +137,22 @@ def clean(
     first_frame: int = 0,
     watch: Watch | None = None,
     intervals: Array | None = None,
+    overwrite: bool = False,
 ) -> Cleaned:
-    """Clean a copy of `frames`. `watch` is shown the amplitudes as recorded, and after each step."""
-    stack = make_stack(frames, spec, wanted, first_frame)
+    """Clean a copy of `frames`, unless it may `overwrite` them.
+
+    `watch` is shown the amplitudes as recorded, and after each step.
+    """
+    stack = make_stack(frames, spec, wanted, first_frame, overwrite)
     stack.intervals = intervals
     with all_cores(frames[0].size):
         return run_steps(stack, wanted, watch)
 
 
-def make_stack(frames: Array, spec: RecordingSpec, wanted: Wanted, first_frame: int) -> Stack:
-    values, form = _amplitudes(frames, spec, wanted.holds)
-    learn = _learn_slice(spec, first_frame, len(frames))
+def make_stack(frames: Array, spec: RecordingSpec, wanted: Wanted, first_frame: int, overwrite: bool = False) -> Stack:
+    values = frames if overwrite else frames.copy()
+    form = _make_amplitudes(values, spec, wanted.holds)
+    learn = learn_slice(spec, first_frame, len(frames))
     return Stack(values, spec, max(wanted.blur, _LEAST_BLUR), form == "envelope", learn)
 
 
@@ -148,11 +165,8 @@ def run_steps(stack: Stack, wanted: Wanted, watch: Watch | None = None) -> Clean
             continue
         _check(name, stack)
         STEPS[name].run(stack)
-        if all(np.isnan(frame).all() for frame in stack.frames):
-            raise InputError(
-                f"recording.clean: no usable cell is left after `{name}`. Do the frames hold any noise, and "
-                "differ from each other? If so, leave that step out."
-            )
+        if stack.own is None and all(np.isnan(frame).all() for frame in stack.frames):  # a stretch may be blank
+            raise nothing_left(name)
         if watch:
             watch(name, stack.frames)
 
@@ -166,12 +180,22 @@ def run_steps(stack: Stack, wanted: Wanted, watch: Watch | None = None) -> Clean
     if wanted.holds == "real" and np.iscomplexobj(frames):
         raise InputError("recording.clean: `analytic` makes complex frames. Set noise.type to rayleigh.")
     if wanted.holds in ("envelope", "power"):
-        frames = np.abs(frames) ** (2 if wanted.holds == "power" else 1)
+        frames = np.abs(frames, out=None if np.iscomplexobj(frames) else frames)
+    if wanted.holds == "power":
+        frames *= frames
     shifts = np.zeros((len(frames), frames.ndim - 1)) if stack.shifts is None else stack.shifts
-    return Cleaned(frames, shifts, stack.is_scaled, tuple(stack.notes), stack.source_cells())
+    notes = (*stack.notes, *(text.format(count) for text, count in stack.counts.items()))
+    return Cleaned(frames, shifts, stack.is_scaled, notes, stack.source_cells())
 
 
-def _learn_slice(spec: RecordingSpec, first_frame: int, count: int) -> slice:
+def nothing_left(name: Step) -> InputError:
+    return InputError(
+        f"recording.clean: no usable cell is left after `{name}`. Do the frames hold any noise, and "
+        "differ from each other? If so, leave that step out."
+    )
+
+
+def learn_slice(spec: RecordingSpec, first_frame: int, count: int) -> slice:
     if spec.learn_frames is None:
         return slice(None)
     first, last = spec.learn_frames

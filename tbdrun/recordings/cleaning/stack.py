@@ -1,6 +1,7 @@
 """Frames on their way through the cleaning steps."""
 
 import math
+from collections import Counter
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -29,6 +30,8 @@ class Stack:
     shifts: Array | None = None  # (frame, axis): add to a place in `frames` for the place as recorded
     intervals: Array | None = None  # the time before each frame, in median steps, unless they are even
     notes: list[str] = field(default_factory=list)
+    counts: Counter[str] = field(default_factory=Counter)  # of frames, by a note with a place for the number
+    own: slice | None = None  # in a stretch of a recording, the frames that are not there only to be looked at
 
     @property
     def is_signed(self) -> bool:

@@ -143,7 +143,7 @@ def _matrix(name: str, table: Table, rows: list[Row], columns: Sequence[int], ab
     def read(index: Index) -> Array:
         return _values(table, rows, columns)[index]
 
-    return Stored(name, (len(rows), len(columns)), read, about=about)
+    return Stored(name, (len(rows), len(columns)), read, about=about, reads_in_parts=False)
 
 
 def _values(table: Table, rows: list[Row], columns: Sequence[int]) -> Array:

@@ -67,7 +67,8 @@ def _image(path: Path, name: str, unit: Any, needed_bytes: int, header: Mapping[
         # Whole frames are contiguous in the file; a section of each row would be a read of its own.
         return packing.unpack(np.asarray(unit.section[frames][(slice(None), *cells)]))
 
-    stored = Stored(name, unit.shape, read, "first", full_scale=full_scale, headers=[header])
+    in_parts = path.suffix.lower() != ".gz"
+    stored = Stored(name, unit.shape, read, "first", full_scale=full_scale, headers=[header], reads_in_parts=in_parts)
     return _trimmed(stored, header) if len(unit.shape) > 1 else stored
 
 
@@ -98,4 +99,5 @@ def _columns(path: Path, table: str, unit: Any, needed_bytes: int) -> Iterator[S
             return packing.unpack(np.asarray(unit.data[name][index]))
 
         shape = (unit.header["NAXIS2"], *cells)
-        yield Stored(f"{table}.{column.name}", shape, read, "first", times_name=f"{table}.TIME" if has_times else None)
+        times_name = f"{table}.TIME" if has_times else None
+        yield Stored(f"{table}.{column.name}", shape, read, "first", times_name=times_name, reads_in_parts=False)

@@ -11,7 +11,14 @@ import scipy.io
 from tbdrun.arrays import Array
 from tbdrun.errors import InputError
 from tbdrun.recordings.formats.hdf5_files import open_hdf5
-from tbdrun.recordings.formats.stored import Index, Stored, check_memory, is_numeric, shape_text, split_index
+from tbdrun.recordings.formats.stored import (
+    Index,
+    Stored,
+    check_unpacking,
+    is_numeric,
+    shape_text,
+    split_index,
+)
 
 _HDF5_VERSION = 2
 _HDF5_SIGNATURE = b"\x89HDF"
@@ -27,7 +34,7 @@ def open_mat(path: Path, resources: ExitStack) -> list[Stored]:
         declared = []
     for _, shape, kind in declared:
         if kind != "sparse":
-            check_memory(path, shape, item_bytes=1)
+            check_unpacking(path, shape)
     variables = scipy.io.loadmat(file)
     return [array for name, value in variables.items() if name[:2] != "__" for array in _arrays(path, name, value)]
 

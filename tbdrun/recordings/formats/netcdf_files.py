@@ -10,7 +10,7 @@ from tbdrun.arrays import Array
 from tbdrun.errors import InputError
 from tbdrun.recordings.formats.hdf5_files import axes_by_name, open_hdf5
 from tbdrun.recordings.formats.packing import Packing
-from tbdrun.recordings.formats.stored import Index, Stored, check_memory, is_numeric
+from tbdrun.recordings.formats.stored import Index, Stored, check_unpacking, is_numeric
 
 
 def open_netcdf(path: Path, resources: ExitStack) -> list[Stored]:
@@ -20,7 +20,7 @@ def open_netcdf(path: Path, resources: ExitStack) -> list[Stored]:
         return open_hdf5(path, resources, is_netcdf=True)
     if signature == b"CDF\x05":
         raise InputError(f'{path}: is in the CDF-5 variant of NetCDF. Convert it: nccopy -k nc4 "{path}" frames.nc')
-    check_memory(path, [path.stat().st_size], item_bytes=1)
+    check_unpacking(path, [path.stat().st_size])
     file.seek(0)
     arrays = []
     for name, variable in resources.enter_context(scipy.io.netcdf_file(file, mmap=False)).variables.items():

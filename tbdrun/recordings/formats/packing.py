@@ -72,12 +72,14 @@ class Packing:
             return numbers
         if self.is_unsigned:
             numbers = numbers.view(numbers.dtype.str.replace("i", "u"))
+        values = numbers.astype(np.result_type(numbers.dtype, np.float32))
+        values *= self.scale
+        values += self.offset
+        if not self.missing and self.valid == Packing.valid:
+            return values
         low, high = self.valid
         # A marker may have been written with more digits than the values have.
         markers = np.array(self.missing, numbers.dtype if numbers.dtype.kind == "f" else None)
         is_missing = np.isin(numbers, markers) | (numbers < low) | (numbers > high)
-        values = numbers.astype(np.result_type(numbers.dtype, np.float32))
-        values *= self.scale
-        values += self.offset
         values[is_missing] = np.nan
         return values

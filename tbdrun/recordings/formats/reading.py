@@ -1,8 +1,10 @@
 """Read the chosen part of a recording as floats, with NaN wherever a cell carries no evidence."""
 
 import hashlib
-from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+import math
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -14,57 +16,151 @@ from tbdrun.recordings.formats.extra_axes import plain_frames
 from tbdrun.recordings.formats.sources import open_source
 from tbdrun.recordings.formats.stored import Box, Stored, check_memory, complex_fields, is_numeric, shape_text
 from tbdrun.recordings.formats.times import read_times
+from tbdrun.recordings.formats.values import Saturation, as_floats
 from tbdrun.scenario.recording import RecordingSpec
 
-_CHANNELS = {"grey": slice(0, 3), "red": slice(0, 1), "green": slice(1, 2), "blue": slice(2, 3)}
+_PIECE_VALUES = 2**23
 
 
 @dataclass(frozen=True)
-class Recording:
+class Outline:
+    """All that is known of a recording but its values."""
+
     source: Path
-    frames: Array  # (frame, *cells), float32 or complex64
-    origin: tuple[int, ...]  # where frames[0, 0, ...] lies in the whole recording
+    shape: tuple[int, ...]  # (frame, *cells) of the part in use
+    origin: tuple[int, ...]  # where its first value lies in the whole recording
     whole_shape: tuple[int, ...]  # before the frame range and the crop
     notes: tuple[str, ...]  # what was chosen or left out, for the user to check
-    times: Array | None = None  # of each frame, rising
-
-    @property
-    def digest(self) -> str:
-        return hashlib.sha256(self.frames.data).hexdigest()
+    times: Array | None  # of each frame, rising
+    digest: str  # of the values
 
 
-def read_recording(given: Path | Array, spec: RecordingSpec, cells: Cells | None = None) -> Recording:
+@dataclass(frozen=True)
+class Recording(Outline):
+    frames: Array  # float32 or complex64
+
+
+class Reader:
+    """The part in use of an open recording. Its frames count from 0."""
+
+    def __init__(self, source: Path, whole: Stored, spec: RecordingSpec, cells: Cells | None, notes: list[str]) -> None:
+        stored, axes = plain_frames(source, whole, spec.axes or whole.axes, spec.channel, len(cells or ()), notes)
+        self._names = name_axes(source, stored, axes, cells)
+        self._order = ["frame", *CELL_AXES[len(set(self._names) - {"frame", "colour", None})]]
+        self.whole_shape = tuple(stored.shape[self._names.index(name)] for name in self._order)
+        self._part = (
+            *_slices("frames", spec.frames and (spec.frames,), self.whole_shape[:1], source),
+            *_slices("crop", _crop(spec, stored, self._names, notes), self.whole_shape[1:], source),
+        )
+        self.source = source
+        self.origin = tuple(span.start for span in self._part)
+        self.shape = tuple(span.stop - span.start for span in self._part)
+        self.reads_in_parts = stored.reads_in_parts
+        self._stored = stored
+        self._spec = spec
+        self._notes = notes
+        self._kept = [name for name in self._names if name]
+        self._piece_length = max(_PIECE_VALUES // math.prod(self.shape[1:]), 1)
+
+    def is_known_complex(self) -> bool:
+        """As far as a glance at the file can tell."""
+        if not self.reads_in_parts:
+            return False
+        dtype = self._stored.read((slice(0, 1),) * len(self._stored.shape)).dtype
+        return dtype.kind == "c" or complex_fields(dtype) is not None
+
+    def recording(self) -> Recording:
+        check_memory(self.source, self.shape)
+        outline, frames = self.everything()
+        return Recording(**vars(outline), frames=frames)
+
+    def everything(self) -> tuple[Outline, Array]:
+        """The caller has made sure that it fits."""
+        # Where frames do not come first, each piece would be gathered from all over the file.
+        length = self._piece_length if self.reads_in_parts and self._kept[0] == "frame" else self.shape[0]
+        saturation = Saturation()
+        frames = _joined(self._pieces(range(self.shape[0]), length, saturation), self.shape[0])
+        return self._outline(iter([frames]), saturation), frames
+
+    def outline(self, most_frames: int) -> Outline:
+        """Reads all frames, and holds no more than so many at once."""
+        saturation = Saturation()
+        pieces = self._pieces(range(self.shape[0]), min(most_frames, self._piece_length), saturation)
+        return self._outline(pieces, saturation)
+
+    def frames(self, numbers: Array) -> Array:
+        """Those with these rising numbers."""
+        runs = [range(run[0], run[-1] + 1) for run in np.split(numbers, 1 + np.flatnonzero(np.diff(numbers) > 1))]
+        pieces = (piece for run in runs for piece in self._pieces(run, self._piece_length, Saturation()))
+        return _joined(pieces, len(numbers))
+
+    def _pieces(self, numbers: range, length: int, saturation: Saturation) -> Iterator[Array]:
+        masked = _mask(self.source, self._spec, self.whole_shape[1:])[self._part[1:]]
+        for start in numbers[::length]:
+            values = self._values(start, min(start + length, numbers.stop))
+            has_colour = "colour" in self._kept
+            frames, saturated = as_floats(self.source, values, self._spec, has_colour, self._stored.full_scale)
+            saturation.add(frames, saturated)
+            np.copyto(frames, np.nan, where=saturated | masked | ~np.isfinite(frames))
+            yield frames
+
+    def _values(self, start: int, stop: int) -> Array:
+        """As stored, but with the axes in order."""
+        spans: dict[str | None, slice] = dict(zip(self._order, self._part, strict=True))
+        spans["frame"] = slice(self.origin[0] + start, self.origin[0] + stop)
+        values = self._stored.read(tuple(spans.get(name, slice(None)) for name in self._names))
+        values = values.squeeze(tuple(axis for axis, name in enumerate(self._names) if not name))
+        return values.transpose([self._kept.index(name) for name in (*self._order, "colour") if name in self._kept])
+
+    def _outline(self, pieces: Iterator[Array], saturation: Saturation) -> Outline:
+        digest = hashlib.sha256()
+        has_cells = False
+        for piece in pieces:
+            digest.update(piece.data)
+            has_cells = has_cells or not all(np.isnan(frame).all() for frame in piece)
+        stored = self._stored
+        if stored.file_headers:
+            in_use = range(self.whole_shape[0])[self._part[0]]
+            stored = replace(
+                stored, headers=[stored.file_headers[number] for number in in_use if number in stored.file_headers]
+            )
+        notes = list(self._notes)
+        times = read_times(self.source, stored, self._spec.times, self._part[0], self.whole_shape[0], notes)
+        if self._kept[: len(self._order)] != self._order:
+            notes.append(f"The stored axes are taken as {', '.join(self._kept)}.")
+        notes += saturation.notes(self._spec)
+        if not has_cells:
+            raise InputError(f"{self.source}: has no usable cell: every value is NaN, infinite, saturated or masked.")
+        return Outline(self.source, self.shape, self.origin, self.whole_shape, tuple(notes), times, digest.hexdigest())
+
+
+@contextmanager
+def open_recording(given: Path | Array, spec: RecordingSpec, cells: Cells | None = None) -> Iterator[Reader]:
     """`cells`, the sensor's, gives the number of axes and helps to tell them apart; it sets no size."""
     notes: list[str] = []
     long_axes = (len(cells) + 1,) if cells else (2, 3)
     source, opened = _open(given, spec, long_axes, notes)
     with opened as whole:
-        stored, axes = plain_frames(source, whole, spec.axes or whole.axes, spec.channel, len(cells or ()), notes)
-        names = name_axes(source, stored, axes, cells)
-        order = ["frame", *CELL_AXES[len(set(names) - {"frame", "colour", None})]]
-        whole_shape = tuple(stored.shape[names.index(name)] for name in order)
-        part = (*_slices("frames", spec.frames and (spec.frames,), whole_shape[:1], source),)
-        part += _slices("crop", _crop(spec, stored, names, notes), whole_shape[1:], source)
-        check_memory(source, [span.stop - span.start for span in part])
-        spans: dict[str | None, slice] = dict(zip(order, part, strict=True))
-        values = stored.read(tuple(spans.get(name, slice(None)) for name in names))
-        kept = [name for name in names if name]
-        values = values.squeeze(tuple(axis for axis, name in enumerate(names) if not name))
-        values = values.transpose([kept.index(name) for name in (*order, "colour") if name in kept])
-        frames, saturated = _as_floats(source, values, spec, "colour" in kept, stored.full_scale)
-        times = read_times(source, stored, spec.times, part[0], whole_shape[0], notes)
+        yield Reader(source, whole, spec, cells, notes)
 
-    if kept[: len(order)] != order:
-        notes.append(f"The stored axes are taken as {', '.join(kept)}.")
-    if saturated.any():
-        notes.append(f"{np.count_nonzero(saturated):,} values are saturated.")
-    elif spec.saturation == "auto" and (level := _piled_level(frames)):
-        notes.append(f"Many values are {level}, and none is higher. If that is full scale, set recording.saturation.")
-    frames[saturated | ~np.isfinite(frames)] = np.nan
-    frames[:, _mask(source, spec, whole_shape[1:])[part[1:]]] = np.nan
-    if np.isnan(frames).all():
-        raise InputError(f"{source}: has no usable cell: every value is NaN, infinite, saturated or masked.")
-    return Recording(source, frames, tuple(span.start for span in part), whole_shape, tuple(notes), times)
+
+def read_recording(given: Path | Array, spec: RecordingSpec, cells: Cells | None = None) -> Recording:
+    with open_recording(given, spec, cells) as reader:
+        return reader.recording()
+
+
+def _joined(pieces: Iterator[Array], count: int) -> Array:
+    """As `numpy.concatenate`, without holding the frames twice."""
+    first = next(pieces)
+    if len(first) == count:
+        return first
+    frames = np.empty((count, *first.shape[1:]), first.dtype)
+    frames[: len(first)] = first
+    done = len(first)
+    for piece in pieces:
+        frames[done : done + len(piece)] = piece
+        done += len(piece)
+    return frames
 
 
 def _open(
@@ -92,16 +188,6 @@ def _crop(spec: RecordingSpec, stored: Stored, names: list[str | None], notes: l
     return spec.crop
 
 
-def _piled_level(frames: Array) -> int | None:
-    """The top of a converter of 10 to 15 bits, if more values lie there than in the ten steps below it."""
-    if np.iscomplexobj(frames):
-        return None
-    top = np.fmax.reduce(frames, axis=None)
-    if top not in [2**bits - 1 for bits in range(10, 16)]:
-        return None
-    return int(top) if 2 * np.count_nonzero(frames == top) > 2 + np.count_nonzero(frames >= top - 10) else None
-
-
 def _slices(key: str, box: Box | None, shape: Cells, source: Path) -> tuple[slice, ...]:
     if box is None:
         return tuple(slice(0, length) for length in shape)
@@ -110,40 +196,6 @@ def _slices(key: str, box: Box | None, shape: Cells, source: Path) -> tuple[slic
         whole = ",".join(f"0:{length - 1}" for length in shape)
         raise InputError(f"{source}: recording.{key} is {asked}, which does not fit the recording's {whole}.")
     return tuple(slice(first, last + 1) for first, last in box)
-
-
-def _as_floats(
-    source: Path, values: Array, spec: RecordingSpec, has_colour: bool, full_scale: float | None
-) -> tuple[Array, Array]:
-    """A native, contiguous copy of the values, and where they are saturated."""
-    if has_colour:
-        values = values[..., _CHANNELS[spec.colour] if values.shape[-1] >= 3 else slice(0, 1)]
-    if fields := complex_fields(values.dtype):
-        real, imaginary = (values[field] for field in fields)
-        frames = real.astype(np.complex64, order="C")
-        frames.imag = imaginary
-        saturated = _saturated(real, spec, full_scale) | _saturated(imaginary, spec, full_scale)
-    else:
-        frames = np.array(values, np.complex64 if values.dtype.kind == "c" else np.float32, order="C")
-        saturated = _saturated(values, spec, full_scale)
-    if has_colour:
-        frames = frames.mean(axis=-1)
-        saturated = np.asarray(saturated.any(axis=-1))
-    if np.iscomplexobj(frames) and (spec.dark or spec.decibels):
-        raise InputError(f"{source}: holds complex values, so neither `dark` nor `decibels` has a meaning.")
-    return frames, saturated
-
-
-def _saturated(values: Array, spec: RecordingSpec, full_scale: float | None) -> Array:
-    if not isinstance(spec.saturation, str):
-        return np.asarray((np.abs(values) if values.dtype.kind == "c" else values) >= spec.saturation)
-    saturated = np.zeros(values.shape, bool)
-    if spec.saturation == "auto" and values.dtype.kind in "iu":
-        limits = np.iinfo(values.dtype)
-        saturated |= (values == limits.max) | (values == (limits.min or limits.max))
-    if spec.saturation == "auto" and full_scale is not None and values.dtype.kind != "c":
-        saturated |= values >= np.float64(full_scale)
-    return saturated
 
 
 def _mask(source: Path, spec: RecordingSpec, cells: Cells) -> Array:

@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from tbdrun.arrays import Array
-from tbdrun.recordings.formats.stored import Stored, check_length
+from tbdrun.recordings.formats.mapped import part_reader
+from tbdrun.recordings.formats.stored import Index, Stored, check_length
 
 _NUMBERS = ("camera", "colour", "byte_order", "width", "height", "bits", "frames")
 _HEADER = np.dtype([("signature", "S14"), *((name, "<i4") for name in _NUMBERS), ("texts_and_dates", "V136")])
@@ -29,29 +30,35 @@ def open_ser(path: Path, resources: ExitStack) -> list[Stored]:
     dtype = np.dtype("u1" if header["bits"] <= 8 else ">u2" if header["byte_order"] else "<u2")
     end = _HEADER.itemsize + math.prod(shape) * dtype.itemsize
     check_length(path, end, size)
-    values: Array = np.memmap(path, dtype, "r", _HEADER.itemsize, shape)
+    first = np.fromfile(path, dtype, math.prod(shape[1:]), offset=_HEADER.itemsize)
 
     notes = []
     # Programs disagree on what the flag means. In the wrong order, neighbours differ far more.
-    swapped = values.view(dtype.newbyteorder())
-    if 2 * _roughness(swapped[0]) < _roughness(values[0]):
-        values = swapped
+    swapped = first.view(dtype.newbyteorder())
+    if 2 * _roughness(swapped) < _roughness(first):
+        first = swapped
         notes.append("The byte order is taken from the values, since programs disagree on the header's flag.")
-    if header["colour"] == _BGR:
-        values = values[..., ::-1]
-    elif not has_colour and header["colour"] != _MONO:
+    if not has_colour and header["colour"] != _MONO:
         notes.append("The frames are a raw colour mosaic, and are taken as grey.")
     full_scale = 2 ** header["bits"] - 1
-    if values[0].max() > full_scale:  # the bits in use are the high ones
+    if first.max() > full_scale:  # the bits in use are the high ones
         full_scale <<= 8 * dtype.itemsize - header["bits"]
 
     ticks = np.fromfile(path, "<i8", header["frames"], offset=end)
     times = []
     if len(ticks) == header["frames"] and ticks.any():
         times.append(Stored.of("time", (ticks - ticks[0]) / _TICKS_A_SECOND, only_by_name=True))
-    frames = Stored.of(
+    read_part = part_reader(path, _HEADER.itemsize, first.dtype, shape)
+
+    def read(index: Index) -> Array:
+        if header["colour"] == _BGR:
+            return read_part((*index[:-1], slice(None)))[..., ::-1][..., index[-1]]
+        return read_part(index)
+
+    frames = Stored(
         "frames",
-        values,
+        shape,
+        read,
         frame_axis="first",
         has_colour=has_colour,
         full_scale=full_scale,

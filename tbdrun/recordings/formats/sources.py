@@ -133,13 +133,12 @@ def _sequence(source: Path, files: list[Path], variable: str | None, channel: in
             f"{source}: each file should be one frame, and {files[0].name} is {shape_text(first.shape)}. "
             "Choose a plane of each with --channel, or name one file."
         )
-    headers: list[Mapping[str, Any]] = []
+    headers: dict[int, Mapping[str, Any]] = {}
 
     def read(index: Index) -> Array:
         chosen, cells = split_index(index)
         frames = []
-        headers.clear()
-        for path in files[chosen]:
+        for number, path in enumerate(files[chosen], chosen.start or 0):
             with _open_file(path) as arrays:
                 stored = frame_of(path, arrays)
                 if stored.shape != first.shape:
@@ -148,7 +147,10 @@ def _sequence(source: Path, files: list[Path], variable: str | None, channel: in
                         f"{path.name} is {shape_text(stored.shape)}. Move it away, or choose with a glob."
                     )
                 frames.append(stored.read(cells).copy())
-                headers.extend(stored.headers)
+                headers.update((number, header) for header in stored.headers)
         return np.stack(frames)
 
-    return replace(first, shape=(len(files), *first.shape), read=read, frame_axis="first", headers=headers)
+    shape = (len(files), *first.shape)
+    return replace(
+        first, shape=shape, read=read, frame_axis="first", headers=(), file_headers=headers, reads_in_parts=True
+    )

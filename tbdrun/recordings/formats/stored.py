@@ -5,7 +5,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from types import ModuleType
 from typing import Any, Literal
@@ -22,6 +22,7 @@ Box = tuple[tuple[int, int], ...]  # first and last on each axis
 _COMPLEX_FIELDS = (("real", "imag"), ("r", "i"), ("re", "im"), ("i", "q"))
 _WORKING_COPIES = 5  # as stored, as floats, cleaned, and two temporaries
 _MOST_LISTED = 20
+IN_PARTS = "Save the frames as .npy, HDF5, an uncompressed FITS cube or a folder of images, which are read in parts."
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,9 @@ class Stored:
     about: str = ""  # what tells it from the others in a list
     only_by_name: bool = False  # not taken for the frames unasked
     notes: tuple[str, ...] = ()
-    headers: Sequence[Mapping[str, Any]] = ()  # the file's, or those of the files that have been read
+    headers: Sequence[Mapping[str, Any]] = ()  # the file's, or one for each frame in use
+    file_headers: Mapping[int, Mapping[str, Any]] = field(default_factory=dict)  # by frame, of a folder's files as read
+    reads_in_parts: bool = True  # or else any read costs as much as reading all
     beside: Sequence["Stored"] = ()  # the file's arrays
     times_name: str | None = None  # which of those holds the times, where the format says so
 
@@ -119,13 +122,23 @@ def is_numeric(dtype: np.dtype[Any]) -> bool:
     return dtype.kind in "biufc" or complex_fields(dtype) is not None
 
 
-def check_memory(source: object, shape: Sequence[int], item_bytes: int = 4) -> None:
+def check_unpacking(source: object, shape: Sequence[int]) -> None:
+    """For what is unpacked whole, whichever part is wanted."""
+    check_memory(source, shape, 1, f"This kind of file can only be read whole. {IN_PARTS}")
+
+
+def check_memory(
+    source: object,
+    shape: Sequence[int],
+    item_bytes: int = 4,
+    remedy: str = "If the size is right, take a part with --frames or --crop.",
+) -> None:
     needed = _WORKING_COPIES * item_bytes * math.prod(shape)
     memory = min(shared_limit(), process_limit())
     if needed > memory:
         raise InputError(
             f"{source}: declares {shape_text(shape)} values, which need {needed / 1e9:,.1f} GB; this machine "
-            f"has {memory / 1e9:.1f} GB. If the size is right, take a part with --frames or --crop."
+            f"has {memory / 1e9:.1f} GB. {remedy}"
         )
 
 

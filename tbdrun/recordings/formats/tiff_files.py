@@ -14,7 +14,15 @@ import numpy as np
 from tbdrun.arrays import Array
 from tbdrun.errors import InputError
 from tbdrun.recordings.formats.packing import Packing
-from tbdrun.recordings.formats.stored import Index, Stored, check_length, check_memory, optional_reader, split_index
+from tbdrun.recordings.formats.stored import (
+    Index,
+    Stored,
+    check_length,
+    check_memory,
+    check_unpacking,
+    optional_reader,
+    split_index,
+)
 
 _FRAME_AXES = "TIQZ"  # time; or else pages, an unnamed axis, or the slices that ImageJ calls any stack's frames
 _AXIS_WORDS = {"C": "channel", "Z": "plane"}
@@ -69,7 +77,7 @@ def _stacks(path: Path, series: Any) -> Iterator[tuple[list[str], Stored]]:
     if len(series) == count:
         readers = [partial(_read_page, path, page) for page in series]
     else:  # ImageJ's large stacks describe their first page only
-        check_memory(path, series.shape, item_bytes=1)
+        check_unpacking(path, series.shape)
         whole = cache(lambda: series.asarray().reshape(count, *key.shape))
         readers = [partial(lambda number: whole()[number], number) for number in range(count)]
 

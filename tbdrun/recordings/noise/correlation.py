@@ -7,10 +7,12 @@ import numpy as np
 
 from tbdrun.arrays import Array
 from tbdrun.recordings.cleaning.robust import median
+from tbdrun.recordings.cleaning.spool import Frames
 
 _MOST_VALUES = 2**21
 _NOTABLE = 0.1
 _FEWEST_FRAMES = 5
+_ENOUGH_FRAMES = 20
 REMEDY = (
     "Filters take each frame for new evidence, so thresholds from simulated noise give too many false alarms. "
     "Set them with `track --pfa RATE --calibrate-on FIRST:LAST`, on frames with no target."
@@ -34,8 +36,8 @@ class Correlations(NamedTuple):
         )
 
 
-def correlations(frames: Array) -> Correlations:
-    frames = frames[: max(_MOST_VALUES // frames[0].size, 4 * _FEWEST_FRAMES)]
+def correlations(recording: Frames) -> Correlations:
+    frames = _first_frames(recording)
     centred = frames - np.nanmean(frames)
     if not np.iscomplexobj(frames):  # a bright target would outweigh the noise
         low, high = np.nanquantile(centred.ravel()[:: 1 + frames.size // 2**16], [0.001, 0.999])
@@ -49,6 +51,17 @@ def correlations(frames: Array) -> Correlations:
     if np.iscomplexobj(frames):
         in_time = math.hypot(in_time, median(by_cell.imag))
     return Correlations(in_time, between_cells, in_time > max(_NOTABLE, 5 / math.sqrt(frames.size)))
+
+
+def _first_frames(frames: Frames) -> Array:
+    """Of large ones, the middle rows."""
+    count = _MOST_VALUES // frames[0].size
+    if count >= _ENOUGH_FRAMES:
+        return frames[:count]
+    height = frames.shape[1]
+    rows = max(height * _MOST_VALUES // (_ENOUGH_FRAMES * frames[0].size), 2)
+    top = max(height - rows, 0) // 2
+    return np.array([frames[number][top : top + rows] for number in range(min(len(frames), _ENOUGH_FRAMES))])
 
 
 def _with_next(centred: Array, axis: int, summed: int | None) -> Array:

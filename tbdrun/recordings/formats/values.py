@@ -1,0 +1,79 @@
+"""From stored values to floats, and which of them are saturated."""
+
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+
+from tbdrun.arrays import Array
+from tbdrun.errors import InputError
+from tbdrun.recordings.formats.stored import complex_fields
+from tbdrun.scenario.recording import RecordingSpec
+
+_CHANNELS = {"grey": slice(0, 3), "red": slice(0, 1), "green": slice(1, 2), "blue": slice(2, 3)}
+_CONVERTER_TOPS = [2**bits - 1 for bits in range(10, 16)]
+_STEPS_BELOW = 10
+
+
+class Saturation:
+    """What the parts of a recording show of saturation, as they are read."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self._top = -np.inf
+        self._at: Counter[int] = Counter()
+        self._near: Counter[int] = Counter()
+
+    def add(self, frames: Array, saturated: Array) -> None:
+        self.count += int(np.count_nonzero(saturated))
+        if self.count or np.iscomplexobj(frames):
+            return
+        top = np.fmax.reduce(frames, axis=None)
+        self._top = np.fmax(self._top, top)
+        for level in _CONVERTER_TOPS:
+            if level - _STEPS_BELOW <= top <= level:
+                self._at[level] += int(np.count_nonzero(frames == level))
+                self._near[level] += int(np.count_nonzero(frames >= level - _STEPS_BELOW))
+
+    def notes(self, spec: RecordingSpec) -> list[str]:
+        if self.count:
+            return [f"{self.count:,} values are saturated."]
+        # At the top of a converter that saturates lie more values than in the steps below it.
+        piled = [top for top in _CONVERTER_TOPS if top == self._top and 2 * self._at[top] > 2 + self._near[top]]
+        if piled and spec.saturation == "auto":
+            return [f"Many values are {piled[0]}, and none is higher. If that is full scale, set recording.saturation."]
+        return []
+
+
+def as_floats(
+    source: Path, values: Array, spec: RecordingSpec, has_colour: bool, full_scale: float | None
+) -> tuple[Array, Array]:
+    """A native, contiguous copy of the values, and where they are saturated."""
+    if has_colour:
+        values = values[..., _CHANNELS[spec.colour] if values.shape[-1] >= 3 else slice(0, 1)]
+    if fields := complex_fields(values.dtype):
+        real, imaginary = (values[field] for field in fields)
+        frames = real.astype(np.complex64, order="C")
+        frames.imag = imaginary
+        saturated = _saturated(real, spec, full_scale) | _saturated(imaginary, spec, full_scale)
+    else:
+        frames = np.array(values, np.complex64 if values.dtype.kind == "c" else np.float32, order="C")
+        saturated = _saturated(values, spec, full_scale)
+    if has_colour:
+        frames = frames.mean(axis=-1)
+        saturated = np.asarray(saturated.any(axis=-1))
+    if np.iscomplexobj(frames) and (spec.dark or spec.decibels):
+        raise InputError(f"{source}: holds complex values, so neither `dark` nor `decibels` has a meaning.")
+    return frames, saturated
+
+
+def _saturated(values: Array, spec: RecordingSpec, full_scale: float | None) -> Array:
+    if not isinstance(spec.saturation, str):
+        return np.asarray((np.abs(values) if values.dtype.kind == "c" else values) >= spec.saturation)
+    saturated = np.zeros(values.shape, bool)
+    if spec.saturation == "auto" and values.dtype.kind in "iu":
+        limits = np.iinfo(values.dtype)
+        saturated |= (values == limits.max) | (values == (limits.min or limits.max))
+    if spec.saturation == "auto" and full_scale is not None and values.dtype.kind != "c":
+        saturated |= values >= np.float64(full_scale)
+    return saturated

@@ -1,0 +1,78 @@
+"""The recording that `track` follows, read and cleaned: in memory if it fits, and otherwise in stretches."""
+
+import math
+from pathlib import Path
+
+from tbdrun.arrays import Array
+from tbdrun.errors import InputError
+from tbdrun.machine import process_limit, shared_limit
+from tbdrun.recordings.cleaning.pipeline import Cleaned, Wanted, Watch, clean
+from tbdrun.recordings.cleaning.spool import Frames
+from tbdrun.recordings.cleaning.stretches import Stretches, clean_in_stretches, plan_stretches
+from tbdrun.recordings.formats.reading import Reader
+from tbdrun.recordings.formats.stored import IN_PARTS, shape_text
+from tbdrun.scenario.recording import RecordingSpec
+from tbdrun.scenario.scenario import Scenario
+from tbdrun.simulation.footprint import worker_bytes
+from tbdrun.simulation.recorded import fit_sensor, open_for
+from tbdrun.workers.memory import workers_that_fit
+
+_WORKING_COPIES = 4  # of the frames, in the hungriest cleaning steps
+_LIBRARIES = 150e6  # those that draw pictures and write tables
+
+
+class TrackInput:
+    """Making one reads the whole recording, so that its faults show before any time goes into cleaning."""
+
+    def __init__(self, scenario: Scenario, source: Path | Array) -> None:
+        self._given = scenario
+        self._source = source
+        self._spec = scenario.recording or RecordingSpec()
+        self._frames: list[Array] = []  # handed over to the cleaning, which may then let go of them
+        with open_for(scenario, source) as reader:
+            self.scenario = fit_sensor(scenario, reader).model_copy(update={"noise": scenario.truth().noise})
+            self._stretches = self._plan(reader)
+            if self._stretches:
+                self.outline = reader.outline(self._stretches.length)
+            else:
+                self.outline, *self._frames = reader.everything()
+        self.notes = list(self.outline.notes)
+        if self._stretches:
+            self.notes.append(
+                f"The frames are too many for memory. They are cleaned {self._stretches.length:,} at a time, "
+                "and wait in a temporary file."
+            )
+
+    def clean(self, wanted: Wanted, watch: Watch | None, intervals: Array | None) -> tuple[Frames, Cleaned]:
+        """Once only, since the frames as read are overwritten."""
+        if self._stretches:
+            return clean_in_stretches(self._read, self._stretches, self._spec, wanted, watch, intervals)
+        first_frame = self.outline.origin[0]
+        cleaned = clean(self._frames.pop(), self._spec, wanted, first_frame, watch, intervals, overwrite=True)
+        return cleaned.frames, cleaned
+
+    def _read(self, numbers: Array) -> Array:
+        with open_for(self._given, self._source) as reader:
+            return reader.frames(numbers)
+
+    def _plan(self, reader: Reader) -> Stretches | None:
+        count, *cells = reader.shape
+        whole = self.scenario.model_copy(update={"frames": count})
+        is_complex = self.scenario.truth().noise.frame_kind == "complex"
+        stored_bytes = math.prod(reader.shape) * (8 if is_complex else 4)
+        workers_that_fit([whole], 1, 1, on_disk=stored_bytes)
+
+        limit = min(shared_limit(), process_limit())
+        spare = limit - (worker_bytes(whole) - stored_bytes) - _LIBRARIES
+        value_bytes = 8 if is_complex or "analytic" in self._spec.clean or reader.is_known_complex() else 4
+        room = int(max(spare, 0) // (_WORKING_COPIES * value_bytes * math.prod(cells)))
+        if room >= count:
+            workers_that_fit([whole], 1, 1)
+            return None
+        why = (
+            f"{reader.source}: has {count:,} frames of {shape_text(cells)} cells in use, and the {limit / 1e9:,.1f} GB "
+            f"of memory here is enough for {room:,} at once."
+        )
+        if not reader.reads_in_parts:
+            raise InputError(f"{why} This kind of file can only be read whole. {IN_PARTS}")
+        return plan_stretches(self._spec, reader.shape, reader.origin[0], room, why)
