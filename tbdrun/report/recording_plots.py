@@ -7,11 +7,13 @@ from typing import Any
 import matplotlib as mpl
 import numpy as np
 from matplotlib.colors import FuncNorm
+from matplotlib.ticker import FuncFormatter
 
 from tbdrun.arrays import Array
 from tbdrun.recordings.cleaning.robust import known_patch_sums
 from tbdrun.recordings.cleaning.spool import blocks
 from tbdrun.recordings.cleaning.threads import all_cores, each
+from tbdrun.recordings.cleaning.windows import blank
 from tbdrun.recordings.noise.fitting import Fits
 from tbdrun.report.style import COLOURS, LABEL_LOOK, log_axis, picture, shorten
 from tbdrun.studies.tracking import Tracking, Tracks
@@ -34,9 +36,11 @@ class CleaningViews:
     def __call__(self, step: str, frames: Array) -> None:
         self.shape = frames.shape
         view = frames.T if frames.ndim == 2 else frames[len(frames) // 2]
-        self.views.append(
-            (step, _shrunk(_flattened(_brightness(view)), _MOST_PIXELS if frames.ndim == 2 else _SMALL_PIXELS))
-        )
+        view = _flattened(_brightness(view))
+        pixels = _MOST_PIXELS if frames.ndim == 2 else _SMALL_PIXELS
+        down, across = (math.ceil(length / pixels) for length in view.shape)
+        # The highest of each block would hide all but the widest masks.
+        self.views.append((step, blank(_shrunk(view, pixels), np.isnan(view[::down, ::across]))))
 
 
 def draw_cleaning(views: CleaningViews, origin: tuple[int, ...], path: Path) -> None:
@@ -44,17 +48,23 @@ def draw_cleaning(views: CleaningViews, origin: tuple[int, ...], path: Path) -> 
     rows = math.ceil(len(views.views) / columns)
     spans = [(start - 0.5, start + length - 0.5) for start, length in zip(origin, views.shape, strict=True)]
     across, down = spans if len(spans) == 2 else (spans[-1], spans[1])
-    with picture(path, 15, 2.9 * rows + 0.6) as figure:
-        panels = figure.subplots(rows, columns, squeeze=False, sharex=True, sharey=True).ravel()
-        for number, (axes, (step, view)) in enumerate(zip(panels, views.views, strict=False)):
+    height = 2.9 * rows + 0.6
+    # A fixed layout and axes that are not shared: either of the others takes longer than all the drawing.
+    margins = {"left": 0.04, "right": 0.955, "bottom": 0.35 / height, "top": 1 - 0.75 / height}
+    with picture(path, 15, height, layout=None) as figure:
+        grid = figure.add_gridspec(rows, columns, wspace=0.06 * columns, hspace=0.18, **margins)
+        for number, (step, view) in enumerate(views.views):
+            axes = figure.add_subplot(grid[number])
+            axes.tick_params(labelleft=number % columns == 0, labelbottom=number + columns >= len(views.views))
+            axes.locator_params(nbins=4, integer=True)
             image = _show(axes, view, across, down)
             ticks = image.norm.inverse(np.linspace(0.02, 0.98, 4))
-            figure.colorbar(image, ax=axes, shrink=0.85, ticks=ticks, format="%.4g")
-            axes.set_title(f"{number}. after {step}" if number else step)
-        for axes in panels[len(views.views) :]:
-            axes.set_visible(False)
+            bar = axes.inset_axes((1.02, 0.075, 0.007 * columns, 0.85))
+            figure.colorbar(image, cax=bar, ticks=ticks, format=FuncFormatter(_level_text))
+            bar.tick_params(labelsize=8)
+            axes.set_title(f"{number}. after {step}" if number else step, y=1)
         what = "Cells by frame" if len(spans) == 2 else f"Frame {origin[0] + views.shape[0] // 2}"
-        figure.suptitle(f"{what}, through the cleaning steps. Beige cells carry no evidence.")
+        figure.suptitle(f"{what}, through the cleaning steps. Beige cells carry no evidence.", y=1 - 0.1 / height)
 
 
 def draw_track(tracking: Tracking, tracks: Tracks, path: Path) -> None:
@@ -165,6 +175,10 @@ def _projections(tracking: Tracking) -> tuple[Array, list[Array]]:
     return _flattened(image), [highest.T for highest in by_axis]
 
 
+def _level_text(level: float, _: object) -> str:
+    return f"{level:.0f}" if 1e3 <= abs(level) < 1e6 else f"{level:.3g}"
+
+
 def _flattened(frame: Array) -> Array:
     """Three axes as two, by the highest value along the middle one."""
     return np.fmax.reduce(frame, axis=1) if frame.ndim == 3 else frame
@@ -177,7 +191,13 @@ def _brightness(values: Array) -> Array:
 def _shrunk(view: Array, pixels: int = _MOST_PIXELS) -> Array:
     """By the highest value of each block, so that a point target survives."""
     for axis, length in enumerate(view.shape):
-        view = np.fmax.reduceat(view, np.arange(0, length, math.ceil(length / pixels)), axis=axis)
+        step = math.ceil(length / pixels)
+        lines = view.swapaxes(0, axis)
+        highest = lines[::step].copy("K")
+        for first in range(1, step):  # several times faster than `reduceat`
+            others = lines[first::step]
+            np.fmax(highest[: len(others)], others, out=highest[: len(others)])
+        view = highest.swapaxes(0, axis)
     return view
 
 

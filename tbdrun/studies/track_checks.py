@@ -9,7 +9,8 @@ from scipy import ndimage
 from tbdrun.arrays import Array
 from tbdrun.models.target import Truth
 from tbdrun.numerics.random import Random
-from tbdrun.recordings.cleaning.robust import grow, significance
+from tbdrun.recordings.cleaning.masks import grow
+from tbdrun.recordings.cleaning.robust import significance
 from tbdrun.recordings.cleaning.spool import Frames
 from tbdrun.recordings.noise.correlation import REMEDY, correlations
 from tbdrun.simulation.world import World

@@ -7,17 +7,9 @@ import numpy as np
 from scipy import ndimage
 
 from tbdrun.arrays import Array
+from tbdrun.recordings.cleaning.masks import grow, long_regions, mask_of, regions_with
 from tbdrun.recordings.cleaning.passes import with_neighbours
-from tbdrun.recordings.cleaning.robust import (
-    deviation,
-    grow,
-    long_regions,
-    mask_of,
-    over_time,
-    patch_sums,
-    regions_with,
-    significance,
-)
+from tbdrun.recordings.cleaning.robust import deviation, over_time, patch_sums, significance
 from tbdrun.recordings.cleaning.stack import Stack
 from tbdrun.recordings.cleaning.threads import each
 from tbdrun.recordings.cleaning.windows import blank, correlated, filled, highest

@@ -4,12 +4,11 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import ndimage
 
 from tbdrun.arrays import Array
 from tbdrun.recordings.cleaning.kernels.order import cell_quantiles, sorting_network
 from tbdrun.recordings.cleaning.threads import each
-from tbdrun.recordings.cleaning.windows import blank, blurred, highest, is_compiled, is_large
+from tbdrun.recordings.cleaning.windows import blank, blurred, is_compiled, is_large
 
 _MAD_TO_SIGMA = 1.482602
 _BLOCK_VALUES = 2**21  # bounds the sorted copy
@@ -130,46 +129,6 @@ def local_mean(frame: Array, width: float) -> Array:
     means /= weights
     means += overall
     return means
-
-
-def grow(mask: Array, cells: int = 1) -> Array:
-    return highest(mask, cells)
-
-
-def long_regions(mask: Array, length: float) -> Array:
-    """The connected parts of `mask` that span more than `length` cells on some axis."""
-    cells, regions, count = _regions(mask, np.ones((3,) * mask.ndim))
-    is_long = np.zeros(count + 1, bool)
-    for places in np.unravel_index(cells, mask.shape):
-        first = np.full(count + 1, mask.size)
-        last = np.zeros(count + 1, int)
-        np.minimum.at(first, regions, places)
-        np.maximum.at(last, regions, places)
-        is_long |= last + 1 - first > length
-    return mask_of(cells[is_long[regions]], mask.shape)
-
-
-def regions_with(mask: Array, seeds: Array) -> Array:
-    """The parts of `mask`, connected by their sides, that hold one of `seeds`."""
-    if not seeds.any():
-        return np.zeros(mask.shape, bool)
-    cells, regions, count = _regions(mask, None)
-    is_seeded = np.zeros(count + 1, bool)
-    is_seeded[regions[seeds.ravel()[cells]]] = True
-    return mask_of(cells[is_seeded[regions]], mask.shape)
-
-
-def _regions(mask: Array, structure: Array | None) -> tuple[Array, Array, int]:
-    """The flat places of the cells in `mask`, the region of each, from 1, and the number of regions."""
-    labels, count = ndimage.label(mask, structure)
-    cells = np.flatnonzero(mask)
-    return cells, labels.ravel()[cells], count
-
-
-def mask_of(cells: Array, shape: tuple[int, ...]) -> Array:
-    mask = np.zeros(shape, bool)
-    mask.flat[cells] = True
-    return mask
 
 
 def smooth_background(frame: Array, tile: int) -> Array:

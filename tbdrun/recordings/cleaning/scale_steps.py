@@ -6,10 +6,10 @@ import numpy as np
 from scipy import ndimage
 
 from tbdrun.arrays import Array
+from tbdrun.recordings.cleaning.masks import grow
 from tbdrun.recordings.cleaning.passes import in_bands
 from tbdrun.recordings.cleaning.robust import (
     deviation,
-    grow,
     known_patch_sums,
     median,
     over_time,

@@ -6,16 +6,8 @@ import numpy as np
 from scipy.sparse.linalg import svds
 
 from tbdrun.arrays import Array
-from tbdrun.recordings.cleaning.robust import (
-    deviation,
-    grow,
-    local_mean,
-    long_regions,
-    median,
-    over_time,
-    patch_sums,
-    smooth_background,
-)
+from tbdrun.recordings.cleaning.masks import grow, long_regions
+from tbdrun.recordings.cleaning.robust import deviation, local_mean, median, over_time, patch_sums, smooth_background
 from tbdrun.recordings.cleaning.stack import Stack
 from tbdrun.recordings.cleaning.threads import each
 from tbdrun.recordings.cleaning.windows import blank, filled, is_large

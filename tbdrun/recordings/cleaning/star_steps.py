@@ -12,13 +12,12 @@ from scipy import fft, ndimage
 
 from tbdrun.arrays import Array
 from tbdrun.errors import InputError
+from tbdrun.recordings.cleaning.masks import grow, mask_of
 from tbdrun.recordings.cleaning.passes import with_neighbours
 from tbdrun.recordings.cleaning.pointing import aligned_median, fill_cores, measure_pointing, roundness
 from tbdrun.recordings.cleaning.robust import (
     deviation,
-    grow,
     local_mean,
-    mask_of,
     median,
     patch_sums,
     quantile,

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import ndimage
 
 from tbdrun.arrays import Array
-from tbdrun.recordings.cleaning.kernels.images import OUTSIDE, TAPS_AT_ONCE, pad_known, weighted_sums
+from tbdrun.recordings.cleaning.kernels.images import OUTSIDE, TAPS_AT_ONCE, Taps, correlate, window_maxima
 
 Edge = Literal["constant", "reflect", "mirror"]  # as in scipy.ndimage
 
@@ -55,19 +55,24 @@ def correlated(frame: Array, weights: Array, edge: Edge) -> Array:
     """With NaN taken as 0. The sides of `weights` are odd."""
     if not is_compiled(frame):
         return np.asarray(ndimage.correlate(filled(frame), weights, mode=edge))
-    return _inner_sums(_padded(frame, weights.shape, edge), weights)
+    return _correlated(frame, np.ones(1), weights, edge)
 
 
 def correlated_by_axis(image: Array, down: Array, across: Array, edge: Edge) -> Array:
     """`correlated` with the outer product of two sets of taps, for an image that `is_compiled`."""
-    padded = _padded(image, (len(down), len(across)), edge)
-    return _inner_sums(_inner_sums(padded, down[:, None]), across[None])
+    return _correlated(image, across, down[:, None], edge)
 
 
 def highest(values: Array, reach: int | Sequence[int]) -> Array:
     """The maximum within `reach` cells on each axis. `values` holds no NaN."""
+    reaches = np.broadcast_to(reach, values.ndim).tolist()
+    if is_compiled(values):
+        maxima = np.empty(values.shape, np.float32)
+        down, across = reaches
+        window_maxima(np.ascontiguousarray(values), down, across, maxima)
+        return maxima
     result = values
-    for axis, cells in enumerate(np.broadcast_to(reach, values.ndim)):
+    for axis, cells in enumerate(reaches):
         covered = 0
         while covered < cells:
             # Near an edge the window beside a cell is missing, so a longer step would leave a gap.
@@ -88,11 +93,14 @@ def _highest_of_three(values: Array, axis: int, step: int) -> Array:
     return result
 
 
-def _padded(image: Array, window: Sequence[int], edge: Edge) -> Array:
-    rows, columns = (_origins(length, side // 2, edge) for length, side in zip(image.shape, window, strict=True))
-    padded = np.empty((len(rows), len(columns)), np.float32)
-    pad_known(np.ascontiguousarray(image), rows, columns, padded)
-    return padded
+def _correlated(image: Array, along: Array, window: Array, edge: Edge) -> Array:
+    reach = len(along) // 2
+    height, width = image.shape
+    rows = _origins(height, window.shape[0] // 2, edge)
+    columns = _origins(width, window.shape[1] // 2 + reach, edge)
+    sums = np.empty(image.shape, np.float32)
+    correlate(np.ascontiguousarray(image), rows, columns, _taps(along[None]), _taps(window), reach, sums)
+    return sums
 
 
 def _origins(length: int, margin: int, edge: Edge) -> Array:
@@ -102,12 +110,8 @@ def _origins(length: int, margin: int, edge: Edge) -> Array:
     return np.pad(cells, margin, "symmetric" if edge == "reflect" else "reflect")
 
 
-def _inner_sums(image: Array, weights: Array) -> Array:
-    """Wherever the whole window lies in the image."""
+def _taps(weights: Array) -> Taps:
     rows, columns = np.nonzero(weights)
     spare = np.zeros(-len(rows) % TAPS_AT_ONCE, int)
-    starts = np.concatenate([rows * image.shape[1] + columns, spare])
-    taps = np.concatenate([weights[rows, columns], spare]).astype(np.float32)
-    sums = np.empty(np.subtract(image.shape, weights.shape) + 1, np.float32)
-    weighted_sums(image.ravel(), image.shape[1], starts, taps, sums)
-    return sums
+    used = np.append(weights[rows, columns], spare).astype(np.float32)
+    return Taps(np.append(rows, spare), np.append(columns, spare), used)

@@ -146,7 +146,7 @@ def _sequence(source: Path, files: list[Path], variable: str | None, channel: in
                         f"{source}: frames differ in size: {files[0].name} is {shape_text(first.shape)} and "
                         f"{path.name} is {shape_text(stored.shape)}. Move it away, or choose with a glob."
                     )
-                frames.append(stored.read(cells).copy())
+                frames.append(np.require(stored.read(cells), requirements="O"))  # a view would keep the whole frame
                 headers.update((number, header) for header in stored.headers)
         return np.stack(frames)
 
