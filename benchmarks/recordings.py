@@ -1,16 +1,19 @@
 """The figures of docs/recordings-measured.md. Each part runs if its data is given; that page says where to get it.
 
-python -m benchmarks.recordings --pulsed medium_tank.h5 --fmcw range_doppler.npy --nights DIR... --growth
+python -m benchmarks.recordings --pulsed medium_tank.h5 --fmcw range_doppler.npy --nights DIR... --speed
 python -m benchmarks.recordings --fields FILE... --films FILE... --sea FILE
 """
 
 import argparse
+import os
+import subprocess
+import sys
 import tempfile
 import time
-import tracemalloc
 from pathlib import Path
 
 import numpy as np
+from scipy import ndimage
 
 import tbdrun
 from benchmarks.common import ROOT, hardware, publish, table
@@ -26,6 +29,7 @@ OUT = ROOT / "results" / "recordings"
 BLUR = 1.2
 CLEARANCE = 10  # cells between a film's target and the part of it that counts as empty
 MOVERS = 3  # in each field, one at a time
+NIGHT = (67, 1400, 1400)
 WALKER = {
     "name": "walker",
     "sensor": {"type": "image", "blur": [0.8, 1.4]},  # rows are range, and columns Doppler
@@ -194,27 +198,56 @@ def walker(path):
     publish(PAGE, "walker", table(["SNR, dB", "Declared", "Declared, within 1.5 range bins"], lines))
 
 
-def growth():
-    """Memory is the peak that Python and NumPy allocate, measured in a run of its own."""
+def write_night(folder, shape):
+    """FITS files of stars and ten movers on uneven pixels, with a changing sky, seeing and pointing."""
+    from astropy.io import fits
+
+    random = np.random.default_rng(0)
+    count, *size = shape
+    stars = size[0] * size[1] // 1000
+    places = random.uniform(0, size, (stars + 10, 2))
+    fluxes = np.r_[500 * (1 + random.pareto(0.8, stars)), np.full(10, 2000)]
+    velocities = np.r_[np.zeros((stars, 2)), random.uniform(-0.8, 0.8, (10, 2))]
+    pointing = random.normal(0, 0.5, (count, 2)).cumsum(axis=0)
+    gains = random.normal(1, 0.01, size)
+    folder.mkdir()
+    for number, sky in enumerate(np.linspace(2000, 4000, count)):
+        corners, fractions = np.divmod(places + number * velocities + pointing[number], 1)
+        light = np.zeros(size)
+        for step in np.ndindex(2, 2):
+            cells = (corners.astype(int) + step) % size
+            np.add.at(light, tuple(cells.T), fluxes * np.where(step, fractions, 1 - fractions).prod(axis=1))
+        light = gains * (sky + ndimage.gaussian_filter(light, random.uniform(1.0, 1.3)))
+        counts = random.normal(light, np.sqrt(light)).clip(0, 2**16 - 1)
+        fits.writeto(folder / f"{number:03}.fits", counts.astype(np.uint16))
+
+
+def measured(*arguments):
+    """The wall seconds, CPU seconds and peak bytes of a command, in a process of its own."""
+    began = time.perf_counter()
+    with subprocess.Popen([sys.executable, "-m", "tbdrun", *map(str, arguments)], stdout=subprocess.DEVNULL) as process:
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise SystemExit(f"tbdrun {arguments[0]} failed")
+    peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return time.perf_counter() - began, usage.ru_utime + usage.ru_stime, peak
+
+
+def speed():
     lines = []
     with tempfile.TemporaryDirectory() as folder:
-        for scenario, length in (("telescope", 60), ("range-time", 1000)):
-            for frames in (length, 10 * length):
-                path = Path(folder) / "frames.npz"
-                tbdrun.generate(scenario, path, overrides={"frames": frames})
-                options = {"recording": {"clean": "scale_cells"} if scenario == "range-time" else None}
-                tracemalloc.start()
-                track(scenario, path, "growth", **options)
-                if frames == length:  # the first run also imports and compiles
-                    tracemalloc.stop()
-                    tracemalloc.start()
-                    track(scenario, path, "growth", **options)
-                peak = tracemalloc.get_traced_memory()[1]
-                tracemalloc.stop()
-                began = time.process_time()
-                track(scenario, path, "growth", **options)
-                lines.append([scenario, f"{frames:,}", f"{time.process_time() - began:.1f}", f"{peak / 1e6:.0f}"])
-    publish(PAGE, "growth", f"{table(['Scenario', 'Frames', 'CPU s', 'Peak MB'], lines)}\n\n{hardware()}")
+        night = Path(folder) / "night"
+        write_night(night, NIGHT)
+        for scenario in ("telescope", "survey"):
+            out = OUT / f"speed-{scenario}"
+            command = ["track", scenario, night, "--out", out, "--overwrite"]
+            measured(*command, "--frames", "0:9", "--crop", "0:399,0:399")  # compiles the kernels
+            wall, cpu, peak = measured(*command)
+            filters = tbdrun.load_results(out).summary["cpu_seconds"].sum()
+            seconds = (f"{value:.0f}" for value in (wall, cpu, filters))
+            lines.append([scenario, *seconds, f"{peak / 1e9:.2f}", f"{peak / (4 * np.prod(NIGHT)):.1f}"])
+    header = ["Scenario", "Wall s", "CPU s", "CPU s in the filters", "Peak GB", "Peak, times the frames"]
+    publish(PAGE, "speed", f"{table(header, lines)}\n{hardware()}")
 
 
 def main():
@@ -226,7 +259,7 @@ def main():
     parser.add_argument("--sea", type=Path, help="complex pulses of one range gate")
     parser.add_argument("--pulsed", type=Path)
     parser.add_argument("--fmcw", type=Path)
-    parser.add_argument("--growth", action="store_true")
+    parser.add_argument("--speed", action="store_true", help="time and memory on a synthetic night; needs no data")
     parser.add_argument("--trials", type=int, default=100)
     given = parser.parse_args()
     if given.fields:
@@ -244,8 +277,8 @@ def main():
         injection(given.pulsed.resolve(), given.trials)
     if given.fmcw:
         walker(given.fmcw)
-    if given.growth:
-        growth()
+    if given.speed:
+        speed()
 
 
 if __name__ == "__main__":

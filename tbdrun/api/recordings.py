@@ -64,15 +64,8 @@ def track(
         empty = ":".join(map(str, calibrate_on)) if isinstance(calibrate_on, tuple | list) else os.fspath(calibrate_on)
     views = CleaningViews()
     bar = TerminalProgress() if progress else Progress()
-    with bar.stage("Cleaning", 1 + len(resolved.recording.clean if resolved.recording else ())) as tick:
-
-        def watch(step: str, cleaned: Array) -> None:
-            views(step, cleaned)
-            tick(1)
-
-        tracking = Tracking(
-            resolved, _source(frames), Path(truth) if truth else None, noise_trials, watch, pfa_method or "auto", empty
-        )
+    truth_file = Path(truth) if truth else None
+    tracking = Tracking(resolved, _source(frames), truth_file, noise_trials, views, pfa_method or "auto", empty, bar)
     if progress:
         say("\n".join(tracking.notes), stderr=True)
 

@@ -15,6 +15,7 @@ from tbdrun.scenario.recording import RecordingSpec
 from tbdrun.scenario.scenario import Scenario
 from tbdrun.simulation.footprint import worker_bytes
 from tbdrun.simulation.recorded import fit_sensor, open_for
+from tbdrun.studies.progress import Progress
 from tbdrun.workers.memory import workers_that_fit
 
 _WORKING_COPIES = 4  # of the frames, in the hungriest cleaning steps
@@ -43,12 +44,22 @@ class TrackInput:
                 "and wait in a temporary file."
             )
 
-    def clean(self, wanted: Wanted, watch: Watch | None, intervals: Array | None) -> tuple[Frames, Cleaned]:
+    def clean(
+        self, wanted: Wanted, watch: Watch | None, intervals: Array | None, progress: Progress
+    ) -> tuple[Frames, Cleaned]:
         """Once only, since the frames as read are overwritten."""
         if self._stretches:
-            return clean_in_stretches(self._read, self._stretches, self._spec, wanted, watch, intervals)
+            with progress.stage("Cleaning", self._stretches.count) as tick:
+                return clean_in_stretches(self._read, self._stretches, self._spec, wanted, watch, intervals, tick)
         first_frame = self.outline.origin[0]
-        cleaned = clean(self._frames.pop(), self._spec, wanted, first_frame, watch, intervals, overwrite=True)
+        with progress.stage("Cleaning", 1 + len(self._spec.clean)) as tick:
+
+            def show(step: str, frames: Array) -> None:
+                if watch:
+                    watch(step, frames)
+                tick(1)
+
+            cleaned = clean(self._frames.pop(), self._spec, wanted, first_frame, show, intervals, overwrite=True)
         return cleaned.frames, cleaned
 
     def _read(self, numbers: Array) -> Array:
@@ -63,9 +74,9 @@ class TrackInput:
         workers_that_fit([whole], 1, 1, on_disk=stored_bytes)
 
         limit = min(shared_limit(), process_limit())
-        spare = limit - (worker_bytes(whole) - stored_bytes) - _LIBRARIES
+        spare = _spare_bytes(limit, worker_bytes(whole) - stored_bytes)
         value_bytes = 8 if is_complex or "analytic" in self._spec.clean or reader.is_known_complex() else 4
-        room = int(max(spare, 0) // (_WORKING_COPIES * value_bytes * math.prod(cells)))
+        room = int(spare // (_WORKING_COPIES * value_bytes * math.prod(cells)))
         if room >= count:
             workers_that_fit([whole], 1, 1)
             return None
@@ -76,3 +87,8 @@ class TrackInput:
         if not reader.reads_in_parts:
             raise InputError(f"{why} This kind of file can only be read whole. {IN_PARTS}")
         return plan_stretches(self._spec, reader.shape, reader.origin[0], room, why)
+
+
+def _spare_bytes(limit: float, filter_bytes: float) -> float:
+    """What is left for frames."""
+    return max(limit - filter_bytes - _LIBRARIES, 0)

@@ -61,6 +61,7 @@ class Tracking:
         watch: Watch | None = None,
         pfa_method: str = "auto",
         calibrate_on: str | Path | None = None,
+        progress: Progress | None = None,
     ) -> None:
         given = TrackInput(scenario, source)
         self.recording = recording = given.outline
@@ -81,7 +82,7 @@ class Tracking:
             self._truth = RecordedTruth(truth, recording, self.whole_sensor, bool(self.of_several), self.notes)
 
         self.wanted = Wanted.of(self.scenario.truth())
-        self.frames, cleaned = given.clean(self.wanted, watch, self._intervals)
+        self.frames, cleaned = given.clean(self.wanted, watch, self._intervals, progress or Progress())
         self._sources = cleaned.sources
         # From the cleaned frames to the whole recording.
         self._offsets = np.zeros((len(self.whole_sensor.shape), len(self.frames)))

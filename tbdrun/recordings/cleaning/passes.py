@@ -12,7 +12,7 @@ from tbdrun.recordings.cleaning.threads import MOST_THREADS, each
 
 Made = TypeVar("Made")
 
-_BAND_VALUES = 2**25
+_BAND_VALUES = 3 * 2**23
 
 
 def in_bands(

@@ -11,7 +11,7 @@ from tbdrun.arrays import Array
 from tbdrun.errors import InputError
 from tbdrun.models.belief import Belief
 from tbdrun.models.noise import build_noise
-from tbdrun.recordings.cleaning import camera_steps, outlier_steps, scale_steps, scene_steps, star_steps
+from tbdrun.recordings.cleaning import camera_steps, glow_steps, outlier_steps, scale_steps, scene_steps, star_steps
 from tbdrun.recordings.cleaning.laws import median_power
 from tbdrun.recordings.cleaning.stack import Stack
 from tbdrun.recordings.cleaning.threads import all_cores
@@ -51,7 +51,7 @@ STEPS: dict[Step, _Step] = {
     "stars": _Step(star_steps.stars, learns=True, needs_images=True, needs_all=True),
     "static": _Step(scene_steps.static, ("real", "complex"), learns=True),
     "flat": _Step(scene_steps.flat, learns=True),
-    "glows": _Step(scene_steps.glows, learns=True, needs_all=True),
+    "glows": _Step(glow_steps.glows, learns=True, needs_all=True),
     "mask_sources": _Step(scene_steps.mask_sources, _ANY, learns=True, needs_noise=True),
     "scale_frames": _Step(scale_steps.scale_frames, _ANY, leaves_scaled=True),
     "scale_cells": _Step(scale_steps.scale_cells, _ANY, learns=True, leaves_scaled=True),

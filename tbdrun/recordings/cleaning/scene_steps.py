@@ -3,22 +3,16 @@
 import math
 
 import numpy as np
-from scipy.sparse.linalg import svds
 
 from tbdrun.arrays import Array
-from tbdrun.recordings.cleaning.masks import grow, long_regions
-from tbdrun.recordings.cleaning.robust import deviation, local_mean, median, over_time, patch_sums, smooth_background
+from tbdrun.recordings.cleaning.masks import grow
+from tbdrun.recordings.cleaning.robust import deviation, local_mean, median, over_time, smooth_background
 from tbdrun.recordings.cleaning.stack import Stack
 from tbdrun.recordings.cleaning.threads import each
-from tbdrun.recordings.cleaning.windows import blank, filled, is_large
+from tbdrun.recordings.cleaning.windows import blank, filled
 
-_GLOW_MODES = 3
-_GLOW_SIGMA = 3.0
-_GLOW_BLURS = 12
 _HAZE_BLURS = 4
 _HAZE_SIGMA = 2.5
-_SPOT_SIGMA = 6.0
-_SPOT_BLURS = 16
 _BLOCK_VALUES = 2**20
 
 
@@ -89,60 +83,6 @@ def flat(stack: Stack) -> None:
 def _dot(first: Array, second: Array) -> float:
     """Row by row, so that single precision is enough."""
     return float(np.vecdot(first, second).sum(dtype=np.float64))
-
-
-def glows(stack: Stack) -> None:
-    """Subtract wide patterns that wax and wane, such as the rim of a reflection or fringes.
-
-    The leading singular vectors give the ways in which many cells change together. Each is subtracted only
-    from regions much longer than a target, since a slow target is such a change too.
-    """
-    frames = stack.frames
-    noise = stack.typical_noise()
-    limit = _SPOT_SIGMA * noise
-    # Patch sums are smooth, so every other one tells as much as all.
-    thinned = (slice(None, None, 2 if is_large(frames.shape[1:]) else 1),) * (frames.ndim - 1)
-    sums = np.empty((len(frames), frames[0][thinned].size), frames.dtype)
-    spots = np.empty(frames.shape, bool)
-
-    def diffuse(values: Array, on_spots: Array) -> Array:
-        bounded = values.clip(-limit, limit)
-        np.copyto(bounded, 0, where=on_spots | np.isnan(bounded))
-        return bounded
-
-    def measure(number: int) -> None:
-        spots[number] = _spots(frames[number], stack.blur, noise)
-        smooth = patch_sums(diffuse(frames[number], spots[number]), stack.blur)
-        sums[number] = smooth[thinned].clip(-limit, limit).ravel()
-
-    each(measure, range(len(frames)))
-    if not sums.any() or sums.shape[1] <= _GLOW_MODES:
-        return
-    courses, _, _ = svds(sums, _GLOW_MODES, v0=np.random.default_rng(0).random(min(sums.shape)), tol=1e-3)
-    rows = 1 + _BLOCK_VALUES // frames[:, 0].size
-
-    def project(top: int) -> Array:
-        band = np.s_[:, top : top + rows]
-        return np.tensordot(courses.T, diffuse(frames[band], spots[band]), 1)
-
-    patterns = np.concatenate(each(project, range(0, frames.shape[1], rows)), axis=1)
-    for pattern in patterns:
-        strength = patch_sums(pattern, stack.blur) / noise
-        bright, dark = (long_regions(sign * strength > _GLOW_SIGMA, _GLOW_BLURS * stack.blur) for sign in (1, -1))
-        pattern *= grow(bright | dark, 2)
-
-    def subtract(number: int) -> None:
-        frames[number] -= np.tensordot(courses[number], patterns, 1)
-
-    each(subtract, range(len(frames)))
-
-
-def _spots(frame: Array, blur: float, noise: float) -> Array:
-    """A bright target would set the patterns, and subtracting them would ripple all along its path."""
-    sums = patch_sums(frame, blur)
-    sums /= noise
-    spots = (sums > _SPOT_SIGMA) & ~long_regions(sums > _GLOW_SIGMA, _SPOT_BLURS * blur)
-    return grow(spots, round(2 * blur))
 
 
 def mask_sources(stack: Stack) -> None:

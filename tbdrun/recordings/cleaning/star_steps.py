@@ -200,7 +200,7 @@ def _kernel(cells: Array, values: Array, field: Array, noise: float) -> Array:
         return identity.reshape(side, side)
     padded = np.pad(field, _KERNEL_REACH)
     corners = np.ravel_multi_index(np.unravel_index(cells, field.shape), padded.shape)
-    steps = np.ravel_multi_index(tuple(np.indices((side, side)).reshape(2, -1)), padded.shape)
+    steps = np.add.outer(padded.shape[1] * np.arange(side), np.arange(side)).ravel()
     taps = padded.take(steps[:, None] + corners) / np.float64(noise)
     design = np.vstack([taps, np.ones(len(cells))]).T  # the constant takes what is left of the sky
     excess = values / noise - taps[side**2 // 2]

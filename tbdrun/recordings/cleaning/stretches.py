@@ -85,8 +85,9 @@ def clean_in_stretches(
     wanted: Wanted,
     watch: Watch | None,
     intervals: Array | None,
+    tick: Callable[[int], None],
 ) -> tuple[Spool, Cleaned]:
-    """`read` gives the frames with these numbers. `watch` is shown the first stretch.
+    """`read` gives the frames with these numbers. `watch` is shown the first stretch, and `tick` counts frames.
 
     Gives all the frames, and what else `clean` would give, with no frames in it.
     """
@@ -110,6 +111,7 @@ def clean_in_stretches(
         has_cells = has_cells or not np.isnan(cleaned.frames[own]).all()
         cleaned = replace(cleaned, frames=np.empty(0), notes=tuple(stack.notes))
         del stack  # before the next is read
+        tick(len(numbers))
     assert spool is not None
     if not has_cells:
         raise nothing_left(spec.clean[-1])
