@@ -9,6 +9,7 @@ from tbdrun.machine import process_limit, shared_limit
 from tbdrun.recordings.cleaning.pipeline import Cleaned, Wanted, Watch, clean
 from tbdrun.recordings.cleaning.spool import Frames
 from tbdrun.recordings.cleaning.stretches import Stretches, clean_in_stretches, plan_stretches
+from tbdrun.recordings.cleaning.windows import is_large
 from tbdrun.recordings.formats.reading import Reader
 from tbdrun.recordings.formats.stored import IN_PARTS, shape_text
 from tbdrun.scenario.recording import RecordingSpec
@@ -19,6 +20,9 @@ from tbdrun.studies.progress import Progress
 from tbdrun.workers.memory import workers_that_fit
 
 _WORKING_COPIES = 4  # of the frames, in the hungriest cleaning steps
+_LEAN_COPIES = 2  # of large real images, in all but these steps
+_HUNGRY_STEPS = {"analytic", "defects", "moving_scene"}
+_LEAST_SPARE = 30e6  # within the error of the other figures
 _LIBRARIES = 150e6  # those that draw pictures and write tables
 
 
@@ -69,26 +73,29 @@ class TrackInput:
     def _plan(self, reader: Reader) -> Stretches | None:
         count, *cells = reader.shape
         whole = self.scenario.model_copy(update={"frames": count})
-        is_complex = self.scenario.truth().noise.frame_kind == "complex"
-        stored_bytes = math.prod(reader.shape) * (8 if is_complex else 4)
+        holds = self.scenario.truth().noise.frame_kind
+        stored_bytes = math.prod(reader.shape) * (8 if holds == "complex" else 4)
         workers_that_fit([whole], 1, 1, on_disk=stored_bytes)
 
         limit = min(shared_limit(), process_limit())
-        spare = _spare_bytes(limit, worker_bytes(whole) - stored_bytes)
-        value_bytes = 8 if is_complex or "analytic" in self._spec.clean or reader.is_known_complex() else 4
-        room = int(spare // (_WORKING_COPIES * value_bytes * math.prod(cells)))
-        if room >= count:
+        is_complex = holds == "complex" or "analytic" in self._spec.clean or reader.is_known_complex()
+        frame_bytes = math.prod(cells) * (8 if is_complex else 4)
+        spare_frames = _spare_bytes(limit, worker_bytes(whole) - stored_bytes) / frame_bytes
+        is_lean = holds == "real" and is_large(cells) and _HUNGRY_STEPS.isdisjoint(self._spec.clean)
+        at_once = int(spare_frames / (_LEAN_COPIES if is_lean else _WORKING_COPIES))
+        if at_once >= count:
             workers_that_fit([whole], 1, 1)
             return None
         why = (
             f"{reader.source}: has {count:,} frames of {shape_text(cells)} cells in use, and the {limit / 1e9:,.1f} GB "
-            f"of memory here is enough for {room:,} at once."
+            f"of memory here is enough for {at_once:,} at once."
         )
         if not reader.reads_in_parts:
             raise InputError(f"{why} This kind of file can only be read whole. {IN_PARTS}")
+        room = int(spare_frames / _WORKING_COPIES)  # beside a short stretch, the scratch frames count too
         return plan_stretches(self._spec, reader.shape, reader.origin[0], room, why)
 
 
 def _spare_bytes(limit: float, filter_bytes: float) -> float:
     """What is left for frames."""
-    return max(limit - filter_bytes - _LIBRARIES, 0)
+    return max(limit - filter_bytes - _LIBRARIES, _LEAST_SPARE)
