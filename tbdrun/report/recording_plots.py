@@ -176,7 +176,7 @@ def _projections(tracking: Tracking) -> tuple[Array, list[Array]]:
 
 
 def _level_text(level: float, _: object) -> str:
-    return f"{level:.0f}" if 1e3 <= abs(level) < 1e6 else f"{level:.3g}"
+    return f"{level:.0f}" if 1e3 <= abs(level) < 1e6 else f"{level:.4g}"
 
 
 def _flattened(frame: Array) -> Array:
