@@ -8,14 +8,16 @@ from functools import lru_cache
 import numpy as np
 
 from tbdrun.arrays import Array
-from tbdrun.recordings.cleaning.robust import deviation, local_mean, median, over_time, patch_sums
+from tbdrun.recordings.cleaning.robust import deviation, known_patch_sums, local_mean, median, over_time
 from tbdrun.recordings.cleaning.shifts import Correlator, shifted
 from tbdrun.recordings.cleaning.stack import Stack
+from tbdrun.recordings.cleaning.threads import each
 
 _FINE_BLURS = 0.7
 _COARSE_BLURS = 2.5
 _EDGE_BLURS = 4
 _LAGS = (7, 12, 18)  # far enough for a slow target to have left its place in the scene
+SCENE_REACH = max(_LAGS)
 _SHORT_LAGS = (4, 2)  # where the camera turns too fast for those
 _FEWEST_VIEWS = 3
 _LEAST_MATCH = 0.25  # correlation where two frames overlap
@@ -27,9 +29,12 @@ _NOISE_BLURS = 8.0
 
 def detail(stack: Stack) -> None:
     """Keep what is about as large as a target."""
-    for frame in stack.frames:
+
+    def keep(frame: Array) -> None:
         fine = local_mean(frame, _FINE_BLURS * stack.blur) - local_mean(frame, _COARSE_BLURS * stack.blur)
         frame[:] = np.where(np.isnan(frame), np.nan, fine)
+
+    each(keep, stack.frames)
     stack.is_scaled = False
 
 
@@ -44,18 +49,16 @@ def moving_scene(stack: Stack) -> None:
     stack.frames[:, :margin] = stack.frames[:, -margin:] = np.nan
     stack.frames[:, :, :margin] = stack.frames[:, :, -margin:] = np.nan
     views = _Views(stack.frames.copy())
-    bare = 0
+    own = range(len(stack.frames))[stack.own or slice(None)]
     for number, frame in enumerate(stack.frames):
         if others := views.around(number):
             _subtract(frame, np.stack(others), stack.blur)
         elif any(views.offset(number, number + step) is not None for step in (-1, 1)):
             frame[:] = np.nan  # there is a scene, and no second view of it
-        else:
-            bare += 1
-        noise = deviation(np.where(np.isnan(frame), np.nan, patch_sums(frame, stack.blur)))
+        elif number in own:
+            stack.counts["{} frames show no scene that the next ones share, so none is subtracted from them."] += 1
+        noise = deviation(known_patch_sums(frame, stack.blur))
         frame[:] = np.where(was_masked[number], np.nan, np.nan_to_num(frame) / noise)
-    if bare:
-        stack.notes.append(f"{bare} frames show no scene that the next ones share, so none is subtracted from them.")
     stack.is_scaled = True
 
 

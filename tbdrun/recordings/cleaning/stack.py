@@ -1,12 +1,14 @@
 """Frames on their way through the cleaning steps."""
 
 import math
+from collections import Counter
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from tbdrun.arrays import Array
 from tbdrun.recordings.cleaning.robust import deviation, median
+from tbdrun.recordings.cleaning.threads import each
 from tbdrun.scenario.recording import RecordingSpec
 
 _SOURCE_SIGMA = 5
@@ -28,6 +30,8 @@ class Stack:
     shifts: Array | None = None  # (frame, axis): add to a place in `frames` for the place as recorded
     intervals: Array | None = None  # the time before each frame, in median steps, unless they are even
     notes: list[str] = field(default_factory=list)
+    counts: Counter[str] = field(default_factory=Counter)  # of frames, by a note with a place for the number
+    own: slice | None = None  # in a stretch of a recording, the frames that are not there only to be looked at
 
     @property
     def is_signed(self) -> bool:
@@ -48,4 +52,4 @@ class Stack:
         return np.asarray(size - median(size) > _SOURCE_SIGMA * deviation(size))
 
     def typical_noise(self) -> float:
-        return 1.0 if self.is_scaled else median(np.array([self.noise(frame) for frame in self.frames]))
+        return 1.0 if self.is_scaled else median(np.array(each(self.noise, self.frames)))
