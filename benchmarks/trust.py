@@ -53,8 +53,16 @@ def kills(folder):
     """The commands change the threshold, add a filter and vary a key, so kills also fall among rewritten parts."""
 
     def command(step, out):
-        words = ["sweep", "lattice", "--snr=3,9", "--set=frames=20", "--noise-trials=200", "--jobs=2", "--filter=grid"]
-        words += [f"--trials={400 * (step + 1)}", f"--pfa={0.01 * (1 + step % 3)}", f"--out={folder / out}"]
+        words = [
+            "sweep",
+            "lattice",
+            "--snr=3,9",
+            "--set=frames=20",
+            "--noise-trials=200",
+            f"--jobs={1 + (step % 5 == 1)}",
+            "--filter=grid",
+        ]
+        words += [f"--trials={2000 + 400 * step}", f"--pfa={0.01 * (1 + step % 3)}", f"--out={folder / out}"]
         words += ["--filter=peak"] * (step >= KILLS // 3) + ["--vary=gate=1,2"] * (step >= 2 * KILLS // 3)
         return subprocess.Popen([sys.executable, "-m", "tbdrun", *words], **QUIET)
 
@@ -69,6 +77,9 @@ def kills(folder):
     def changed_at():
         return path.stat().st_mtime_ns if (path := folder / "killed" / "run.json").exists() else None
 
+    def parts():
+        return set((folder / "killed").glob("trials/p*"))
+
     rng = np.random.default_rng(0)
     kept = set()
     killed = lost = 0
@@ -77,7 +88,10 @@ def kills(folder):
         process = command(step, "killed")
         while changed_at() == before and process.poll() is None:  # until then it is only importing
             time.sleep(0.002)
-        time.sleep(np.exp(rng.uniform(np.log(0.02), np.log(5))))
+        before = parts()
+        while step % 3 and parts() == before and process.poll() is None:  # most kills fall among the trials
+            time.sleep(0.002)
+        time.sleep(np.exp(rng.uniform(np.log(0.005), np.log(1))))
         process.kill()
         killed += process.wait() == -signal.SIGKILL
         now = stored()
@@ -93,7 +107,7 @@ def kills(folder):
     yield (
         f"Stored trials lost to {killed} SIGKILLs at random moments, of {len(kept):,}; and the rows in the end",
         f"{lost}; {'identical to' if same else 'different from'} those of a fresh folder",
-        same and not lost and killed == KILLS,
+        same and kept and not lost and killed == KILLS,
     )
 
 
