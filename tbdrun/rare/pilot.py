@@ -26,6 +26,7 @@ _TUNING_TRIALS = (450, 900)
 _FOUND = 3.0  # the log ratio from which a scout is taken to have caused its alarm
 _LEAST_SHARE = 0.02
 _FEWEST_DECOYS = 3
+_FEWEST_WITH_LUCK = 7  # which also sways the tuning, so that it would drop some that matter
 _TWINS = 3  # trials of each decoy that show how much a filter's score is luck
 _LUCKY = 0.9  # a deviation of the log of the rate
 _REPEATS = 6
@@ -67,9 +68,10 @@ def choose_decoys(families: dict[Family, list[Decoy]], pfa: float) -> Asking[Cho
     yield from scouts.send("scout-3", decoys, third, repeats)
     decoys = scouts.best_decoys(_TUNED)
     mixture = _mixture(decoys, np.ones(len(decoys)))
+    fewest = _FEWEST_DECOYS if repeats == 1 else _FEWEST_WITH_LUCK
     for number, count in enumerate(_TUNING_TRIALS, 1):
         (trials,) = yield [Request(Stage(f"tune-{number}", (mixture,), itemised=True, repeats=repeats), count)]
-        mixture = Tuning(mixture, trials, rates).best(tolerance=0.03 * number)
+        mixture = Tuning(mixture, trials, rates).best(0.03 * number, fewest)
     return Choice(mixture, repeats, scouts.sent + sum(_TUNING_TRIALS))
 
 
@@ -175,10 +177,10 @@ class Tuning:
         self.importance = importance[importance > 0]
         self.ratios = np.exp(trials.items[importance > 0].astype(np.float64))
 
-    def best(self, tolerance: float) -> Mixture:
+    def best(self, tolerance: float, fewest: int) -> Mixture:
         """Decoys are dropped, since each costs time, while the variance grows by less than `tolerance` for each."""
         shares = self._optimise(np.ones(len(self.decoys)))
-        while np.count_nonzero(shares) > _FEWEST_DECOYS:
+        while np.count_nonzero(shares) > fewest:
             without = [shares * (np.arange(shares.size) != index) for index in np.flatnonzero(shares)]
             fewer = min((self._optimise(start, 8) for start in without), key=self._variance)
             if self._variance(fewer) > (1 + tolerance) * self._variance(shares):
