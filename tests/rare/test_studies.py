@@ -95,8 +95,8 @@ def test_the_tables_hold_the_closed_form(study):
 
 def test_weighted_trials_lie_apart_and_serve_every_point(study, copy, weighed):
     assert len(study.trials()) == 2 * (150 + 300) * 3
-    stored = sum(len(pd.read_parquet(path)) for path in (copy / "weighted").iterdir())
-    assert stored == 3 * study.summary["weighted_trials"][0]
+    stored = sum(pd.read_parquet(path)["trial"].nunique() for path in (copy / "weighted").iterdir())
+    assert stored == study.summary["weighted_trials"][0]
     more = tbdrun.sweep(SCENARIO, **STUDY | {"snr_db": [15]}, out=copy)
     assert not weighed
     assert more.summary["threshold"].nunique() == 1
