@@ -70,7 +70,8 @@ def rank(means: Array, covariances: Array, history: Array, count: int, hits_need
         for column in range(EVIDENCE, own.size):
             evidence += own[column]
             hits += own[column] > 0
-        own[CONFIRMED] = max(own[CONFIRMED], hits >= hits_needed)
+        if hits >= hits_needed:
+            own[CONFIRMED] = 1
         own[SCORE] = scores[track] = evidence + 0.01 if own[CONFIRMED] else -1 / (1 + evidence)
         if own[MISSES] != ENDED:
             kept = insert_by_value(order, kept, track, scores)
