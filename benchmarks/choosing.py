@@ -1,8 +1,7 @@
 """For each bundled scenario, the SNR at which each filter reaches Pd 0.5 at one false-alarm rate.
 
 Name scenarios to run only those. `duel` runs the direct comparisons of marginal_pf with the papers' filters,
-`smoothing` sets smoothed paths beside live ones, and `converged` runs very many particles. Trials that
-results/choosing holds are not run again.
+and `smoothing` sets smoothed paths beside live ones. Trials that results/choosing holds are not run again.
 """
 
 import sys
@@ -21,9 +20,7 @@ PAGE = "choosing-a-filter.md"
 OUT = ROOT / "results" / "choosing"
 PFA = 0.01
 STEP_DB = 1.5
-MANY = 100_000
 DUEL_TRIALS = 300
-CONVERGED = ("sar", "birth-proposals", "classic", "range-doppler", "range-time")
 SMOOTHED = ("marginal", "bernoulli", "existence", "likelihood-ratio", "viterbi")
 
 
@@ -94,22 +91,6 @@ def rank(name):
     publish(PAGE, name, table(header, [rows[key] for key in sorted(rows)]))
 
 
-def converged():
-    """Close to the best that each assumed model allows."""
-    rows = []
-    for name in CONVERGED:
-        scenario = candidates(name)
-        marginal = scenario["filters"]["marginal"]
-        spec = {"type": "marginal_pf", "particles": MANY, "birth_particles": MANY // 5}
-        windows = [other["window"] for other in scenario["filters"].values() if "window" in other]
-        spec |= {"window": max(windows)} if windows else {}
-        scenario["filters"]["converged"] = spec | {"assume": marginal.get("assume", {})}
-        start = round(scenario["snr_db"]) - 2
-        results = search(scenario, "converged", start, trials_for(name, scenario), OUT / name / "converged")
-        rows.append((name, with_interval(at_half(results), "snr_db", ".1f")))
-    publish(PAGE, "converged", table(("Scenario", "SNR for Pd 0.5, dB"), rows))
-
-
 def sar_errors(snrs, trials=DUEL_TRIALS, seed=0):
     options = {"filters": ["pf", "marginal"], "trials": trials, "seed": seed}
     return tbdrun.sweep("sar", snrs, out=OUT / f"sar-duel-{seed}", **options)
@@ -156,7 +137,7 @@ def smoothing():
 
 
 if __name__ == "__main__":
-    others = {"duel": duel, "smoothing": smoothing, "converged": converged}
+    others = {"duel": duel, "smoothing": smoothing}
     contests = [
         name for name in bundled() if len(candidates(name)["filters"]) > 1 and "targets" not in candidates(name)
     ]

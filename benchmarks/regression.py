@@ -1,4 +1,7 @@
-"""Short runs of the bundled scenarios, compared with results/reference/regression. --store renews those."""
+"""Short runs of the bundled scenarios, compared with results/reference/regression. --store renews those.
+
+Name scenarios to run only those.
+"""
 
 import shutil
 import subprocess
@@ -14,7 +17,7 @@ TRIALS |= dict.fromkeys(("radar", "manoeuvre", "sea-clutter", "crossing", "surve
 
 def main():
     failed = []
-    for name in bundled():
+    for name in [word for word in sys.argv[1:] if word != "--store"] or bundled():
         out, stored = ROOT / "results" / "regression" / name, REFERENCE / "regression" / name
         tbdrun.roc(name, trials=TRIALS.get(name, 100), out=out, overwrite=True, progress=True)
         if "--store" in sys.argv:

@@ -52,9 +52,9 @@ assume:
 filters:
   marginal:                  # recommended
     type: marginal_pf
-    particles: 40000
+    particles: 25000
     birth_particles: 40000
-    window: 7
+    window: 5
     threshold: {p_exist: 0.9}
   cfar:                      # track after detect, for comparison
     type: cfar_kalman

@@ -1,44 +1,39 @@
 """A Rao-Blackwellised Bernoulli filter.
 
-A frame sees only a target's place in the image. So only that is sampled, and each particle is the mean of a
-Kalman filter that has been told its places exactly. The projection is linear to within centimetres, so the
-covariance depends on a particle's age alone, and a step is: mean = F mean + gain[age] x two normal draws.
-In Gaussian noise an unknown amplitude can be carried in the same way, with a variance for each particle.
+A particle samples as little of the state as it can, and carries the rest as a Gaussian: the velocity, and in white
+Gaussian noise an unknown amplitude and the last fraction of a cell of its place.
 
 Two more things keep the particles varied. A newborn's velocity is drawn only after resampling, since no frame
 has seen it yet. And resampling follows a power of the weights, so that a faint track keeps its particles.
-
-Range and bearing are far from linear, but they fix the position, so those gains hold at any place. Doppler beside
-them, or a motion that is not linear, would give each particle a covariance of its own. The whole state is then
-sampled, which is exact too, and the other two things remain.
 """
 
 import math
 from collections.abc import Iterator
-from functools import cached_property
 from typing import Literal
 
 import numpy as np
 from pydantic import Field
 
-from tbdrun.arrays import AMPLITUDE, COMMON, KINEMATIC, KINEMATIC_SIZE, STATE_SIZE, Array, Places
+from tbdrun.arrays import AMPLITUDE, COMMON, KINEMATIC, STATE_SIZE, Array, Places
+from tbdrun.filters.base import Estimate
 from tbdrun.filters.bernoulli_pf import BernoulliFilter
 from tbdrun.filters.births.base import BIRTHS, AnyBirth
 from tbdrun.filters.kernels import marginal as kernels
+from tbdrun.filters.shared.carried import Blurs, Carried, GaussiansByAge, usual_amplitude_blur
 from tbdrun.filters.shared.cloud import Cloud, Group
+from tbdrun.filters.shared.linearised import LinearisedGaussians, usual_place_blur
 from tbdrun.filters.shared.particle import ParticleSpec
 from tbdrun.models.belief import Belief
 from tbdrun.models.model import Model
 from tbdrun.models.noise.shared.white import WhiteNoise
+from tbdrun.models.sensors.image import ImageSensor
+from tbdrun.models.window import Window
 from tbdrun.parameters.base import Problem
 from tbdrun.parameters.limits import ParticleCount
 
-_OLDEST = 200  # the gain has settled by then
-_FIXED = 1e-10  # cells²; with no process noise the place soon follows exactly
-
 
 class MarginalFilter(BernoulliFilter):
-    """A Rao-Blackwellised Bernoulli filter: it samples the place in the image and carries the rest exactly."""
+    """A Rao-Blackwellised Bernoulli filter: it samples the place in the image and carries the rest."""
 
     log_weights: Array
 
@@ -59,13 +54,22 @@ class MarginalFilter(BernoulliFilter):
             "prior, as a share of `max_speed`. 0 is the exact prior, which is always used on three axes and with "
             "a motion other than `constant_velocity`.",
         )
-        amplitude_blur: float = Field(
-            0.0,
+        amplitude_blur: float | None = Field(
+            None,
             ge=0,
             le=0.57,
-            description="The same for an unknown amplitude, as a share of half its range. Above 0 it is carried and "
-            "not sampled, which gains most with few particles. That takes white Gaussian noise, a steady target of "
-            "known phase, `constant_velocity` and at most two axes; elsewhere it is sampled.",
+            description="The same for an unknown or drifting amplitude, as a share of half its range; 0 samples it. "
+            "Carrying it takes white Gaussian noise, a steady target of known phase, `constant_velocity` and at most "
+            "two axes. Default: up to 0.5, less for a wide range, a bright target or more particles.",
+        )
+        place_blur: float | None = Field(
+            None,
+            ge=0,
+            le=1,
+            description="The most that a particle's place is left open for later frames to settle, as a share of the "
+            "`blur` of an `image` sensor; 0 samples it exactly. It takes what `amplitude_blur` takes. "
+            "Default: 0 unless the amplitude is carried, and then up to 0.7, less for a brighter target or more "
+            "particles.",
         )
         tempering: float = Field(
             0.7,
@@ -83,50 +87,30 @@ class MarginalFilter(BernoulliFilter):
     def __init__(self, parameters: Parameters, model: Model) -> None:
         super().__init__(parameters, model)
         self.birth_count = parameters.birth_particles or max(parameters.particles // 4, 1)
-        self.carries_gaussians = model.motion.is_linear and model.frame.axes == 2
-        self.carries_amplitude = (
-            self.carries_gaussians
-            and parameters.amplitude_blur > 0
-            and AMPLITUDE in model.varying_rows
-            and isinstance(model.noise, WhiteNoise)
-            and not model.echo.shape
-        )
-        self.reach = 1.0
-        if self.carries_gaussians:
-            self.rows = model.state.extended(*["amplitude variance"] * self.carries_amplitude, "age").size
-            self.varying_rows = np.append(model.varying_rows, range(STATE_SIZE, self.rows))
-            # Gaussians of this blur, with means uniform over this share of the speeds, have the prior's variance.
-            self.reach = math.sqrt(1 - 3 * parameters.velocity_blur**2)
-            self.gains, self.covariances = kalman_by_age(model, model.max_speed * parameters.velocity_blur, _OLDEST)
-            self.pull = self._pull_back
+        self.carried = self._choose_carried()
+        self.pull = self.carried.pull
+        self.varying_rows = np.append(model.varying_rows, np.arange(model.state.size, self.carried.rows))
         kernels.share_ruled_out(*np.zeros((2, 1), np.float32))  # a warm-up may never need it; compile it off the clock
 
     def start(self) -> None:
         super().start()
+        self.carried.start()
         self.log_weights = np.zeros(self.parameters.particles, np.float32)
         self.newborn = self.parameters.particles  # how many at the end have a velocity that no frame has seen
-        self._uneven_covariances: Array | None = None
 
     def initial_states(self) -> Array:
-        return self._with_age(super().initial_states())
+        return self.carried.newborn(super().initial_states())
 
     def predict(self, states: Array) -> None:
         self._draw_newborn_velocities(states)
         if self.lineage:
             self.lineage.revise(states)
-        if self.carries_gaussians:
-            kernels.advance(states, self._next_gains(), self.model.motion.period, self.random.lanes)
-            if not self.carries_amplitude:
-                self.model.walk_amplitudes(states, self.random)
-        else:
-            self.model.advance(states, self.random)
+            if self.model.interval != 1:
+                self.lineage.pull = None  # its gains are those of even steps; the places are smoothed all the same
+        self.carried.advance(states, self.random)
 
     def log_ratios(self, states: Array, cells: Places) -> tuple[Array, int]:
-        if not self.carries_amplitude:
-            return self.likelihood.evaluate(cells, states[AMPLITUDE], self.random)
-        outputs, energies, gone = self.likelihood.matched(cells)
-        kernels.weigh_amplitudes(states, outputs, energies, self.model.amplitude_q)
-        return outputs, gone
+        return self.carried.log_ratios(states, cells, self.random)
 
     def weigh_continuing(self, states: Array) -> tuple[Group, float]:
         group, gone = self.weigh(states, self.log_weights)
@@ -136,7 +120,7 @@ class MarginalFilter(BernoulliFilter):
 
     def propose_births(self, frame: Array) -> tuple[Array, Array | None]:
         states, log_weights = super().propose_births(frame)
-        return self._with_age(states), log_weights
+        return self.carried.newborn(states), log_weights
 
     def resample(self, cloud: Cloud) -> Array:
         """Choose by weight^tempering, and leave each child the rest of its parent's weight."""
@@ -149,78 +133,40 @@ class MarginalFilter(BernoulliFilter):
         kernels.inherit(first.log_weights, second.log_weights, log_scales, 1 - power, *parents, self.log_weights)
         return cloud.gather(parents)
 
-    def _next_gains(self) -> Array:
-        """After an uneven step, the covariance of each age depends on when its frames came."""
-        if self._uneven_covariances is None:
-            if self.model.interval == 1:
-                return self.gains
-            self._uneven_covariances = self.covariances.copy()
-            if self.lineage:
-                self.lineage.pull = None  # its gains are those of even steps; the places are smoothed all the same
-        gains, older = _kalman_step(self.model, self._uneven_covariances)
-        self._uneven_covariances[1:] = older[:-1]
-        return gains.astype(np.float32)
-
-    @cached_property
-    def _backward_gains(self) -> Array:
-        """Rauch, Tung and Striebel's, by age."""
-        motion = self.model.motion
-        carried = self.covariances @ motion.transition.T
-        predicted = motion.transition @ carried + motion.covariance
-        return np.asarray(carried @ np.linalg.pinv(predicted, rcond=1e-10, hermitian=True))
-
-    def _pull_back(self, states: Array, later: Array) -> Array:
-        surprises = later - self.model.motion.transition @ states[KINEMATIC]
-        gains = self._backward_gains[states[kernels.AGE].astype(np.intp)]
-        return np.asarray(states[KINEMATIC] + np.einsum("nij,jn->in", gains, surprises))
+    def report(self, score: float, cloud: Cloud) -> Estimate:
+        estimate = super().report(score, cloud)
+        if variance := self.carried.position_variance(cloud.children, self.log_weights):
+            return estimate._replace(spread=math.sqrt(estimate.spread**2 + variance))
+        return estimate
 
     def _draw_newborn_velocities(self, states: Array) -> None:
         if self.newborn:
             newborn = states[COMMON, -self.newborn :]
-            fresh = self.model.states_at(self.model.sensor.to_cells(newborn), self.random, self.reach)
+            fresh = self.model.states_at(self.model.sensor.to_cells(newborn), self.random, self.carried.reach)
             newborn[KINEMATIC] = fresh[KINEMATIC]
             if self.model.motion.extra_rows:
                 states[STATE_SIZE:, -self.newborn :] = fresh[STATE_SIZE:]
 
-    def _with_age(self, states: Array) -> Array:
-        if not self.carries_gaussians:
-            return states
-        longer = np.zeros((self.rows, states.shape[1]), np.float32)
-        longer[COMMON] = states
-        if self.carries_amplitude:
-            low, high = self.model.amplitudes
-            blur = self.parameters.amplitude_blur
-            longer[AMPLITUDE] += (math.sqrt(1 - 3 * blur**2) - 1) * (states[AMPLITUDE] - self.model.amplitude)
-            longer[kernels.AMPLITUDE_VARIANCE] = (blur * (high - low) / 2) ** 2
-        return longer
+    def _choose_carried(self) -> Carried:
+        model = self.model
+        asked = self.parameters
+        if not (model.motion.is_linear and model.frame.axes == 2):
+            return Carried(model, self.likelihood)
+        if isinstance(model.noise, WhiteNoise) and not model.echo.shape:
+            blurs = _blurs_in_white_noise(asked, model, model.noise.deviation)
+        else:
+            blurs = Blurs(asked.velocity_blur, amplitude=None, place=0.0)
+        return (LinearisedGaussians if blurs.place else GaussiansByAge)(model, self.likelihood, blurs)
 
 
-def kalman_by_age(model: Model, velocity_deviation: float, ages: int) -> tuple[Array, Array]:
-    """For each age, the Kalman gain times a root of the covariance of the next place, and a particle's covariance.
-
-    They are (ages, 4, 2) and (ages, 4, 4).
-    """
-    slope = model.sensor.jacobian
-    motion = model.motion
-    unseen = velocity_deviation * model.sensor.hidden_velocity
-    covariance = unseen @ unseen.T
-    gains = np.zeros((ages, KINEMATIC_SIZE, model.frame.axes))
-    covariances = []
-    for gain in gains:
-        covariances.append(covariance)
-        covariance = motion.transition @ covariance @ motion.transition.T + motion.covariance
-        variances, directions = np.linalg.eigh(slope @ covariance @ slope.T)
-        moves = variances > _FIXED
-        gain[:, moves] = covariance @ slope.T @ directions[:, moves] / np.sqrt(variances[moves])
-        covariance = covariance - gain @ gain.T
-    return gains.astype(np.float32), np.array(covariances)
-
-
-def _kalman_step(model: Model, covariances: Array) -> tuple[Array, Array]:
-    """One step of `kalman_by_age` for all ages at once."""
-    slope = model.sensor.jacobian
-    motion = model.motion
-    predicted = motion.transition @ covariances @ motion.transition.T + motion.covariance
-    variances, directions = np.linalg.eigh(slope @ predicted @ slope.T)
-    gains = predicted @ slope.T @ directions / np.sqrt(np.where(variances > _FIXED, variances, np.inf))[:, None]
-    return gains, predicted - gains @ gains.swapaxes(1, 2)
+def _blurs_in_white_noise(asked: MarginalFilter.Parameters, model: Model, deviation: float) -> Blurs:
+    sensor = model.sensor
+    unit_energy = float(np.sum(Window(sensor, None).template(1 / deviation).values ** 2))
+    crowding = asked.particles / math.prod(sensor.shape)
+    amplitude = None
+    if AMPLITUDE in model.varying_rows and asked.amplitude_blur != 0:
+        amplitude = asked.amplitude_blur or usual_amplitude_blur(model.amplitudes, unit_energy, crowding)
+    place = asked.place_blur
+    if place is None and amplitude is not None:
+        place = usual_place_blur(unit_energy * model.amplitude**2, crowding, sensor.axes)
+    return Blurs(asked.velocity_blur, amplitude, place if place and isinstance(sensor, ImageSensor) else 0.0)

@@ -63,12 +63,17 @@ class Likelihood:
 
     def matched(self, places: Places) -> tuple[Array, Array, int]:
         """In white Gaussian noise: Σ h z and Σ h² for an amplitude of 1, in noise units, and the number outside."""
-        assert self._law.kernel_law
+        plane, scale = self.white_plane()
         count = places[0].size
         out = np.empty(2 * count, np.float32)
         windows = self.window.around(places, np.ones(count, np.float32))
-        outside = window_ratios(Matched(*self._law.kernel_law.formula), 0.0, self._planes, tuple(windows), out)
+        outside = window_ratios(Matched(scale), 0.0, plane, tuple(windows), out)
         return out[:count], out[count:], outside
+
+    def white_plane(self) -> tuple[Array, float]:
+        """In white Gaussian noise: the padded frame in noise units, and what turns an amplitude into those."""
+        assert self._law.kernel_law
+        return self._planes, self._law.kernel_law.formula.scale
 
     def _given_power(self, places: Places, amplitudes: Array) -> tuple[Array, int]:
         is_light = self._is_in_kernels and self.window.has_small_table

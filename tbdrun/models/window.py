@@ -100,7 +100,7 @@ class Window(Layout):
             profile,
             widths,
         ]
-        self._geometry = np.array(np.broadcast_arrays(*columns), np.float64).T.copy()
+        self.geometry = np.array(np.broadcast_arrays(*columns), np.float64).T.copy()
         self.has_small_table = self.separable or bool(self._alike.all())
         self._fixed_table = None
         if self.has_small_table:
@@ -109,7 +109,7 @@ class Window(Layout):
     def around(self, places: Places, amplitudes: Array) -> Windows:
         """The windows of some particles, as the kernels take them."""
         table = self._table(places) if self._fixed_table is None else self._fixed_table
-        return Windows(places, amplitudes, self._geometry, table)
+        return Windows(places, amplitudes, self.geometry, table)
 
     def patch(self, windows: Windows) -> Patch:
         count = windows.amplitudes.size
@@ -120,7 +120,7 @@ class Window(Layout):
 
     def written_out(self, places: Places, response: Array) -> Windows:
         """The windows of particles whose signal is given cell by cell, as in a `Patch`."""
-        geometry = self._geometry.copy()
+        geometry = self.geometry.copy()
         geometry[:, kernels.PROFILE] = kernels.TABLE
         return Windows(places, np.ones(response.shape[1], np.float32), geometry, response)
 

@@ -121,7 +121,7 @@ def test_tuned_filters_agree_with_plain_float64_numpy(name, label, peer):
 
 
 def test_a_carried_amplitude_is_the_integral_over_its_gaussian():
-    spec = {"type": "marginal_pf", "amplitude_blur": 0.5, "window": 5}
+    spec = {"type": "marginal_pf", "amplitude_blur": 0.5, "place_blur": 0, "window": 5}
     tracker = Trials(small(filters={"f": spec}, assume__snr_db=[0, 12])).filters["f"]
     frame = np.random.default_rng(0).normal(1, 2, tracker.model.sensor.shape).astype(np.float32)
     tracker.likelihood.load(frame)
@@ -137,7 +137,9 @@ def test_a_carried_amplitude_is_the_integral_over_its_gaussian():
 
 
 def test_carrying_the_amplitude_converges_to_the_same_answer():
-    filters = {str(blur): {"type": "marginal_pf", "particles": 6000, "amplitude_blur": blur} for blur in (0, 0.3)}
-    sampled, carried = expit(run(small(filters=filters, assume__snr_db=[2, 11], assume__amplitude_q=0.01), 20).score)
-    assert np.abs(sampled - carried).mean() < 0.02
-    assert_mean((sampled - carried).mean(axis=1), 0, slack=0.003)
+    keys = {"sampled": {"amplitude_blur": 0}, "amplitude": {"amplitude_blur": 0.3, "place_blur": 0}, "place": {}}
+    filters = {label: {"type": "marginal_pf", "particles": 6000} | own for label, own in keys.items()}
+    sampled, *others = expit(run(small(filters=filters, assume__snr_db=[2, 11], assume__amplitude_q=0.01), 20).score)
+    for carried in others:
+        assert np.abs(sampled - carried).mean() < 0.02
+        assert_mean((sampled - carried).mean(axis=1), 0, slack=0.003)

@@ -8,10 +8,22 @@ from tbdrun.numerics.jit import kernel
 from tbdrun.numerics.random import next_normals, read_state, write_state
 from tbdrun.numerics.simd import WIDTH, full, where
 from tbdrun.numerics.simd_memory import load, store
-from tbdrun.numerics.special import exp, log, total
+from tbdrun.numerics.special import at_least, exp, log, total
 
 AMPLITUDE_VARIANCE = STATE_SIZE  # a row, where the amplitude is carried
 AGE = -1  # a last row. Resampling keeps the order and births come last, so the oldest particles come first.
+
+
+@kernel
+def extend(states: Array, further: Array, middle: float, narrowing: float) -> Array:
+    """The states with a row for each of `further`, and their amplitudes drawn in toward `middle`."""
+    count = states.shape[1]
+    longer = np.empty((STATE_SIZE + further.size, count), np.float32)
+    for row in range(len(longer)):
+        for i in range(0, count, WIDTH):
+            values = load(states, (row, i), 0) if row < STATE_SIZE else full(further[row - STATE_SIZE])
+            store(longer, (row, i), values + (narrowing - 1) * (values - middle) if row == AMPLITUDE else values)
+    return longer
 
 
 @kernel
@@ -83,7 +95,7 @@ def weigh_amplitudes(states: Array, outputs: Array, energies: Array, step_varian
         shrink = 1 / (1 + variance * energy)
         fit = mean * (output - 0.5 * mean * energy) + 0.5 * variance * output * output
         store(outputs, i, where(is_inside, fit * shrink + 0.5 * log(shrink), RULED_OUT))
-        store(means, i, (mean + variance * output) * shrink)
+        store(means, i, at_least((mean + variance * output) * shrink, 0))
         store(variances, i, variance * shrink + step_variance)
 
 

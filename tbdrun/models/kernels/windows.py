@@ -111,7 +111,7 @@ def _axis_taps(offsets: Array, count: int, geometry: Array, axis: int, out: Arra
 
 
 @inline
-def _place(positions: Any, geometry: Array, axis: int) -> Any:
+def first_cells(positions: Any, geometry: Array, axis: int) -> Any:
     """The first of the cells nearest each position, as a step in the padded frame, and its offset from there."""
     inside = at_most(at_least(positions, -0.5), geometry[axis, CELLS] - 0.5)  # NaN too comes out inside
     first = floor(inside - (geometry[axis, SIZE] / 2 - 1)) * geometry[axis, FOLLOWS]
@@ -128,7 +128,7 @@ def lay_out(windows: Windows, start: int, scale: float, scratch: Scratch) -> int
     for i in range(0, count, WIDTH):
         corner = full(0)
         for axis in range(len(places)):
-            steps, offset = _place(load(places[axis], start + i, 0), geometry, axis)
+            steps, offset = first_cells(load(places[axis], start + i, 0), geometry, axis)
             put(offsets, (axis, i), offset)
             corner += steps
         put(corners, i, corner)

@@ -1,0 +1,182 @@
+"""What a particle of `marginal_pf` carries as a Gaussian, beside what it samples.
+
+A frame sees only a target's place in the image. If that is sampled, each particle is the mean of a Kalman filter
+that has been told its places exactly. The projection is linear to within centimetres, so the covariance depends on
+a particle's age alone, and a step is: mean = F mean + gain[age] x two normal draws. Range and bearing are far from
+linear, but they fix the position, so those gains hold at any place.
+
+Doppler beside them, or a motion that is not linear, would give each particle a covariance of its own. The whole
+state is then sampled, which is exact too.
+"""
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from tbdrun.arrays import AMPLITUDE, KINEMATIC, KINEMATIC_SIZE, Array, Places
+from tbdrun.filters.kernels import marginal as kernels
+from tbdrun.filters.shared.lineage import Pull
+from tbdrun.models.likelihood import Likelihood
+from tbdrun.models.model import Model
+from tbdrun.numerics.random import Random
+
+_OLDEST = 200  # the gain has settled by then
+_FIXED = 1e-10  # cells²; with no process noise the place soon follows exactly
+
+
+class Blurs(NamedTuple):
+    """Standard deviations of a newborn's Gaussian, each as the share that the key of its name describes."""
+
+    velocity: float
+    amplitude: float | None  # None where it is sampled
+    place: float
+
+
+def reach_of(blur: float) -> float:
+    """Gaussians of this blur, with means uniform over this share of a range, have the uniform prior's variance."""
+    return math.sqrt(1 - 3 * blur**2)
+
+
+def usual_amplitude_blur(amplitudes: tuple[float, float], unit_energy: float, crowding: float) -> float:
+    """`unit_energy` is that of an amplitude of 1 in noise units, and `crowding` the particles to a cell.
+
+    The tails must not let in what the prior rules out: clutter of half the lowest amplitude gains under half a nat
+    a frame from them. With very many particles the blur goes to 0, and the prior is exact.
+    """
+    low, high = amplitudes
+    half_range = (high - low) / 2
+    deviation = min(half_range / 2, low / 2, 2 / max(unit_energy * low, 1e-30))
+    return float(deviation / half_range / max(crowding, 1) ** 0.25) if half_range else 0.0
+
+
+class Carried:
+    """Nothing: the whole state is sampled."""
+
+    reach = 1.0  # the share of the prior's speeds that the means of newborns cover
+    pull: Pull | None = None
+
+    def __init__(self, model: Model, likelihood: Likelihood) -> None:
+        self.model = model
+        self.likelihood = likelihood
+        self.rows = model.state.size
+
+    def start(self) -> None:
+        pass
+
+    def newborn(self, states: Array) -> Array:
+        """Particles for these draws from the prior."""
+        return states
+
+    def advance(self, states: Array, random: Random) -> None:
+        self.model.advance(states, random)
+
+    def log_ratios(self, states: Array, cells: Places, random: Random) -> tuple[Array, int]:
+        """As `Likelihood.evaluate`. What the frame says of the carried part goes into `states`."""
+        return self.likelihood.evaluate(cells, states[AMPLITUDE], random)
+
+    def position_variance(self, states: Array, log_weights: Array) -> float:
+        """What the Gaussians add to the squared spread of their means."""
+        return 0.0
+
+
+class Gaussians(Carried):
+    """Particles whose further rows begin as `newborn_rows`. The first is the amplitude's variance, if there is one."""
+
+    def __init__(self, model: Model, likelihood: Likelihood, blurs: Blurs, newborn_rows: list[float]) -> None:
+        super().__init__(model, likelihood)
+        self.blurs = blurs
+        self.reach = reach_of(blurs.velocity)
+        self.rows += len(newborn_rows)
+        self._newborn_rows = np.array(newborn_rows, np.float32)
+
+    def newborn(self, states: Array) -> Array:
+        narrowing = reach_of(self.blurs.amplitude or 0.0)
+        return kernels.extend(states, self._newborn_rows, self.model.amplitude, narrowing)
+
+
+def amplitude_variance(model: Model, blurs: Blurs) -> float:
+    """Of a newborn."""
+    low, high = model.amplitudes
+    return ((blurs.amplitude or 0.0) * (high - low) / 2) ** 2
+
+
+class GaussiansByAge(Gaussians):
+    """The place is sampled. The rest of the motion is carried, and the amplitude may be."""
+
+    def __init__(self, model: Model, likelihood: Likelihood, blurs: Blurs) -> None:
+        age = 0.0
+        rows = [age] if blurs.amplitude is None else [amplitude_variance(model, blurs), age]
+        super().__init__(model, likelihood, blurs, rows)
+        self.gains, self.covariances = kalman_by_age(model, model.max_speed * blurs.velocity, _OLDEST)
+        self.pull = self._pull_back
+
+    def start(self) -> None:
+        self._uneven_covariances: Array | None = None
+
+    def advance(self, states: Array, random: Random) -> None:
+        kernels.advance(states, self._next_gains(), self.model.motion.period, random.lanes)
+        if self.blurs.amplitude is None:
+            self.model.walk_amplitudes(states, random)
+
+    def log_ratios(self, states: Array, cells: Places, random: Random) -> tuple[Array, int]:
+        if self.blurs.amplitude is None:
+            return self.likelihood.evaluate(cells, states[AMPLITUDE], random)
+        outputs, energies, gone = self.likelihood.matched(cells)
+        kernels.weigh_amplitudes(states, outputs, energies, self.model.amplitude_q)
+        return outputs, gone
+
+    def _next_gains(self) -> Array:
+        """After an uneven step, the covariance of each age depends on when its frames came."""
+        if self._uneven_covariances is None:
+            if self.model.interval == 1:
+                return self.gains
+            self._uneven_covariances = self.covariances.copy()
+        gains, older = _kalman_step(self.model, self._uneven_covariances)
+        self._uneven_covariances[1:] = older[:-1]
+        return gains.astype(np.float32)
+
+    @cached_property
+    def _backward_gains(self) -> Array:
+        """Rauch, Tung and Striebel's, by age."""
+        motion = self.model.motion
+        carried = self.covariances @ motion.transition.T
+        predicted = motion.transition @ carried + motion.covariance
+        return np.asarray(carried @ np.linalg.pinv(predicted, rcond=1e-10, hermitian=True))
+
+    def _pull_back(self, states: Array, later: Array) -> Array:
+        surprises = later - self.model.motion.transition @ states[KINEMATIC]
+        gains = self._backward_gains[states[kernels.AGE].astype(np.intp)]
+        return np.asarray(states[KINEMATIC] + np.einsum("nij,jn->in", gains, surprises))
+
+
+def kalman_by_age(model: Model, velocity_deviation: float, ages: int) -> tuple[Array, Array]:
+    """For each age, the Kalman gain times a root of the covariance of the next place, and a particle's covariance.
+
+    They are (ages, 4, 2) and (ages, 4, 4).
+    """
+    slope = model.sensor.jacobian
+    motion = model.motion
+    unseen = velocity_deviation * model.sensor.hidden_velocity
+    covariance = unseen @ unseen.T
+    gains = np.zeros((ages, KINEMATIC_SIZE, model.frame.axes))
+    covariances = []
+    for gain in gains:
+        covariances.append(covariance)
+        covariance = motion.transition @ covariance @ motion.transition.T + motion.covariance
+        variances, directions = np.linalg.eigh(slope @ covariance @ slope.T)
+        moves = variances > _FIXED
+        gain[:, moves] = covariance @ slope.T @ directions[:, moves] / np.sqrt(variances[moves])
+        covariance = covariance - gain @ gain.T
+    return gains.astype(np.float32), np.array(covariances)
+
+
+def _kalman_step(model: Model, covariances: Array) -> tuple[Array, Array]:
+    """One step of `kalman_by_age` for all ages at once."""
+    slope = model.sensor.jacobian
+    motion = model.motion
+    predicted = motion.transition @ covariances @ motion.transition.T + motion.covariance
+    variances, directions = np.linalg.eigh(slope @ predicted @ slope.T)
+    gains = predicted @ slope.T @ directions / np.sqrt(np.where(variances > _FIXED, variances, np.inf))[:, None]
+    return gains, predicted - gains @ gains.swapaxes(1, 2)

@@ -1,0 +1,132 @@
+"""Particles that are extended Kalman filters, against dense algebra and quadrature."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import tbdrun
+from tbdrun.arrays import AMPLITUDE, SPREAD, STATE, VX, X, Y
+from tbdrun.filters.kernels.linearised import AMPLITUDE_VARIANCE, COVARIANCE, PLACE_VARIANCE, VELOCITY_VARIANCE
+from tbdrun.filters.shared.carried import GaussiansByAge
+from tbdrun.filters.shared.linearised import LinearisedGaussians
+from tbdrun.numerics.random import Random
+from tbdrun.simulation.trial import Batch, Trials
+from tbdrun.simulation.world import Kind
+
+SIGMA = 3
+AMPLITUDE_Q = 0.001
+MOTION = [PLACE_VARIANCE, COVARIANCE, VELOCITY_VARIANCE]
+
+
+def tracker_for(overrides):
+    small = {"sensor.cells": [12, 12], "filters.marginal.window": "full", "filters.marginal.particles": 100}
+    small |= overrides
+    small["target.start"] = {"x": 5, "y": 5} if len(small["sensor.cells"]) > 1 else {"x": 5}
+    return Trials(tbdrun.load_scenario("birth-proposals", small, ["marginal"])).filters["marginal"]
+
+
+def weighed(tracker, frame, particle):
+    states = np.float32(particle)[:, None].copy()
+    tracker.likelihood.load(frame)
+    (log_ratio,), _ = tracker.log_ratios(states, tracker.model.sensor.coordinates(states))
+    return log_ratio, states[:, 0]
+
+
+def signal(sensor, amplitude, y, x, place_variance=0.0):
+    """Averaged over the place by quadrature."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(21)
+    shifts = nodes * place_variance**0.5
+    rows, columns = np.indices(sensor.shape)[..., None, None]
+    responses = sensor.response(rows - y - (sensor.axes - 1) * shifts[:, None], columns - x - shifts)
+    return amplitude * responses @ weights @ weights / weights.sum() ** 2
+
+
+@pytest.mark.parametrize(("cells", "blur", "y"), [([12, 12], [0.9, 0.6], 0.3), ([12], 0.7, 0.0)])
+def test_an_update_is_that_of_a_dense_extended_kalman_filter(cells, blur, y):
+    tracker = tracker_for({"sensor.cells": cells, "sensor.blur": blur})
+    sensor = tracker.model.sensor
+    frame = np.float32(signal(sensor, 7, y, 6.1) + np.random.default_rng(0).normal(0, SIGMA, sensor.shape))
+    frame[0, 7] = np.nan
+    known = ~np.isnan(frame)
+    point = np.array([6, y, 6.3])
+    prior = np.diag([2.0, 0.1, 0.1])
+    steps = 1e-4 * np.eye(3)
+    slopes = np.transpose([signal(sensor, *point + h, 0.1) - signal(sensor, *point - h, 0.1) for h in steps], (1, 2, 0))
+    slopes = slopes[known] / 2e-4
+    residuals = (frame - signal(sensor, *point, 0.1))[known]
+    innovation = slopes @ prior @ slopes.T + SIGMA**2 * np.eye(known.sum())
+    gain = prior @ slopes.T @ np.linalg.inv(innovation)
+    amplitude_variance, *place_variances = np.diag(prior - gain @ slopes @ prior)
+    shrink = np.mean(place_variances[-len(cells) :]) / 0.1
+    evidence = stats.multivariate_normal.logpdf(residuals, cov=innovation)
+
+    log_ratio, state = weighed(tracker, frame, [6.3, 0.2, y, 0, 6, 2, 0.1, 0.03, 0.05])
+    assert log_ratio == pytest.approx(evidence - stats.norm.logpdf(frame[known], 0, SIGMA).sum(), abs=1e-4)
+    assert state[[AMPLITUDE, Y, X]] == pytest.approx(point + gain @ residuals, abs=1e-4)
+    assert state[VX] == pytest.approx(0.2 + 0.3 * (state[X] - 6.3), abs=1e-5)
+    assert state[AMPLITUDE_VARIANCE] == pytest.approx(amplitude_variance + AMPLITUDE_Q, abs=1e-4)
+    assert state[MOTION] == pytest.approx([0.1 * shrink, 0.03 * shrink, 0.05 - 0.009 * (1 - shrink)], abs=1e-5)
+
+
+def test_a_narrow_gaussian_has_the_ratio_of_the_true_response():
+    tracker = tracker_for({})
+    frame = np.float32(signal(tracker.model.sensor, 7, 5.4, 6.0))
+    nodes, weights = np.polynomial.hermite_e.hermegauss(15)
+    a, r, c = np.meshgrid(nodes, nodes, nodes, indexing="ij", sparse=True)
+    for deviation, tolerance in ((0.0001, 1e-4), (0.1, 0.02), (0.3, 0.2)):
+        log_ratio, _ = weighed(tracker, frame, [6.3, 0, 5.1, 0, 6, 1, deviation**2, 0, 0])
+        ratios = np.exp(tracker.likelihood.log_ratio([5.1 + deviation * r, 6.3 + deviation * c], 6 + a))
+        exact = np.log(ratios @ weights @ weights @ weights / weights.sum() ** 3)
+        assert log_ratio == pytest.approx(exact, abs=tolerance)
+
+
+def test_sampling_part_of_the_place_keeps_the_predicted_covariance():
+    tracker = tracker_for({"target.motion.q": 0.05, "period": 2})
+    motion = tracker.model.motion
+    count = 20_000
+    states = np.tile(np.float32([[6], [0.2], [5], [-0.1], [6], [1], [0.1], [0.03], [0.05]]), count)
+    tracker.carried.advance(states, Random(0))
+    transition = motion.transition[:2, :2]
+    expected = transition @ [[0.1, 0.03], [0.03, 0.05]] @ transition.T + motion.covariance[:2, :2]
+    place, shared, velocity = states[MOTION, 0]
+    assert place == pytest.approx(tracker.carried.widest)
+    sampled = np.kron(np.eye(2), expected - [[place, shared], [shared, velocity]])
+    assert np.cov(states[:4]) == pytest.approx(sampled, abs=4 * sampled.max() * (2 / count) ** 0.5)
+    assert states[:4].mean(axis=1) == pytest.approx([6.4, 0.2, 4.8, -0.1], abs=4 * (sampled.max() / count) ** 0.5)
+
+
+def test_the_spread_counts_the_gaussians_and_smoothing_uses_them():
+    overrides = {"sensor.cells": [24, 24], "snr_db": 10, "target.start": {"x": 8, "vx": 0.45, "y": 8, "vy": 0.25}}
+    overrides |= {"frames": 20, "target.present": [0, 19], "filters.marginal.smooth": True}
+    overrides |= {"filters.marginal.particles": 400, "filters.marginal.estimate": "map"}
+    found = Trials(tbdrun.load_scenario("birth-proposals", overrides, ["marginal"])).run(Batch(0, Kind.TARGET, 0, 40))
+    truth = found.truth[:, [X, Y], 6:14]
+    live = np.square(found.estimates[:, 0, STATE][:, [X, Y], 6:14] - truth).sum(axis=1)
+    smoothed = np.square(found.smoothed[:, 0, :, 6:14] - truth).sum(axis=1)
+    surprises = (live / found.estimates[:, 0, SPREAD, 6:14] ** 2).mean(axis=1)
+    assert surprises.mean() == pytest.approx(1, abs=4 * stats.sem(surprises))
+    gains = (0.6 * live - smoothed).mean(axis=1)
+    assert gains.mean() > 2 * stats.sem(gains)
+
+
+@pytest.mark.parametrize(
+    ("overrides", "kind"),
+    [
+        ({}, LinearisedGaussians),
+        ({"assume.snr_db": 6}, LinearisedGaussians),
+        ({"assume.snr_db": 6, "target.amplitude_q": 0}, GaussiansByAge),
+        ({"assume.snr_db": 6, "target.amplitude_q": 0, "filters.marginal.place_blur": 0.6}, LinearisedGaussians),
+        ({"filters.marginal.amplitude_blur": 0}, GaussiansByAge),
+        ({"noise": {"type": "rayleigh"}}, GaussiansByAge),
+    ],
+)
+def test_the_place_is_left_open_where_the_amplitude_is_carried(overrides, kind):
+    assert type(tracker_for(overrides).carried) is kind
+
+
+@pytest.mark.parametrize(("snr_db", "assumed"), [(50, [0, 10]), (60, [55, 65])])
+def test_a_very_bright_target_is_held(snr_db, assumed):
+    overrides = {"snr_db": snr_db, "assume.snr_db": assumed, "filters.marginal.particles": 1000}
+    found = Trials(tbdrun.load_scenario("birth-proposals", overrides, ["marginal"])).run(Batch(0, Kind.TARGET, 0, 3))
+    assert np.isfinite(found.estimates).all()
+    assert found.cell_errors[:, 0][found.present].max() < 1
