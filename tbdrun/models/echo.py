@@ -49,16 +49,15 @@ class Echo(NamedTuple):
 
         A power that is drawn for each cell is drawn for each look at it.
         """
-        generator = random.generator
         each_frame = (len(signal), *[1] * (signal.ndim - 1))
         if shape := looks * self.shape_by("cell"):
             lit = np.flatnonzero(signal != 0)
-            signal.flat[lit] *= np.sqrt(generator.gamma(shape, 1 / shape, lit.size))
+            signal.flat[lit] *= np.sqrt(random.generator.gamma(shape, 1 / shape, lit.size))
         elif shape := self.shape_by("frame"):
-            signal *= np.sqrt(generator.gamma(shape, 1 / shape, each_frame))
+            signal *= np.sqrt(random.generator.gamma(shape, 1 / shape, each_frame))
         if not (is_complex and self.hides_phase):
             return signal  # without a phase in the frames, the noise's own makes the target's of no account
-        turns = generator.random(signal.shape if self.shape_by("cell") else each_frame, np.float32)
+        turns = random.generator.random(signal.shape if self.shape_by("cell") else each_frame, np.float32)
         return np.asarray(signal * np.exp(np.complex64(2j * np.pi) * turns))
 
 

@@ -16,7 +16,7 @@ from tbdrun.parameters.limits import NonNegative, Probability, RealOrRange
 
 FrameNumber = Annotated[int, Field(ge=0)]
 
-_STRETCH = 128  # frames of a path drawn at a time, while it is not known when the target will leave
+STRETCH = 128  # frames of a path drawn at a time, while it is not known when the target will leave
 
 
 class Start(Parameters):
@@ -134,19 +134,23 @@ class Target:
         absent_in = -1
         while (frame := absent_in + int(generator.geometric(self.model.p_birth))) < total:
             end = min(total, frame + int(generator.geometric(p_death))) if p_death else total
-            state = self._newborn(generator)
-            while frame < end:
-                length = min(_STRETCH, end - frame)
-                path = self._path(state, range(frame, frame + length + 1), generator)
-                in_view = self._in_view(path)[:length]
-                if not in_view.all():
-                    length = int(in_view.argmin())
-                    end = frame + length
-                truth.present[frame : frame + length] = True
-                truth.states[:, frame : frame + length] = path[COMMON, :length]
-                frame = frame + length
-                state = path[:, length]
-            absent_in = end
+            absent_in = self._live(truth, frame, end, generator)
+
+    def _live(self, truth: Truth, frame: int, end: int, generator: np.random.Generator) -> int:
+        """Enter a target that is born in `frame`. Gives its first frame of absence: `end`, unless it leaves before."""
+        state = self._newborn(generator)
+        while frame < end:
+            length = min(STRETCH, end - frame)
+            path = self._path(state, range(frame, frame + length + 1), generator)
+            in_view = self._in_view(path)[:length]
+            if not in_view.all():
+                length = int(in_view.argmin())
+                end = frame + length
+            truth.present[frame : frame + length] = True
+            truth.states[:, frame : frame + length] = path[COMMON, :length]
+            frame = frame + length
+            state = path[:, length]
+        return end
 
     def _newborn(self, generator: np.random.Generator) -> Array:
         """With the motion's own rows."""

@@ -8,8 +8,9 @@ import numpy as np
 
 from tbdrun.arrays import Array
 from tbdrun.models.model import Model
-from tbdrun.models.target import Target, Truth
+from tbdrun.models.target import Truth
 from tbdrun.models.targets import CrowdSpec, Targets
+from tbdrun.models.walker import build_target
 from tbdrun.numerics.random import Random
 from tbdrun.scenario.scenario import Scenario
 
@@ -51,14 +52,15 @@ class World:
         self.scenario = scenario
         self.background = background
         self.model = Model(scenario.truth())
-        self.target = _targets(scenario) if scenario.targets else Target(scenario.target, self.model)
+        self.target = _targets(scenario) if scenario.targets else build_target(scenario.target, self.model)
 
     def simulate(self, kind: Kind, trial: int) -> tuple[Truth, Array]:
         """The truth, and frames of the shape (frames, *cells)."""
         scenario = self.scenario
-        truth = Truth.empty(scenario.frames)
         if kind is Kind.TARGET:
             truth = self.target.draw(scenario.frames, stream(scenario, kind, trial, "truth"))
+        else:
+            truth = Truth.empty(scenario.frames)
         fluctuation, noise = (stream(scenario, kind, trial, purpose) for purpose in ("fluctuation", "noise"))
         return truth, self.frames(truth, fluctuation, noise).reshape(-1, *self.model.sensor.frame_shape)
 

@@ -1,6 +1,11 @@
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
+import tbdrun
+from tbdrun.models.target import Target
+from tbdrun.models.walker import Walker
 from tbdrun.numerics.random import Random
 from tbdrun.simulation.world import Kind, World
 from tests.support import assert_mean, small
@@ -57,3 +62,14 @@ def test_trials_of_different_kinds_share_no_noise():
     world = World(small())
     frames = [world.simulate(kind, trial)[1][0, 0, 0] for kind in Kind for trial in (0, 1)]
     assert len(set(frames)) == 6
+
+
+@given(st.integers(0, 999), st.sampled_from([[300], [9], [7, 11]]), st.integers(-2, 2), st.sampled_from([0, 0.1]))
+def test_the_compiled_walk_is_the_plain_one(seed, cells, drift, p_death):
+    target = {"p_birth": 0.3, "p_death": p_death, "motion": {"type": "random_walk", "drift": drift}}
+    data = {"frames": 400, "sensor": {"type": "lattice", "cells": cells}, "noise": "gaussian", "target": target}
+    world = World(tbdrun.load_scenario(data | {"filters": {"it": "peak"}}))
+    assert isinstance(world.target, Walker)
+    fast, plain = (one.draw(400, Random(seed)) for one in (world.target, Target(world.target.spec, world.model)))
+    np.testing.assert_array_equal(fast.present, plain.present)
+    np.testing.assert_array_equal(fast.states, plain.states)

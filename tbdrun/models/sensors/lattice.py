@@ -6,6 +6,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from tbdrun.arrays import Array
+from tbdrun.models.kernels import lattice
 from tbdrun.models.sensors.base import Sensor, SensorSpec
 from tbdrun.parameters.base import failure
 from tbdrun.parameters.limits import Real
@@ -57,15 +58,9 @@ class LatticeSensor(Sensor):
         return np.asarray(self._framed[down, across])
 
     def render(self, cells: Array, amplitudes: Array) -> Array:
-        height, width = self.template.shape
-        rows, columns = self.shape
-        top, left = np.rint(cells).astype(np.intp)[:, :, None, None]
-        framed = np.zeros((amplitudes.size, rows + height, columns + width), np.float32)  # room for a cut template
-        frames = np.arange(amplitudes.size)[:, None, None]
-        framed[frames, top + np.arange(height)[:, None], left + np.arange(width)] = (
-            amplitudes[:, None, None] * self.template
-        )
-        return framed[:, (height - 1) // 2 :, (width - 1) // 2 :][:, :rows, :columns]
+        frames = np.zeros((amplitudes.size, *self.shape), np.float32)
+        lattice.stamp(np.rint(cells, dtype=np.float64, order="C"), amplitudes.astype(np.float64), self.template, frames)
+        return frames
 
     def place(self, states: Array, cells: Array) -> None:
         super().place(states, np.minimum(np.maximum(np.rint(cells), 0), self.high[:, None] - 0.5) + 0.0)

@@ -1,0 +1,40 @@
+"""A target that comes and goes on a lattice, whose many short lives would cost more in NumPy than the filter does."""
+
+import numpy as np
+
+from tbdrun.arrays import COLUMN, ROW
+from tbdrun.models.kernels import lattice
+from tbdrun.models.model import Model
+from tbdrun.models.motion.random_walk import RandomWalk
+from tbdrun.models.sensors.lattice import LatticeSensor
+from tbdrun.models.target import STRETCH, Target, TargetSpec, Truth
+
+
+def build_target(spec: TargetSpec, model: Model) -> Target:
+    is_built_in = type(model.sensor) is LatticeSensor and type(model.motion) is RandomWalk
+    is_steady = not (model.amplitude_q or model.echo.shape_by("trial"))
+    return Walker(spec, model) if is_built_in and is_steady and spec.start is None else Target(spec, model)
+
+
+class Walker(Target):
+    """Turns the same random numbers into the same lives as `Target` does."""
+
+    def __init__(self, spec: TargetSpec, model: Model) -> None:
+        super().__init__(spec, model)
+        walk = model.motion.walk
+        assert walk
+        self.axes = [COLUMN, ROW][: len(walk.rows)]  # of the frame, which show those rows of the state
+        self.sizes = [model.sensor.shape[axis] for axis in self.axes]
+        self.rules = (np.array(self.sizes), walk.drift, walk.p_back, walk.p_forward, model.amplitude)
+
+    def _live(self, truth: Truth, frame: int, end: int, generator: np.random.Generator) -> int:
+        shares = generator.random(self.model.frame.axes).tolist()
+        place = np.array([int(shares[axis] * size) for axis, size in zip(self.axes, self.sizes, strict=True)])
+        while frame < end:
+            length = min(STRETCH, end - frame)
+            uniforms = generator.random((place.size, length + 1))
+            lived = lattice.walk(truth.present, truth.states, frame, place, uniforms, *self.rules)
+            if lived < length:
+                return frame + lived
+            frame += length
+        return end
