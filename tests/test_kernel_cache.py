@@ -4,7 +4,9 @@ import sys
 import numba
 import pytest
 
+import tbdrun
 from tbdrun.numerics import cache
+from tbdrun.workers.compiling import SecondCompiler
 
 SOURCE = "from tbdrun.numerics.jit import kernel\n\n@kernel\ndef double(x):\n    return 2 * x\n"
 
@@ -56,3 +58,12 @@ def test_each_processor_has_a_cache_of_its_own(tmp_path, monkeypatch):
     here = cache.cache_folder.__wrapped__()
     monkeypatch.setattr(numba.config, "CPU_NAME", "another")
     assert cache.cache_folder.__wrapped__() != here
+
+
+def test_the_second_compiler_runs_and_leaves_users_classes_alone():
+    second = SecondCompiler(tbdrun.load_scenario("lattice"))
+    second.start()
+    assert second.process.wait() == 0
+    second = SecondCompiler(tbdrun.load_scenario("lattice", overrides={"filters.own": "tests.rare.parts:Dark"}))
+    second.start()
+    assert second.process is None

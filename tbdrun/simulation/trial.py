@@ -86,7 +86,7 @@ class Trials:
             shown = np.argsort(~truth.present, kind="stable")[: None if self.world.background else _WARM_UP_FRAMES]
             frames = self.world.frames(Truth(truth.present[shown], truth.states[:, shown]), Random(), Random())
             frames = frames[:_WARM_UP_FRAMES].reshape(-1, *self.world.model.sensor.frame_shape)
-            for label in self.filters:
+            for label in reversed(self.filters):  # a second process may be compiling from the other end
                 self.follow(label, Kind.TARGET, _NO_TRIAL, frames)
 
     def run(self, batch: Batch) -> Outcome:

@@ -1,8 +1,8 @@
 """Running a plan into a result folder: thresholds first, then the trials, then the tables."""
 
 import math
-from collections.abc import Callable, Collection
-from contextlib import closing
+from collections.abc import Callable, Collection, Iterator
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -25,6 +25,7 @@ from tbdrun.studies.register import Register
 from tbdrun.studies.stored_scenario import write_scenario
 from tbdrun.studies.theory import add_theory
 from tbdrun.studies.thresholds import set_calibrated, set_fixed
+from tbdrun.workers.compiling import SecondCompiler
 from tbdrun.workers.memory import workers_that_fit
 from tbdrun.workers.pools import Cluster, InProcess, Processes, Workers
 from tbdrun.workers.stopping import Stopped, stop_on_signals
@@ -67,9 +68,8 @@ def run_study(
     with closing(open_workers(plan, jobs, scheduler)) as workers, folders.locked(folder):
         study = Study(plan, request, progress)
         ending: Stopped | RunError | None = None
-        compiling = "Compiling the kernels that this scenario needs. This happens once."
         try:
-            with closing(progress), stop_on_signals(), on_first_compile(lambda: progress.message(compiling)):
+            with closing(progress), stop_on_signals(), _compiling(plan, workers, progress):
                 study.run(Dispatcher(study.store, study.points, workers, jobs is not None, progress))
         except (Stopped, RunError) as error:
             ending = error
@@ -82,6 +82,19 @@ def run_study(
     if ending:
         raise ending
     return results
+
+
+@contextmanager
+def _compiling(plan: Plan, workers: Workers, progress: Progress) -> Iterator[None]:
+    """Say so if the block has to compile, and get help with it where a second process is allowed."""
+
+    def begin() -> None:
+        progress.message("Compiling the kernels that this scenario needs. This happens once.")
+        if isinstance(workers, Processes):
+            second.start()
+
+    with closing(SecondCompiler(plan.points[0].scenario)) as second, on_first_compile(begin):
+        yield
 
 
 class Study:
