@@ -132,7 +132,7 @@ class Filter(Part, ABC):
         """Take the next frame, which has the shape of the sensor's `cells`, and give an `Estimate`."""
 
     def particles(self) -> Array | None:
-        """States (5, n) that sample the posterior after the last frame, for pictures."""
+        """States (5, n) that sample the posterior after the last frame, for pictures and to aim decoys."""
         return None
 
     def density(self) -> Array | None:

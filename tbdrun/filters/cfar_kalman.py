@@ -11,18 +11,20 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from tbdrun.arrays import AMPLITUDE, KINEMATIC_SIZE, STATE_SIZE, Array, X, Y
-from tbdrun.filters.base import Estimate, Filter
+from tbdrun.filters.base import Estimate
 from tbdrun.filters.kernels import association, confirmation
 from tbdrun.filters.shared.cfar import Cfar, CfarSpec, Peaks
+from tbdrun.filters.shared.gates import Gates, GatingFilter
 from tbdrun.filters.shared.kalman import CellKalman
 from tbdrun.models.model import Model
 from tbdrun.parameters.base import failure
 from tbdrun.parameters.limits import Rate
 
 _MOST_TRACKS = 100
+_LOG_GATE_CELLS = 2.0  # about, of the chances that noise has of giving a track a hit
 
 
-class CfarKalmanFilter(Filter):
+class CfarKalmanFilter(GatingFilter):
     """Track after detect: CFAR, gated association, M-of-N confirmation and a Kalman filter."""
 
     uses_snr = False
@@ -123,6 +125,20 @@ class CfarKalmanFilter(Filter):
         self.count = confirmation.rank(
             self.means, self.covariances, self.history, self.count, self.hits_needed, _MOST_TRACKS
         )
+
+    def gates(self) -> Gates | None:
+        if not self.count:
+            return None
+        means = self.means[:, : self.count].copy()
+        covariances = self.kalman.predict(means, self.covariances[: self.count])
+        slopes = self.kalman.slopes(means)
+        innovations = slopes @ covariances @ slopes.swapaxes(1, 2) + self.kalman.error
+        # A track is as promising as the runs of its latest frames are unlike noise.
+        latest_first = self.history[: self.count, confirmation.EVIDENCE :][:, ::-1]
+        surprises = -math.log(self.parameters.cell_pfa) * latest_first - _LOG_GATE_CELLS
+        runs = surprises[:, : max(self.frames_allowed - 1, 1)].cumsum(axis=1)
+        log_weights = np.logaddexp.reduce(runs, axis=1)
+        return Gates(self.model.sensor.to_cells(means), np.linalg.cholesky(self.gate * innovations), log_weights)
 
 
 def _gate(probability: float, axes: int) -> float:

@@ -9,6 +9,7 @@ filter runs as a black box, and each frame is weighed by how much likelier the d
 That is exact for any decoys, but only decoys that fool the filter as noise does give a small error.
 
     decoys, looks, paths   what a decoy is, how it is drawn, and its exact ratio
+    chasing                decoys that appear where the filter is looking
     catalogue, pilot       the decoys on offer, and the choice among them for one filter and rate
     trials                 running weighted trials
     curve, checks          the rate against the threshold, and whether it can be trusted

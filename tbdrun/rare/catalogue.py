@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tbdrun.errors import InputError
+from tbdrun.filters.base import ScanFilter
 from tbdrun.models.model import Model
 from tbdrun.models.noise import Noise
 from tbdrun.models.sensors import build_sensor
 from tbdrun.models.window import Window
-from tbdrun.rare.decoys import Appearance, Decoy, Gait, Shape
+from tbdrun.rare.decoys import Appearance, Chase, Decoy, Gait, Shape
 from tbdrun.rare.evidence import Gauge, Scale
 from tbdrun.rare.trials import decoy_model, decoy_noise
 from tbdrun.scenario.scenario import Scenario
@@ -20,6 +21,9 @@ BRIGHT = 1
 DARK = -1
 _MOST_NATS = 70  # of evidence in one frame
 _MOST_PLACES = 30_000  # a finer grid than whole cells is used only up to this
+_CHASES = (Gait.FLASH, Gait.CHASING)
+_NEAR = 0.4  # cells from a forecast that has a spread of its own
+_FAR = 1.5  # and from a bare estimate
 
 
 class Family(NamedTuple):
@@ -32,6 +36,7 @@ class Family(NamedTuple):
     steady: bool = False
     spins: bool = False
     lead: float = 0.0  # if not 0, they differ only in their flare, and before it have this times the assumed amplitude
+    reach: float = 0.0  # if not 0, they chase for all of their life but the first frame of a flash
 
 
 def _families(shape: Shape, signs: tuple[int, ...], *gaits: Gait, **options: Any) -> list[Family]:
@@ -57,8 +62,21 @@ _FAMILIES = [
     *_families(Shape.SMALL_RING, (BRIGHT,), Gait.LOOSE, steady=True),
     *_families(Shape.LARGE_RING, (BRIGHT,), Gait.STRAIGHT, Gait.LOOSE, steady=True),
     *_families(Shape.TARGET_RING, (BRIGHT,), Gait.FLASH, Gait.STRAIGHT, Gait.LOOSE),
+    *_families(Shape.TARGET, (BRIGHT,), *_CHASES, fine=True, reach=_NEAR),
+    *_families(Shape.TARGET, (BRIGHT,), *_CHASES, fine=True, reach=_NEAR, lead=1.0),
+    *_families(Shape.TARGET, (BRIGHT,), Gait.FLASH, fine=True, reach=_NEAR, lead=1.3),
+    *_families(Shape.TARGET, (BRIGHT,), Gait.FLASH, reach=_FAR),
+    *_families(Shape.TARGET_RING, (BRIGHT,), *_CHASES, reach=_NEAR),
+    *_families(Shape.MATCHED_HIT, (BRIGHT,), *_CHASES, reach=_NEAR),
+    *_families(Shape.SMALL_RING, (BRIGHT,), Gait.FLASH, reach=_NEAR),
+    *_families(Shape.LARGE_RING, (BRIGHT,), Gait.FLASH, reach=_NEAR),
 ]
-_RINGS = {Shape.SMALL_RING: Shape.CELL, Shape.LARGE_RING: Shape.CELL, Shape.TARGET_RING: Shape.TARGET}  # and centres
+_CENTRES = {  # of the shapes that are something bright in quiet noise
+    Shape.SMALL_RING: Shape.CELL,
+    Shape.LARGE_RING: Shape.CELL,
+    Shape.TARGET_RING: Shape.TARGET,
+    Shape.MATCHED_HIT: Shape.TARGET,
+}
 
 
 class UnweighableError(InputError):
@@ -74,7 +92,11 @@ def catalogue(scenario: Scenario, label: str, pfa: float) -> dict[Family, list[D
     needed = math.log(math.prod(model.sensor.shape) / pfa)
     scales = _scales(gauge)
     found: dict[Family, list[Decoy]] = {}
+    # Such a filter keeps every place in mind, and is far slower when it is run a frame at a time.
+    is_scan = issubclass(scenario.filters[label].part_class, ScanFilter)
     for family in _families_for(gauge.noise):
+        if family.reach and (is_scan or scenario.frames == 1):
+            continue
         scale = scales.get((family.shape, family.sign))
         if scale and not _repeats_target(family, model):
             decoys = (_flares if family.lead else _ladder)(family, scale, model, needed, scenario.frames)
@@ -111,7 +133,7 @@ def _scales(gauge: Gauge) -> dict[tuple[Shape, int], Scale]:
     scales = {}
     for shape, sign in dict.fromkeys((family.shape, family.sign) for family in _FAMILIES):
         is_signal = shape in (Shape.TARGET, Shape.CELL, Shape.BLOCK, Shape.FRAME)
-        if shape in _RINGS or (is_signal and sign == DARK and not gauge.noise.has_phase):
+        if shape in _CENTRES or (is_signal and sign == DARK and not gauge.noise.has_phase):
             continue
         try:
             scale = gauge.scale(shape, sign, _MOST_NATS)
@@ -131,8 +153,9 @@ def _scales(gauge: Gauge) -> dict[tuple[Shape, int], Scale]:
         raise UnweighableError("the noise law's log_ratio does not rise with the signal")
     if own_law and not gauge.is_independent():
         raise UnweighableError("the noise law's cells or frames depend on each other, which its log_ratio cannot tell")
-    if (Shape.TARGET_GAIN, BRIGHT) in scales:  # and so the law has rings too
-        scales |= {(ring, BRIGHT): scales[centre, BRIGHT] for ring, centre in _RINGS.items()}
+    for shape, centre in _CENTRES.items():
+        if (centre, BRIGHT) in scales and gauge.can_weigh(shape):
+            scales[shape, BRIGHT] = scales[centre, BRIGHT]
     return scales
 
 
@@ -146,7 +169,8 @@ def _repeats_target(family: Family, model: Model) -> bool:
 
 
 def _ladder(family: Family, scale: Scale, model: Model, needed: float, frames: int) -> list[Decoy]:
-    if family.gait is Gait.FLASH:
+    is_flash = family.gait is Gait.FLASH and not family.reach
+    if is_flash:
         # One step is 0.7 standard deviations of a matched filter's output.
         steps = (np.arange(1.5, math.sqrt(needed) + 2, 0.5) ** 2).tolist()
     elif family.steady:
@@ -163,11 +187,9 @@ def _ladder(family: Family, scale: Scale, model: Model, needed: float, frames: i
         if 0.75 < nearest / model.amplitude < 1.33:
             rungs = {float(f"{model.amplitude:.6g}") if key == nearest else key: nats for key, nats in rungs.items()}
     points = _points(family, model)
-    lives = {
-        strength: 1 if family.gait is Gait.FLASH else min(needed / nats, frames) for strength, nats in rungs.items()
-    }
+    lives = {strength: 1 if is_flash else min(needed / nats, frames) for strength, nats in rungs.items()}
     return [
-        Decoy(Appearance(family.shape, strength, points, family.steady, family.spins), family.gait, round(life, 1))
+        _decoy(family, Appearance(family.shape, strength, points, family.steady, family.spins), round(life, 1))
         for strength, life in lives.items()
     ]
 
@@ -179,10 +201,19 @@ def _flares(family: Family, scale: Scale, model: Model, needed: float, frames: i
     life = round(min(math.log(10 * math.prod(model.sensor.shape)) / nats, frames), 1)
     flares = [scale.strength(root**2) for root in np.arange(1.5, math.sqrt(needed) + 0.5, 0.4)]
     return [
-        Decoy(lead, family.gait, max(life, 0.5), lead._replace(strength=flare))
+        _decoy(family, lead, max(life, 0.5), lead._replace(strength=flare))
         for flare in dict.fromkeys(flares)
         if flare > lead.strength and frames > 1
     ]
+
+
+def _decoy(family: Family, appearance: Appearance, life: float, flare: Appearance | None = None) -> Decoy:
+    if not family.reach:
+        return Decoy(appearance, family.gait, life, flare)
+    own_life = 1 if family.gait is Gait.FLASH else 0
+    # A chase that outlasts its need has passed the threshold on the way, unless that takes its flare.
+    frames = life / 2 if flare else 1.2 * life
+    return Decoy(appearance, family.gait, own_life, flare, Chase(round(max(frames - own_life, 1.2), 1), family.reach))
 
 
 def _points(family: Family, model: Model) -> int:

@@ -17,6 +17,7 @@ class Shape(StrEnum):
     SMALL_RING = "small ring"  # a bright cell among quiet ones, which is what fools a CFAR detector
     LARGE_RING = "large ring"
     TARGET_RING = "target ring"
+    MATCHED_HIT = "matched hit"  # the same for a detector behind a matched filter
 
 
 class Gait(StrEnum):
@@ -28,6 +29,7 @@ class Gait(StrEnum):
     BENDING = "bending"  # now and then takes a new velocity
     WANDERING = "wandering"  # takes a new one in every frame
     LOOSE = "loose"  # bends, may be a cell a frame too fast, and skips frames, as a gate and M-of-N allow
+    CHASING = "chasing"  # has no path of its own, and begins with its chase
 
 
 class Appearance(NamedTuple):
@@ -38,11 +40,19 @@ class Appearance(NamedTuple):
     spins: bool = False  # it has a new phase in each complex frame
 
 
+class Chase(NamedTuple):
+    """Frames in which a decoy appears where the filter expects its target."""
+
+    frames: float  # on average
+    reach: float  # how many cells it may be from there
+
+
 class Decoy(NamedTuple):
     appearance: Appearance
     gait: Gait
     life: float  # the frames that it needs to gather its evidence
     flare: Appearance | None = None  # of one more frame, with which it ends
+    chase: Chase | None = None  # after its life, and before its flare
 
 
 class Mixture(NamedTuple):

@@ -58,6 +58,9 @@ class Gauge:
                 break
         return Scale(np.array(strengths), np.array(nats[1:])) if strengths else None
 
+    def can_weigh(self, shape: Shape) -> bool:
+        return self._look(shape, 1.0) is not None
+
     def is_true(self, shape: Shape, strength: float) -> bool:
         """Bennett's (1976) identity: L / (c + L) in plain noise has the mean of 1 / (c + L) with the decoy.
 

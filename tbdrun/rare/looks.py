@@ -6,17 +6,18 @@ Drawing and weighing use the same finite template, so the ratio is that of the l
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
-from functools import reduce
+from functools import partial, reduce
 from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import ndimage
+from scipy import fft, ndimage
 
 from tbdrun.arrays import Array
 from tbdrun.models.likelihood import Likelihood
 from tbdrun.models.noise import Noise
 from tbdrun.models.noise.base import CoupledNoise
+from tbdrun.models.noise.shared.white import WhiteNoise
 from tbdrun.models.sensors import Sensor
 from tbdrun.models.window import Template, Window
 from tbdrun.numerics.random import Random
@@ -36,18 +37,23 @@ class Canvas(NamedTuple):
     signal: Array
     log_gain: Array
     spins: Array
+    edits: Array  # for each frame, None or a function that reshapes it once its noise is drawn
 
     @classmethod
     def blank(cls, *shape: int) -> "Canvas":
-        return cls(np.zeros(shape, np.float32), np.zeros(shape, np.float32), np.zeros((shape[0], 1), bool))
+        by_frame = (shape[0], 1)
+        signal, log_gain = np.zeros((2, *shape), np.float32)
+        return cls(signal, log_gain, np.zeros(by_frame, bool), np.full(by_frame, None))
 
     def at(self, frames: int | slice) -> "Canvas":
-        return Canvas(self.signal[frames], self.log_gain[frames], self.spins[frames])
+        return Canvas(*(layer[frames] for layer in self))
 
     def draw(self, noise: Noise, random: Random) -> Array:
         frames = noise.draw(self.signal, random)
         if self.log_gain.any():
             frames = frames * _factor(noise, self.log_gain)
+        for index in np.flatnonzero(self.edits):
+            frames[index] = self.edits[index, 0](frames[index])
         if self.spins.any():
             turns = np.where(self.spins.ravel(), random.generator.choice(_TURNS, len(frames)), 1)
             frames = (frames.T * turns).T
@@ -84,12 +90,7 @@ class Stamp(Look):
 
     def paint(self, canvas: Canvas, place: Place) -> None:
         cell, phase = np.divmod(place, self.points)
-        template = self.templates[tuple(phase.tolist())]
-        corner = cell - template.anchor
-        first = np.maximum(corner, 0)
-        last = np.minimum(corner + template.values.shape, self.cells)
-        inside = template.values[tuple(map(slice, first - corner, last - corner))]
-        self.layer(canvas)[in_each_frame(map(slice, first, last))] = inside
+        _stamp(self.layer(canvas), self.templates[tuple(phase.tolist())], cell)
 
     def log_ratios(self, frames: Array) -> Array:
         ratios = np.empty((len(frames), *self.grid), np.float32)
@@ -254,6 +255,48 @@ class Spinning(Look):
         return np.asarray(total - math.log(_TURNS.size))
 
 
+class MatchedHit(Look):
+    """What fools a CFAR detector behind a matched filter, in real white noise of this `deviation`.
+
+    The filter's output is nearly fixed at one place, and the noise is less in the band that the filter passes.
+    """
+
+    SCATTER = 0.85  # of the output, in deviations
+
+    def __init__(self, cells: tuple[int, ...], template: Template, deviation: float) -> None:
+        super().__init__(cells)
+        self.template = template
+        self.deviation = deviation
+        self.output = float(np.linalg.norm(template.values)) / deviation
+        self.norms = np.sqrt(_correlate(np.ones(cells), template._replace(values=template.values**2)))
+        self.axes = tuple(range(-len(cells), 0))
+        passed = np.abs(np.fft.fftn(template.values, cells, self.axes)) ** 2
+        precisions = 1 + (self.output**2 + self.SCATTER**2) * passed / passed.sum()
+        self.log_volume = np.log(precisions).sum() / 2
+        self.whitening = np.sqrt(precisions[..., : cells[-1] // 2 + 1])
+
+    def paint(self, canvas: Canvas, place: Place) -> None:
+        canvas.edits[...] = partial(self._reshaped, place=place)
+
+    def log_ratios(self, frames: Array) -> Array:
+        scaled = frames.astype(np.float64) / self.deviation
+        white = self._filtered(scaled, self.whitening)
+        quiet = self.log_volume + np.sum(scaled**2 - white**2, self.axes, keepdims=True) / 2
+        outputs = _correlate(white, self.template) / self.norms
+        hit = (outputs**2 - ((outputs - self.output) / self.SCATTER) ** 2) / 2 - math.log(self.SCATTER)
+        return np.asarray(quiet + hit)
+
+    def _reshaped(self, frame: Array, place: Place) -> Array:
+        direction = np.zeros(self.cells)
+        _stamp(direction, self.template, np.array(place))
+        direction /= self.norms[place]
+        change = self.output * self.deviation + (self.SCATTER - 1) * np.sum(direction * frame)
+        return self._filtered(frame + change * direction, 1 / self.whitening)
+
+    def _filtered(self, frames: Array, gains: Array) -> Array:
+        return np.asarray(fft.irfftn(fft.rfftn(frames, axes=self.axes) * gains, self.cells, self.axes))
+
+
 def build_look(appearance: Appearance, noise: Noise, sensor: Sensor, cells: tuple[int, ...]) -> Look | None:
     """For frames of `cells`, with the response of `sensor`. None if the law cannot weigh it."""
     shape, strength, points, steady, spins = appearance
@@ -274,6 +317,11 @@ def build_look(appearance: Appearance, noise: Noise, sensor: Sensor, cells: tupl
         return Signal(noise, cells, _box(cells, 3 if shape is Shape.BLOCK else 1, strength))
     if shape is Shape.FRAME:
         return None if isinstance(noise, CoupledNoise) else WholeFrame(noise, cells, strength)
+    if shape is Shape.MATCHED_HIT:
+        if not isinstance(noise, WhiteNoise) or noise.frame_kind != "real" or noise.parameters.plugin:
+            return None
+        (template,) = _responses(sensor, strength, 1).values()
+        return MatchedHit(cells, template, noise.deviation)
     if shape is Shape.CELL_GAIN:
         return GroupGain(law, cells, strength) if law else None
     if shape is Shape.FRAME_GAIN:
@@ -296,6 +344,14 @@ def build_look(appearance: Appearance, noise: Noise, sensor: Sensor, cells: tupl
 def in_each_frame(index: Iterable[Any]) -> Any:
     """An index into the cells of a frame, or of several."""
     return (..., *index)
+
+
+def _stamp(layer: Array, template: Template, cell: Array) -> None:
+    """Put the part of a template that fits at a cell of each frame."""
+    corner = cell - template.anchor
+    first = np.maximum(corner, 0)
+    last = np.minimum(corner + template.values.shape, layer.shape[-cell.size :])
+    layer[in_each_frame(map(slice, first, last))] = template.values[tuple(map(slice, first - corner, last - corner))]
 
 
 def _factor(noise: Noise, log_gain: Array) -> Array:

@@ -15,7 +15,8 @@ from tbdrun.arrays import COMMON, Array
 from tbdrun.models.model import Model
 from tbdrun.numerics.random import Random
 from tbdrun.rare.decoys import Decoy, Gait
-from tbdrun.rare.kernels.forward import GOES_ON, LEAST, MOST, jittering_ratios, mean_ratios, wandering_ratios
+from tbdrun.rare.kernels import forward
+from tbdrun.rare.kernels.forward import ALIVE, FLARED, GOES_ON, LEAST, MOST
 from tbdrun.rare.looks import Look, Place
 
 _TURNS = {Gait.BENDING: 0.25, Gait.WANDERING: 1.0, Gait.LOOSE: 0.5}  # the chance of a new velocity in a frame
@@ -28,7 +29,7 @@ _MOST_JUMPS = 100
 
 class Sighting(NamedTuple):
     frame: int
-    place: Place
+    place: Place | None  # None in a chase, where the filter decides
     is_flare: bool
 
 
@@ -83,8 +84,10 @@ class Paths:
         self.turn = _TURNS.get(decoy.gait, 0.0)
         self.skips = _LOOSE_SKIPS if decoy.gait is Gait.LOOSE else 0.0
         self.flares = decoy.flare is not None
-        self.births = _births(decoy.life, frames)
-        if decoy.gait in (Gait.FLASH, Gait.STILL):
+        self.lives = decoy.gait is not Gait.CHASING
+        self.gives_up = 1 / decoy.chase.frames if decoy.chase else None
+        self.births = _births(decoy.life + (decoy.chase.frames / 1.5 if decoy.chase else 0), frames)
+        if decoy.gait in (Gait.FLASH, Gait.STILL, Gait.CHASING):
             velocities = np.zeros((1, len(look.grid)))
             self.chances = np.ones(1)
         elif decoy.gait is Gait.STRAIGHT and steps.is_walk:
@@ -105,11 +108,11 @@ class Paths:
     def draw(self, generator: np.random.Generator) -> Story:
         frames = self.births.size
         born = int(generator.choice(frames, p=self.births))
-        end = born + int(generator.geometric(self.death))
+        end = born + (int(generator.geometric(self.death)) if self.lives else 0)
         velocity = generator.choice(self.chances.size, p=self.chances)
         place = generator.integers(self.places)
         sightings = []
-        for frame in range(born, min(end + self.flares, frames)):
+        for frame in range(born, min(end + (self.flares and not self.gives_up), frames)):
             if frame > born:
                 if generator.random() < self.turn:
                     velocity = generator.choice(self.chances.size, p=self.chances)
@@ -118,19 +121,46 @@ class Paths:
                 place = (place + self.offsets[frame, velocity] - self.offsets[frame - 1, velocity]) % self.places
             if generator.random() >= self.skips or frame == end:
                 sightings.append(Sighting(frame, tuple(map(int, np.unravel_index(place, self.grid))), frame == end))
+        if self.gives_up:
+            chase = end
+            end += int(generator.geometric(self.gives_up))
+            sightings += [Sighting(frame, None, frame == end) for frame in range(chase, min(end + self.flares, frames))]
         return Story(sightings, min(end + int(generator.geometric(1 - GOES_ON)), frames))
 
     def mean_ratios(self, ratios: Array, flares: Array | None = None) -> Array:
         """For each frame, the ratio of the frames up to it. The arguments come from `bounded_ratios`."""
+        sums = self._living(ratios, flares)
+        ending = self.death * (_delayed(sums[ALIVE]) if flares is None else sums[FLARED])
+        return self._with_the_rest(sums[ALIVE], ending)
+
+    def mean_ratios_with_chase(self, ratios: Array, chased: Array, flares: Array | None = None) -> Array:
+        """The same for a decoy that chases. `chased` and `flares` have one value for each frame."""
+        assert self.gives_up
+        alive = self._living(ratios, None)[ALIVE] if self.lives else np.zeros(len(ratios))
+        arriving = self.death * _delayed(alive) if self.lives else self.births[: len(ratios)]
+        chasing = forward.carried(arriving, 1 - self.gives_up, chased)
+        ending = self.gives_up * _delayed(chasing) * (1 if flares is None else flares)
+        return self._with_the_rest(alive + chasing, ending)
+
+    def _with_the_rest(self, showing: Array, ending: Array) -> Array:
+        """Add the decoys that are unborn and those that have ended."""
+        unborn = np.append(np.cumsum(self.births[:0:-1])[::-1], 0)
+        return np.asarray(unborn[: showing.size] + showing + forward.carried(ending, GOES_ON, np.ones(showing.size)))
+
+    def _living(self, ratios: Array, flares: Array | None) -> Array:
         if self.skips:
             ratios = ratios * np.float32(1 - self.skips) + np.float32(self.skips)
         if self.turn == 1 and flares is None:
-            return wandering_ratios(ratios, self.offsets, self.chances, self.births, self.death)
+            return forward.wandering_ratios(ratios, self.offsets, self.chances, self.births, self.death)
         flares = ratios[:0] if flares is None else flares
         if self.jumps is not None:
             moves = (self.offsets, self.chances, self.jumps, self.jump_chances)
-            return jittering_ratios(ratios, flares, *moves, self.births, self.death)
-        return mean_ratios(ratios, flares, self.offsets, self.chances, self.births, self.death, self.turn)
+            return forward.jittering_ratios(ratios, flares, *moves, self.births, self.death)
+        return forward.living_ratios(ratios, flares, self.offsets, self.chances, self.births, self.death, self.turn)
+
+
+def _delayed(values: Array) -> Array:
+    return np.concatenate(([0.0], values[:-1]))
 
 
 def bounded_ratios(log_ratios: Array) -> Array:
@@ -147,7 +177,7 @@ def _death(decoy: Decoy) -> float:
     """A decoy that outlives its need has passed the threshold on the way, unless that takes its flare."""
     if decoy.gait is Gait.FLASH:
         return 1.0
-    return 1 / max(decoy.life, 1.25) if decoy.flare else 1 / (1 + 1.2 * decoy.life)
+    return 1 / max(decoy.life, 1.25) if decoy.flare or decoy.chase else 1 / (1 + 1.2 * decoy.life)
 
 
 def _births(life: float, frames: int) -> Array:

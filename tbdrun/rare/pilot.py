@@ -22,14 +22,13 @@ _SCOUTS = (2, 5, 18)  # trials of each decoy that is left, in each round
 _FAMILIES_KEPT = 14  # after the first round
 _DECOYS_KEPT = 42  # after the second
 _TUNED = 12  # decoys that are run together
-_TUNING_TRIALS = (450, 900)
+_TUNING_TRIALS = (400, 600, 1000, 2000)  # in each round
+_ENOUGH_TO_TUNE = 20  # effective trials
+_USEFUL = 0.02  # the part of a rate that a decoy has to explain
+_DROPPING = 0.05  # the growth in variance that dropping a decoy is worth, since each costs time
 _FOUND = 3.0  # the log ratio from which a scout is taken to have caused its alarm
 _LEAST_SHARE = 0.02
 _FEWEST_DECOYS = 3
-_FEWEST_WITH_LUCK = 7  # which also sways the tuning, so that it would drop some that matter
-_TWINS = 3  # trials of each decoy that show how much a filter's score is luck
-_LUCKY = 0.9  # a deviation of the log of the rate
-_REPEATS = 6
 
 
 class Request(NamedTuple):
@@ -41,7 +40,6 @@ class Request(NamedTuple):
 
 class Choice(NamedTuple):
     mixture: Mixture
-    repeats: int
     trials: int  # that it took
 
 
@@ -64,15 +62,24 @@ def choose_decoys(families: dict[Family, list[Decoy]], pfa: float) -> Asking[Cho
     decoys = [decoy for family in scouts.best_families(_FAMILIES_KEPT) for decoy in families[family]]
     yield from scouts.send("scout-2", decoys, second)
     decoys = scouts.best_decoys(_DECOYS_KEPT)
-    repeats = yield from scouts.count_repeats(decoys)
-    yield from scouts.send("scout-3", decoys, third, repeats)
-    decoys = scouts.best_decoys(_TUNED)
+    yield from scouts.send("scout-3", decoys, third)
+    mixture, tuned = yield from _tune(scouts.best_decoys(_TUNED), rates)
+    return Choice(mixture, scouts.sent + tuned)
+
+
+def _tune(decoys: Sequence[Decoy], rates: Sequence[float]) -> Asking[Choice]:
+    """Each round has the best shares for all trials so far, and goes without the decoys that explain no alarm."""
     mixture = _mixture(decoys, np.ones(len(decoys)))
-    fewest = _FEWEST_DECOYS if repeats == 1 else _FEWEST_WITH_LUCK
+    held: list[Weighted] = []
     for number, count in enumerate(_TUNING_TRIALS, 1):
-        (trials,) = yield [Request(Stage(f"tune-{number}", (mixture,), itemised=True, repeats=repeats), count)]
-        mixture = Tuning(mixture, trials, rates).best(0.03 * number, fewest)
-    return Choice(mixture, repeats, scouts.sent + sum(_TUNING_TRIALS))
+        held += yield [Request(Stage(f"tune-{number}", (mixture,), itemised=True), count)]
+        tuning = Tuning(mixture.decoys, Weighted.join(held), rates)
+        if number > 1 and tuning.effective >= _ENOUGH_TO_TUNE:
+            break
+        useful = tuning.useful()
+        held = [trials._replace(items=trials.items[..., useful]) for trials in held]
+        mixture = tuning.mixture_of(useful)
+    return Choice(tuning.best(), sum(_TUNING_TRIALS[:number]))
 
 
 class Scouts:
@@ -82,27 +89,14 @@ class Scouts:
         self.sent = 0
         self.trials: dict[Decoy, list[Weighted]] = {}
 
-    def send(self, name: str, decoys: Sequence[Decoy], each: int, repeats: int = 1) -> Asking[None]:
+    def send(self, name: str, decoys: Sequence[Decoy], each: int) -> Asking[None]:
         # A decoy's trials follow each other, so that a worker builds it once.
-        stage = Stage(name, tuple(Mixture((decoy,), (1.0,)) for decoy in decoys), run=each, repeats=repeats)
+        stage = Stage(name, tuple(Mixture((decoy,), (1.0,)) for decoy in decoys), run=each)
         (trials,) = yield [Request(stage, each * len(decoys))]
         self.sent += len(trials.drawn)
         caused = trials._replace(scores=np.where(trials.log_ratios > _FOUND, trials.scores, -np.inf))
-        if repeats > 1:  # so that all are of one length
-            self.trials = {decoy: [_repeated(part, repeats) for part in parts] for decoy, parts in self.trials.items()}
         for index, decoy in enumerate(decoys):
             self.trials.setdefault(decoy, []).append(caused.take(slice(index * each, (index + 1) * each)))
-
-    def count_repeats(self, decoys: Sequence[Decoy]) -> Asking[int]:
-        """How often to run the filter on each trial's frames.
-
-        A filter with few particles owes many of its alarms to a lucky draw of its own. No decoy imitates that, so
-        those alarms come seldom and weigh much, unless it gets several tries.
-        """
-        stage = Stage("twins", tuple(Mixture((decoy,), (1.0,)) for decoy in decoys), run=_TWINS, repeats=2)
-        (trials,) = yield [Request(stage, _TWINS * len(decoys))]
-        self.sent += len(trials.drawn)
-        return _REPEATS if luck_of(trials, self.rates[0]) > _LUCKY else 1
 
     def best_families(self, count: int) -> list[Family]:
         families = list(self.families)
@@ -134,23 +128,6 @@ class Scouts:
         return Curve(Weighted.join([part for decoy in decoys for part in self.trials[decoy]]))
 
 
-def luck_of(twins: Weighted, pfa: float) -> float:
-    """How far a filter's top score differs between two runs on the same frames, as a deviation in nats of evidence."""
-    first, second = np.fmax.reduce(twins.scores.reshape(len(twins.drawn), 2, -1), axis=2).T
-    nats = np.where(np.isfinite(twins.log_ratios), twins.log_ratios, 0).max(axis=1)
-    counts = (nats > _FOUND) & (nats < -2 * math.log(pfa)) & np.isfinite(first) & np.isfinite(second)
-    gaps = np.abs(first[counts] - second[counts])
-    if gaps.size < 10 or not gaps.any():
-        return 0.0
-    nats_a_score = nats[counts].std() / (first[counts] + second[counts]).std() * 2
-    return float(gaps.mean() * math.sqrt(math.pi) / 2 * nats_a_score)
-
-
-def _repeated(trials: Weighted, repeats: int) -> Weighted:
-    drawn, *by_frame = trials
-    return Weighted(drawn, *(np.hstack([values] * repeats) for values in by_frame))
-
-
 def _leaders(found: Array, kinds: Sequence[object], count: int) -> list[int]:
     """The best of each kind that finds anything of note, lest a second way to an alarm be lost; then the best left."""
     relative = found / np.maximum(found.max(axis=0), 1e-300)
@@ -164,31 +141,46 @@ def _leaders(found: Array, kinds: Sequence[object], count: int) -> list[int]:
 
 
 class Tuning:
-    """The variance that other shares of the same decoys would give, judged from trials of one mixture."""
+    """The variance that other shares of the same decoys would give, judged from itemised trials."""
 
-    def __init__(self, mixture: Mixture, trials: Weighted, rates: Sequence[float]) -> None:
-        self.decoys = mixture.decoys
+    def __init__(self, decoys: Sequence[Decoy], trials: Weighted, rates: Sequence[float]) -> None:
+        self.decoys = decoys
         curve = Curve(trials)
+        self.effective = curve.rate(float(np.nextafter(curve.threshold(3 * rates[0]), -np.inf))).effective
         importance = np.zeros(curve.scores.shape)
+        parts = []
         for rate in rates:
             # Alarms at a somewhat higher rate are more in number, and of the same kind.
             alarms = curve.weights * (curve.scores >= curve.threshold(3 * rate))
             importance += alarms / alarms.sum() ** 2 * (len(rates) if rate == rates[0] else 1)
+            parts.append(alarms / alarms.sum())
         self.importance = importance[importance > 0]
+        self.parts = np.array(parts)[:, importance > 0]  # of each rate, by alarm
         self.ratios = np.exp(trials.items[importance > 0].astype(np.float64))
 
-    def best(self, tolerance: float, fewest: int) -> Mixture:
-        """Decoys are dropped, since each costs time, while the variance grows by less than `tolerance` for each."""
+    def useful(self) -> Array:
+        """Flags for the decoys. Similar ones share the credit for an alarm, so a few trials are enough to judge by."""
+        credit = self.ratios / self.ratios.sum(axis=1, keepdims=True)
+        explained = np.max(self.parts @ credit, axis=0)
+        return np.asarray(explained >= min(_USEFUL, np.sort(explained)[-_FEWEST_DECOYS:][0]))
+
+    def mixture_of(self, chosen: Array) -> Mixture:
+        return self._spread(self._optimise(chosen.astype(float)))
+
+    def best(self) -> Mixture:
         shares = self._optimise(np.ones(len(self.decoys)))
-        while np.count_nonzero(shares) > fewest:
+        while np.count_nonzero(shares) > _FEWEST_DECOYS:
             without = [shares * (np.arange(shares.size) != index) for index in np.flatnonzero(shares)]
             fewer = min((self._optimise(start, 8) for start in without), key=self._variance)
-            if self._variance(fewer) > (1 + tolerance) * self._variance(shares):
+            if self._variance(fewer) > (1 + _DROPPING) * self._variance(shares):
                 break
             shares = self._optimise(fewer)
+        return self._spread(shares)
+
+    def _spread(self, shares: Array) -> Mixture:
+        """Some is shared out evenly, as these trials are few and the best shares for them are not the best for all."""
         kept = np.flatnonzero(shares)
-        # Some is shared out evenly, as these trials are few and the best shares for them are not the best for all.
-        return _mixture([self.decoys[index] for index in kept], 0.75 * shares[kept] + 0.25 / kept.size)
+        return _mixture([self.decoys[index] for index in kept.tolist()], 0.75 * shares[kept] + 0.25 / kept.size)
 
     def _mixed(self, shares: Array) -> Array:
         return np.asarray(PLAIN_SHARE + (1 - PLAIN_SHARE) * np.einsum("fd,d->f", self.ratios, shares))

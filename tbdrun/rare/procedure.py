@@ -32,13 +32,13 @@ _FEWEST_IN_A_ROW = 15  # effective trials
 
 
 def measure(scenario: Scenario, label: str, pfa: float) -> Asking[Measurement]:
-    mixture, repeats, spent = yield from choose_decoys(catalogue(scenario, label, pfa), pfa)
-    most = max(min(_MOST_TRIALS, _MOST_FRAMES // (repeats * scenario.frames)), _FIRST_TRIALS)
+    mixture, spent = yield from choose_decoys(catalogue(scenario, label, pfa), pfa)
+    most = max(min(_MOST_TRIALS, _MOST_FRAMES // scenario.frames), _FIRST_TRIALS)
     count = _FIRST_TRIALS
     while True:
         requests = [
-            Request(Stage("threshold", (mixture,), repeats=repeats), count // 2),
-            Request(Stage("check", (mixture,), repeats=repeats), count),
+            Request(Stage("threshold", (mixture,)), count // 2),
+            Request(Stage("check", (mixture,)), count),
             Request(Stage("plain", (Mixture((), ()),)), _PLAIN_TRIALS),
         ]
         judgement = Judgement(pfa, *(yield requests))

@@ -15,8 +15,9 @@ from tbdrun.filters import build_filter
 from tbdrun.models.model import Model
 from tbdrun.models.noise import Noise, build_noise
 from tbdrun.numerics.random import Random
+from tbdrun.rare.chasing import Forecaster, aimed_places, chased_ratios, draw_place
 from tbdrun.rare.decoys import Appearance, Decoy, Mixture
-from tbdrun.rare.looks import Canvas, Look, build_look
+from tbdrun.rare.looks import Canvas, Look, Place, build_look
 from tbdrun.rare.paths import Paths, Steps, bounded_ratios
 from tbdrun.scenario.scenario import Scenario
 from tbdrun.simulation.trial import blame
@@ -34,7 +35,6 @@ class Stage:
     mixtures: tuple[Mixture, ...]
     run: int = 1  # trials in a row with one mixture
     itemised: bool = False  # keep the ratio of each decoy of the one mixture
-    repeats: int = 1  # runs of the filter on each trial's frames. They follow each other, as if they were more frames.
 
     @cached_property
     def key(self) -> str:
@@ -56,6 +56,15 @@ class Weighted(NamedTuple):
 
     def take(self, trials: slice | Array) -> "Weighted":
         return Weighted(*(values[trials] for values in self))
+
+
+class Drawn(NamedTuple):
+    """A trial before the filter has run."""
+
+    number: int  # of the decoy in its mixture, or PLAIN
+    frames: Array
+    chased: dict[int, Appearance]  # the frames that are drawn again once the aim is known
+    reach: float  # of the chase
 
 
 def decoy_model(scenario: Scenario, label: str) -> Model:
@@ -81,6 +90,7 @@ class WeightedTrials:
             self.sensor = model.sensor
             self.noise = decoy_noise(scenario, self.sensor.shape)
             self.steps = Steps(model)
+            self.forecaster = Forecaster(self.tracker, model)
         self._look = lru_cache(64)(self._build_look)
         self._paths = lru_cache(64)(self._build_paths)
 
@@ -92,56 +102,100 @@ class WeightedTrials:
         with suppress(RunError):  # the real trial will meet the same fault
             self._trial(stage, 0)
 
-    def draw(self, mixture: Mixture, *key: int | str) -> tuple[int, Array]:
-        """The number of the decoy, and the frames."""
+    def draw(self, mixture: Mixture, *key: int | str) -> Drawn:
         generator = Random(*key, "decoy").generator
-        drawn = int(np.searchsorted(np.cumsum(mixture.shares), generator.random(), side="right"))
-        if drawn == len(mixture.decoys):
-            drawn = PLAIN
+        number = int(np.searchsorted(np.cumsum(mixture.shares), generator.random(), side="right"))
+        chased = {}
+        reach = 0.0
+        if number == len(mixture.decoys):
+            number = PLAIN
             canvas = Canvas.blank(self.scenario.frames, *self.sensor.shape)
         else:
-            decoy = mixture.decoys[drawn]
+            decoy = mixture.decoys[number]
+            reach = decoy.chase.reach if decoy.chase else 0.0
             story = self._paths(decoy).draw(generator)
             canvas = Canvas.blank(story.frames, *self.sensor.shape)
             for frame, place, is_flare in story.sightings:
-                self._look(decoy.flare if is_flare else decoy.appearance).paint(canvas.at(frame), place)
-        return drawn, canvas.draw(self.noise, Random(*key, "noise"))
+                appearance = decoy.flare if is_flare and decoy.flare else decoy.appearance
+                if place is None:
+                    chased[frame] = appearance
+                else:
+                    self._look(appearance).paint(canvas.at(frame), place)
+        return Drawn(number, canvas.draw(self.noise, Random(*key, "noise")), chased, reach)
 
-    def ratios(self, decoys: Sequence[Decoy], frames: Array) -> Array:
+    def ratios(self, decoys: Sequence[Decoy], frames: Array, forecasts: Array | None = None) -> Array:
         """Each decoy's likelihood ratio of the frames up to each, as (frames, decoys)."""
 
         @lru_cache(max(_KEPT_VALUES // frames.size, 2))
         def by_place(appearance: Appearance) -> Array:
             return bounded_ratios(self._look(appearance).log_ratios(frames))
 
-        means = [
-            self._paths(decoy).mean_ratios(by_place(decoy.appearance), decoy.flare and by_place(decoy.flare))
-            for decoy in decoys
-        ]
-        return np.array(means).reshape(len(decoys), len(frames)).T
+        aims: dict[tuple[tuple[int, ...], float], Array] = {}
+
+        def chased(appearance: Appearance, reach: float) -> Array:
+            assert forecasts is not None
+            look = self._look(appearance)
+            if (look.grid, reach) not in aims:
+                aims[look.grid, reach] = aimed_places(forecasts, look, reach)
+            return chased_ratios(by_place(appearance), aims[look.grid, reach])
+
+        def mean(decoy: Decoy) -> Array:
+            paths = self._paths(decoy)
+            ratios = by_place(decoy.appearance)
+            if not decoy.chase:
+                return paths.mean_ratios(ratios, decoy.flare and by_place(decoy.flare))
+            reach = decoy.chase.reach
+            flares = decoy.flare and chased(decoy.flare, reach)
+            return paths.mean_ratios_with_chase(ratios, chased(decoy.appearance, reach), flares)
+
+        return np.array([mean(decoy) for decoy in decoys]).reshape(len(decoys), len(frames)).T
 
     def _trial(self, stage: Stage, trial: int) -> Weighted:
         mixture = stage.mixtures[trial // stage.run % len(stage.mixtures)]
         key = (self.scenario.seed, "weighted", stage.name, trial)
         which = f"weighted ({stage.name}) trial {trial} (seed {self.scenario.seed})"
         with blame(f"Simulating {which}"):
-            drawn, frames = self.draw(mixture, *key)
-            ratios = self.ratios(mixture.decoys, frames)
+            drawn = self.draw(mixture, *key)
         with blame(f"Filter '{self.label}' in {which}"):
-            scores = [self._scores(frames, *key, "filter", *[run] * (run > 0)) for run in range(stage.repeats)]
+            self.tracker.restart(Random(*key, "filter"))
+            if any(decoy.chase for decoy in mixture.decoys):
+                scores, forecasts = self._chase(drawn, Random(*key, "chase"))
+            else:
+                scores, forecasts = self._estimates(drawn.frames)[SCORE], None
+        with blame(f"Simulating {which}"):
+            ratios = self.ratios(mixture.decoys, drawn.frames, forecasts)
         log_ratios = np.log(mixture.plain + (ratios * mixture.shares).sum(axis=1))
         items = np.log(ratios if stage.itemised else ratios[:, :0])
         return Weighted(
-            np.array([drawn], np.int16),
-            np.hstack([self._filled(one, np.nan, np.float64) for one in scores]),
-            np.hstack([self._filled(log_ratios, np.inf, np.float32)] * stage.repeats),
-            np.hstack([self._filled(items, np.inf, np.float32)] * stage.repeats),
+            np.array([drawn.number], np.int16),
+            self._filled(scores, np.nan, np.float64),
+            self._filled(log_ratios, np.inf, np.float32),
+            self._filled(items, np.inf, np.float32),
         )
 
-    def _scores(self, frames: Array, *key: int | str) -> Array:
-        self.tracker.restart(Random(*key))
+    def _chase(self, drawn: Drawn, random: Random) -> tuple[Array, Array]:
+        """Run the filter a frame at a time, and finish `drawn.frames` on the way. Gives scores and forecasts."""
+        scores = np.empty(len(drawn.frames))
+        forecasts = [self.forecaster.anywhere]
+        for frame in range(len(drawn.frames)):
+            if frame in drawn.chased:
+                look = self._look(drawn.chased[frame])
+                (aimed,) = aimed_places(forecasts[-1][None], look, drawn.reach)
+                drawn.frames[frame] = self._frame_with(look, draw_place(aimed, look, random.generator), random)
+            estimate = self._estimates(drawn.frames[frame : frame + 1])[:, 0]
+            scores[frame] = estimate[SCORE]
+            forecasts.append(self.forecaster.cells(estimate, random))
+        return scores, np.array(forecasts[:-1])
+
+    def _frame_with(self, look: Look, place: Place | None, random: Random) -> Array:
+        canvas = Canvas.blank(1, *self.sensor.shape)
+        if place is not None:
+            look.paint(canvas.at(0), place)
+        return np.asarray(canvas.draw(self.noise, random)[0])
+
+    def _estimates(self, frames: Array) -> Array:
         estimates, _ = self.tracker.run(frames.reshape(-1, *self.sensor.frame_shape).copy())  # a user's may change them
-        return np.asarray(estimates[SCORE])
+        return estimates
 
     def _filled(self, values: Array, fill: float, dtype: type) -> Array:
         """As one trial of the full length."""

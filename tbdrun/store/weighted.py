@@ -20,7 +20,7 @@ class StageStore:
 
     def __init__(self, folder: Path, label: str, noise_key: str, stage: Stage, frames: int) -> None:
         self.folder = folder / WEIGHTED_FOLDER
-        self.frames = frames * stage.repeats
+        self.frames = frames
         self.prefix = f"w{filter_tag([label])}-{noise_key}-{stage.key}"
         self.damaged: list[Path] = []
         self._parts: dict[range, Weighted] = {}

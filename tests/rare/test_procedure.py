@@ -8,7 +8,7 @@ from tbdrun.rare.catalogue import UnweighableError, catalogue
 from tbdrun.rare.curve import Curve
 from tbdrun.rare.decoys import Mixture
 from tbdrun.rare.procedure import follow, in_memory, measure
-from tbdrun.rare.trials import Weighted, WeightedTrials
+from tbdrun.rare.trials import Stage, Weighted, WeightedTrials
 from tests.support import NOISES, SENSORS, small
 
 CELLS = 16
@@ -60,9 +60,19 @@ def test_every_family_can_be_drawn_and_is_seen_by_its_own_ratio(sensor, noise):
     for family, decoys in catalogue(scenario, "peak", 1e-8).items():
         strongest = decoys[-1]
         drawn = (trials.draw(Mixture((strongest,), (1.0,)), trial) for trial in range(6))
-        ratios = np.vstack([trials.ratios([strongest], frames) for _, frames in drawn])
+        ratios = np.vstack([trials.ratios([strongest], one.frames) for one in drawn])
         assert np.isfinite(ratios).all()
         assert ratios.max() > 20, family
+
+
+@pytest.mark.parametrize(("sensor", "noise"), [("line", "k"), ("lattice-2d", "gaussian"), ("radar", "rayleigh")])
+def test_every_chasing_family_runs(sensor, noise):
+    scenario = small(sensor, noise, {"it": {"type": "cfar_kalman", "cell_pfa": 0.01}})
+    chasing = [decoys[-1] for family, decoys in catalogue(scenario, "it", 1e-8).items() if family.reach]
+    stage = Stage("each", tuple(Mixture((decoy,), (1.0,)) for decoy in chasing), run=4)
+    ratios = WeightedTrials(scenario, "it").run(stage, 0, 4 * len(chasing)).log_ratios.reshape(len(chasing), -1)
+    assert not np.isnan(ratios).any()
+    assert np.all(np.where(np.isfinite(ratios), ratios, 0).max(axis=1) > 3)
 
 
 def shifted_normals(count, shift, claimed=None):

@@ -10,12 +10,13 @@ from scipy import integrate, stats
 
 import tbdrun
 from tbdrun.numerics.random import Random
-from tbdrun.rare.decoys import Appearance, Decoy, Gait, Shape
+from tbdrun.rare.curve import Curve
+from tbdrun.rare.decoys import Appearance, Chase, Decoy, Gait, Mixture, Shape
 from tbdrun.rare.evidence import Gauge
-from tbdrun.rare.kernels.forward import GOES_ON, mean_ratios, wandering_ratios
+from tbdrun.rare.kernels.forward import ALIVE, FLARED, GOES_ON, living_ratios, wandering_ratios
 from tbdrun.rare.looks import Canvas, build_look
 from tbdrun.rare.paths import Paths
-from tbdrun.rare.trials import WeightedTrials
+from tbdrun.rare.trials import Stage, WeightedTrials
 from tests.support import SEA, SONAR, assert_mean, small
 
 
@@ -67,7 +68,7 @@ def test_every_look_is_weighed_as_it_is_drawn(sensor, noise):
         points = 1 if trials.sensor.whole_cells or shape not in (Shape.TARGET, Shape.TARGET_GAIN) else 3
         strength = 0.2 if shape in (Shape.FRAME, Shape.FRAME_GAIN) else 2.5
         look = build_look(Appearance(shape, strength, points, steady), trials.noise, trials.sensor, cells)
-        if look is None:
+        if look is None or shape is Shape.MATCHED_HIT:
             continue
         tried += 1
         for place in (np.zeros(len(cells), int), np.array(look.grid) - 1, generator.integers(look.grid)):
@@ -100,6 +101,24 @@ def test_a_spinning_look_is_weighed_as_it_is_drawn(noise, shape):
     assert_mean(np.column_stack([frames[:1000, 0, 9].real, (frames[:1000, 0, 9] ** 2).real]), 0)
 
 
+def test_a_matched_hit_has_the_ratio_of_the_gaussian_law_that_it_draws():
+    trials = WeightedTrials(small("image"), "peak")
+    cells = trials.sensor.shape
+    look = build_look(Appearance(Shape.MATCHED_HIT, 4.0), trials.noise, trials.sensor, cells)
+    count = np.prod(cells)
+    deviation = trials.noise.deviation
+    frame = np.random.default_rng(0).normal(0, deviation, cells)
+    for place in ((0, 0), (3, 4)):
+        canvas = Canvas.blank(1, *cells)
+        look.paint(canvas.at(0), place)
+        reshape = canvas.edits.item()  # which is affine
+        mean = reshape(np.zeros(cells)).ravel()
+        root = np.array([reshape(deviation * unit.reshape(cells)).ravel() - mean for unit in np.eye(count)])
+        painted = stats.multivariate_normal(mean, root.T @ root).logpdf(frame.ravel())
+        plain = stats.norm.logpdf(frame, 0, deviation).sum()
+        assert look.log_ratios(frame[None])[(0, *place)] == pytest.approx(painted - plain, abs=1e-5)
+
+
 def summed_over_paths(ratios, flares, offsets, chances, births, death, turn):
     """Follows every story of a decoy to the last frame."""
     frames, places = ratios.shape
@@ -127,14 +146,18 @@ def test_the_forward_pass_is_the_mean_over_all_paths(seed, death, turn, with_fla
     flares = flares if with_flares else flares[:0]
     chain = (generator.integers(0, 3, (4, 2)), generator.dirichlet([1] * 2), generator.dirichlet([1] * 4))
     expected = [summed_over_paths(ratios[:seen], flares, *chain, death, turn) for seen in range(1, 5)]
-    assert mean_ratios(ratios, flares, *chain, float(death), turn) == pytest.approx(expected, rel=1e-4)
+    sums = living_ratios(ratios, flares, *chain, float(death), turn)
+    ending = death * (sums[FLARED] if with_flares else np.r_[0, sums[ALIVE, :-1]])
+    ended = np.convolve(ending, GOES_ON ** np.arange(4))[:4]
+    assert 1 - chain[-1].cumsum() + sums[ALIVE] + ended == pytest.approx(expected, rel=1e-4, abs=1e-12)
     if turn == 1 and not with_flares:
-        assert wandering_ratios(ratios, *chain, float(death)) == pytest.approx(expected, rel=1e-4)
+        assert wandering_ratios(ratios, *chain, float(death)) == pytest.approx(sums, rel=1e-4, abs=1e-12)
 
 
 @pytest.mark.parametrize(
     ("sensor", "gait", "flares"),
-    [*(("image", gait, False) for gait in Gait), ("image", Gait.STRAIGHT, True), ("lattice-2d", Gait.STRAIGHT, True)]
+    [("image", gait, False) for gait in Gait if gait is not Gait.CHASING]
+    + [(sensor, Gait.STRAIGHT, True) for sensor in ("image", "lattice-2d")]
     + [("sar", Gait.STRAIGHT, flares) for flares in (False, True)],
 )
 def test_paths_are_drawn_from_the_chain_that_is_summed(sensor, gait, flares):
@@ -155,3 +178,39 @@ def test_paths_are_drawn_from_the_chain_that_is_summed(sensor, gait, flares):
             row[frame] = ratios[(frame, *place)] * (2 if is_flare else 1)
     flat = ratios.reshape(6, -1)
     assert_mean(factors.cumprod(axis=1), paths.mean_ratios(flat, 2 * flat if flares else None))
+
+
+@pytest.mark.parametrize("gait", [Gait.CHASING, Gait.FLASH])
+@pytest.mark.parametrize("flares", [False, True])
+def test_chases_are_drawn_from_the_chain_that_is_summed(gait, flares):
+    trials = WeightedTrials(small("image"), "peak")
+    appearance = Appearance(Shape.TARGET, 1.0)
+    look = build_look(appearance, trials.noise, trials.sensor, trials.sensor.shape)
+    decoy = Decoy(appearance, gait, gait is Gait.FLASH, appearance if flares else None, Chase(2, 1))
+    paths = Paths(decoy, look, trials.steps, 6)
+    chased = np.linspace(0.7, 1.8, 6)
+    generator = np.random.default_rng(1)
+    factors = np.ones((2500, 6))
+    for row in factors:
+        story = paths.draw(generator)
+        row[story.frames :] = 0
+        for frame, place, is_flare in story.sightings:
+            row[frame] = 0.5 if place else chased[frame] * (2 if is_flare else 1)
+    own = np.full((6, paths.places), 0.5, np.float32)
+    assert_mean(factors.cumprod(axis=1), paths.mean_ratios_with_chase(own, chased, 2 * chased if flares else None))
+
+
+@pytest.mark.parametrize(
+    "spec", [{"type": "cfar_kalman", "cell_pfa": 0.03}, {"type": "bernoulli_pf", "particles": 100}, "peak_kalman"]
+)
+def test_a_chase_raises_the_scores_and_its_weights_take_that_back(spec):
+    """Each kind of forecast: gates, particles and a bare estimate."""
+    scenario = tbdrun.load_scenario(small("image").to_dict() | {"frames": 4, "target": {}, "filters": {"it": spec}})
+    trials = WeightedTrials(scenario, "it")
+    decoy = Decoy(Appearance(Shape.TARGET, 1.8 * trials.noise.deviation), Gait.FLASH, 1, chase=Chase(4, 0.4))
+    chased = Curve(trials.run(Stage("chased", (Mixture((decoy,), (0.8,)),)), 0, 500))
+    plain = Curve(trials.run(Stage("plain", (Mixture((), ()),)), 0, 500))
+    threshold = plain.threshold(0.1)
+    assert np.mean(chased.scores > threshold) > 0.15
+    assert_mean(chased.terms(threshold) - plain.terms(threshold), 0)
+    assert_mean(chased.weights, 1)

@@ -12,6 +12,7 @@ MOST = np.float32(1e30)
 # Once its decoy has ended, a trial goes on for each further frame with this chance, since little more can come of it.
 # A frame is reached, and so counts toward the ratio, only with the product of these chances.
 GOES_ON = 0.7
+ALIVE, FLARED = range(2)
 
 
 @inline
@@ -27,10 +28,11 @@ def _advance(slot: Array, i: int, lives: np.float32, born: np.float32, ratio: Ar
 
 
 @kernel
-def mean_ratios(
+def living_ratios(
     ratios: Array, flares: Array, offsets: Array, chances: Array, births: Array, death: float, turn: float
 ) -> Array:
-    """For each frame, the mean ratio of the frames up to it, over decoys that are unborn, alive or ended.
+    """For each frame, what the decoys that are `ALIVE` in it add to the mean ratio of the frames up to it, and what
+    those of the frame before would add if they all `FLARED` in it.
 
     `ratios` is (frames, places), and so is `flares` if a decoy ends with a frame of another look. A decoy of velocity
     v in slot i is at the place i + offsets[frame, v], wrapped round, so its slot changes only when it turns.
@@ -45,19 +47,14 @@ def mean_ratios(
     pooled = np.zeros(2 * places, np.float32)
     lives = np.float32(1 - death)
     keeps = np.float32(1 - turn)
-    means = np.empty(frames)
-    alive = ended = 0.0
+    sums = np.zeros((2, frames))
     for frame in range(frames):
         for i in range(places):
             seen[i] = seen[places + i] = ratios[frame, i]
-        ended *= GOES_ON
         if flares.size:
             for i in range(places):
                 flaring[i] = flaring[places + i] = flares[frame, i]
-        else:
-            ended += death * alive
         born = np.float32(births[frame]) + LEAST
-        alive = 0.0
         for velocity in range(chances.size):
             slot = slots[velocity]
             chance = np.float32(chances[velocity])
@@ -76,8 +73,8 @@ def mean_ratios(
             else:
                 for i in range(places):
                     total += _advance(slot, i, lives, born, ratio)
-            ended += death * chances[velocity] * flared / places
-            alive += chances[velocity] * total / places
+            sums[FLARED, frame] += chances[velocity] * flared / places
+            sums[ALIVE, frame] += chances[velocity] * total / places
             if turn:
                 pool = pooled[offset:]
                 for i in range(places):
@@ -86,18 +83,16 @@ def mean_ratios(
             for i in range(places):
                 turning[i] = turning[places + i] = turn * (pooled[i] + pooled[places + i]) + LEAST
             pooled[:] = 0
-        means[frame] = births[frame + 1 :].sum() + alive + ended
-    return means
+    return sums
 
 
 @kernel
 def wandering_ratios(ratios: Array, offsets: Array, chances: Array, births: Array, death: float) -> Array:
-    """`mean_ratios` for a decoy that turns in every frame and has no flare, whose state is its place alone."""
+    """`living_ratios` for a decoy that turns in every frame and has no flare, whose state is its place alone."""
     frames, places = ratios.shape
     held = np.zeros(2 * places, np.float32)
     moved = np.empty(places, np.float32)
-    means = np.empty(frames)
-    alive = ended = 0.0
+    sums = np.zeros((2, frames))
     for frame in range(frames):
         moved[:] = np.float32(births[frame]) + LEAST
         for velocity in range(chances.size if frame else 0):
@@ -110,10 +105,8 @@ def wandering_ratios(ratios: Array, offsets: Array, chances: Array, births: Arra
             value = _capped(moved[i] * ratios[frame, i]) + LEAST
             held[i] = held[places + i] = value
             total += value
-        ended = GOES_ON * ended + death * alive
-        alive = total / places
-        means[frame] = births[frame + 1 :].sum() + alive + ended
-    return means
+        sums[ALIVE, frame] = total / places
+    return sums
 
 
 @kernel
@@ -127,17 +120,14 @@ def jittering_ratios(
     births: Array,
     death: float,
 ) -> Array:
-    """`mean_ratios` for a decoy that never turns, but also makes one of `jumps` in every frame."""
+    """`living_ratios` for a decoy that never turns, but also makes one of `jumps` in every frame."""
     frames, places = ratios.shape
     held = np.zeros((chances.size, 2 * places), np.float32)
     moved = np.empty(places, np.float32)
     lives = np.float32(1 - death)
-    means = np.empty(frames)
-    alive = ended = 0.0
+    sums = np.zeros((2, frames))
     for frame in range(frames):
-        ended = GOES_ON * ended + (0.0 if flares.size else death * alive)
         born = np.float32(births[frame]) + LEAST
-        alive = 0.0
         for velocity in range(chances.size):
             own = held[velocity]
             moved[:] = 0
@@ -153,7 +143,17 @@ def jittering_ratios(
                 value = _capped((lives * moved[i] + born) * ratios[frame, i]) + LEAST
                 own[i] = own[places + i] = value
                 total += value
-            ended += death * chances[velocity] * flared / places
-            alive += chances[velocity] * total / places
-        means[frame] = births[frame + 1 :].sum() + alive + ended
-    return means
+            sums[FLARED, frame] += chances[velocity] * flared / places
+            sums[ALIVE, frame] += chances[velocity] * total / places
+    return sums
+
+
+@kernel
+def carried(arriving: Array, stays: float, ratios: Array) -> Array:
+    """What the decoys in one phase add to the mean ratio, where all of them have the same `ratios`."""
+    held = np.empty(arriving.size)
+    value = 0.0
+    for frame in range(arriving.size):
+        value = min((stays * value + arriving[frame]) * ratios[frame], 1e36)
+        held[frame] = value
+    return held
