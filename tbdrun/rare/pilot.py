@@ -22,9 +22,10 @@ _SCOUTS = (2, 5, 18)  # trials of each decoy that is left, in each round
 _FAMILIES_KEPT = 14  # after the first round
 _DECOYS_KEPT = 42  # after the second
 _TUNED = 12  # decoys that are run together
+_RETUNED = 6  # the most that are left after the first round
 _TUNING_TRIALS = (400, 600, 1000, 2000)  # in each round
 _ENOUGH_TO_TUNE = 20  # effective trials
-_USEFUL = 0.02  # the part of a rate that a decoy has to explain
+_USEFUL = 0.02  # the part of the rates that a decoy has to explain
 _DROPPING = 0.05  # the growth in variance that dropping a decoy is worth, since each costs time
 _FOUND = 3.0  # the log ratio from which a scout is taken to have caused its alarm
 _LEAST_SHARE = 0.02
@@ -148,21 +149,23 @@ class Tuning:
         curve = Curve(trials)
         self.effective = curve.rate(float(np.nextafter(curve.threshold(3 * rates[0]), -np.inf))).effective
         importance = np.zeros(curve.scores.shape)
-        parts = []
+        parts = np.zeros(curve.scores.shape)
         for rate in rates:
             # Alarms at a somewhat higher rate are more in number, and of the same kind.
             alarms = curve.weights * (curve.scores >= curve.threshold(3 * rate))
-            importance += alarms / alarms.sum() ** 2 * (len(rates) if rate == rates[0] else 1)
-            parts.append(alarms / alarms.sum())
+            emphasis = len(rates) if rate == rates[0] else 1
+            importance += emphasis * alarms / alarms.sum() ** 2
+            parts += emphasis * alarms / alarms.sum()
         self.importance = importance[importance > 0]
-        self.parts = np.array(parts)[:, importance > 0]  # of each rate, by alarm
+        self.parts = parts[importance > 0] / parts.sum()  # of the rates, by alarm
         self.ratios = np.exp(trials.items[importance > 0].astype(np.float64))
 
     def useful(self) -> Array:
         """Flags for the decoys. Similar ones share the credit for an alarm, so a few trials are enough to judge by."""
         credit = self.ratios / self.ratios.sum(axis=1, keepdims=True)
-        explained = np.max(self.parts @ credit, axis=0)
-        return np.asarray(explained >= min(_USEFUL, np.sort(explained)[-_FEWEST_DECOYS:][0]))
+        explained = self.parts @ credit
+        ranks = np.argsort(np.argsort(-explained, kind="stable"))
+        return np.asarray((ranks < _FEWEST_DECOYS) | ((ranks < _RETUNED) & (explained >= _USEFUL)))
 
     def mixture_of(self, chosen: Array) -> Mixture:
         return self._spread(self._optimise(chosen.astype(float)))

@@ -42,7 +42,7 @@ def migrated(stored: Manifest, folder: Path, plan: Plan) -> Manifest:
         )
 
     manifest = stored.model_copy(deep=True, update={"format_version": FORMAT_VERSION, "scenario": scenario.to_dict()})
-    recipes = Recipes()
+    recipes = Recipes(of_format_1=True)
     for record, point in zip(manifest.points, points, strict=True):
         describe(manifest, record, point, recipes)
         for label, series in record.series.items():

@@ -18,6 +18,7 @@ from tbdrun.store.manifest import Recipe
 from tbdrun.studies.code import DIGEST, code_of, digest
 from tbdrun.studies.definitions import Definitions
 from tbdrun.studies.plan import Point
+from tbdrun.studies.revisions import revision_of
 
 _NO_PART_OF_THE_WORLD = {"name", "trials", "gate", "gospa_cutoff", "snr_db", "assume", "filters", "python_path"}
 _FOLLOWS = "that of the point"  # stands for the assumed SNR, where it is the true one
@@ -56,7 +57,8 @@ def _difference(key: str, before: Any, now: Any) -> str:
 class Recipes:
     """Makes the recipes of points, and reads each file once."""
 
-    def __init__(self) -> None:
+    def __init__(self, of_format_1: bool = False) -> None:
+        self.of_format_1 = of_format_1
         self._code: dict[Any, dict[str, str]] = {}
         self._files: dict[Path, str] = {}
 
@@ -85,6 +87,8 @@ class Recipes:
                 recipe |= self._section(f"assume.{field.name}.", value, set(), point)
             elif value != field.default:
                 recipe[f"assume.{field.name}"] = json.loads(json.dumps(value))
+        if not self.of_format_1 and (revision := revision_of(spec, belief)):
+            recipe[f"the method of {spec.type} in this version of tbdrun"] = digest(revision.encode())
         if not spec.uses_snr:
             del recipe["assume.snr_db"]
         elif scenario.assume.snr_db is None and spec.assume.snr_db is None:

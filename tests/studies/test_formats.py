@@ -57,6 +57,15 @@ def test_a_stored_study_is_extended_with_nothing_run_twice(tmp_path, stored, ran
         extend(folder, overrides={"filters.pf.particles": 9})
 
 
+def test_a_filter_whose_method_has_changed_is_not_extended_until_it_is_redone(tmp_path):
+    folder = shutil.copytree(DATA / "format-1-amplitude", tmp_path / "copy")
+    options = {"out": folder, "trials": 3, "jobs": 1}
+    with pytest.raises(tbdrun.InputError, match="method of marginal_pf in this version of tbdrun has changed"):
+        tbdrun.simulate(folder / "scenario.yaml", **options)
+    assert tbdrun.simulate(folder / "scenario.yaml", filters=["known"], **options).summary.trials.max() == 3
+    assert tbdrun.simulate(folder / "scenario.yaml", redo=["unknown"], **options).summary.trials.tolist() == [3, 3]
+
+
 def test_a_kill_at_any_step_of_a_migration_loses_nothing(tmp_path):
     change = {"overrides": {"filters.grid.threshold": {"p_exist": 0.9}, "filters.pf.particles": 9}, "redo": ["pf"]}
     kept = sorted_rows(DATA / "format-1").query("filter == 'grid'").score.tolist()
