@@ -164,13 +164,12 @@ class Filter(Part, ABC):
 
     def run(self, frames: Array) -> tuple[Array, Array]:
         """Take several frames. Gives the estimates as (8, frames) and the CPU seconds of each frame."""
-        estimates = np.empty((ESTIMATE_SIZE, len(frames)))
-        clock = np.empty(len(frames) + 1)
-        clock[0] = time.process_time()
-        for index, frame in enumerate(frames):
-            estimates[:, index] = self._estimate(frame)
-            clock[index + 1] = time.process_time()
-        return self._finish(estimates), np.diff(clock)
+        values: list[float] = []
+        clock = [time.process_time()]
+        for frame in frames:
+            values += self._estimate(frame)
+            clock.append(time.process_time())
+        return self._finish(np.array(values, np.float64).reshape(-1, ESTIMATE_SIZE).T.copy()), np.diff(clock)
 
     def _estimate(self, frame: Array) -> Estimate:
         estimate = self.step(frame)

@@ -43,7 +43,7 @@ class BernoulliFilter(BirthsFilter):
         newborn, _ = self.weigh(*self.propose_births(frame))  # 19, 20
         groups.append(newborn.times(was_absent + log_chance(p_birth)))  # 23, 25
 
-        cloud = Cloud(groups, self.varying_rows)  # 26
+        cloud = Cloud(groups, self.varying)  # 26
         ended = was_present + log_chance(p_death + (1 - p_death) * gone)
         self.odds = cloud.log_total - log_add(ended, was_absent + log_chance(1 - p_birth))  # 24
         self.states = self.resample(cloud)  # 27

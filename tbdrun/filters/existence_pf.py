@@ -44,7 +44,7 @@ class ExistenceFilter(BirthsFilter):
         newborn, _ = self.weigh(*self.births.propose(frame, born, self.random))
         groups.append(newborn.times(log_chance(self.p_dead * p_birth)))
 
-        cloud = Cloud(groups, self.varying_rows)
+        cloud = Cloud(groups, self.varying)
         dead = self.p_dead * (1 - p_birth) + self.p_alive * (p_death + (1 - p_death) * gone)
         odds = cloud.log_total - log_chance(dead)
         self.p_alive, self.p_dead = map(math.exp, split_odds(odds))

@@ -48,7 +48,7 @@ class LikelihoodRatioFilter(ParticleFilter):
             fresh, _ = self.weigh(self.model.draw_states(math.ceil(fresh_share * count), self.random))
             groups.append(fresh.times(math.log(fresh_share)))
 
-        cloud = Cloud(groups, self.varying_rows)
+        cloud = Cloud(groups, self.varying)
         self.recent.append(cloud.log_total)
         self.states = cloud.resample(math.ceil((1 - reseed) * count), self.random)
         return self.report(sum(self.recent), cloud)

@@ -15,7 +15,6 @@ import numpy as np
 from pydantic import Field
 
 from tbdrun.arrays import AMPLITUDE, COMMON, KINEMATIC, STATE_SIZE, Array, Places
-from tbdrun.filters.base import Estimate
 from tbdrun.filters.bernoulli_pf import BernoulliFilter
 from tbdrun.filters.births.base import BIRTHS, AnyBirth
 from tbdrun.filters.kernels import marginal as kernels
@@ -28,6 +27,7 @@ from tbdrun.models.model import Model
 from tbdrun.models.noise.shared.white import WhiteNoise
 from tbdrun.models.sensors.image import ImageSensor
 from tbdrun.models.window import Window
+from tbdrun.numerics.weights import row_bits
 from tbdrun.parameters.base import Problem
 from tbdrun.parameters.limits import ParticleCount
 
@@ -89,8 +89,7 @@ class MarginalFilter(BernoulliFilter):
         self.birth_count = parameters.birth_particles or max(parameters.particles // 4, 1)
         self.carried = self._choose_carried()
         self.pull = self.carried.pull
-        self.varying_rows = np.append(model.varying_rows, np.arange(model.state.size, self.carried.rows))
-        kernels.share_ruled_out(*np.zeros((2, 1), np.float32))  # a warm-up may never need it; compile it off the clock
+        self.varying |= row_bits(np.arange(STATE_SIZE, model.state.size))
 
     def start(self) -> None:
         super().start()
@@ -99,7 +98,9 @@ class MarginalFilter(BernoulliFilter):
         self.newborn = self.parameters.particles  # how many at the end have a velocity that no frame has seen
 
     def initial_states(self) -> Array:
-        return self.carried.newborn(super().initial_states())
+        states = super().initial_states()
+        self.carried.narrow(states)
+        return states
 
     def predict(self, states: Array) -> None:
         self._draw_newborn_velocities(states)
@@ -113,36 +114,45 @@ class MarginalFilter(BernoulliFilter):
         return self.carried.log_ratios(states, cells, self.random)
 
     def weigh_continuing(self, states: Array) -> tuple[Group, float]:
-        group, gone = self.weigh(states, self.log_weights)
-        if gone:  # by weight, as these particles do not weigh the same
-            gone = kernels.share_ruled_out(self.log_weights, group.log_weights)
-        return group, gone
+        group, _ = self.weigh(states)
+        return group, kernels.add_weights(self.log_weights, group.log_weights)
 
     def propose_births(self, frame: Array) -> tuple[Array, Array | None]:
-        states, log_weights = super().propose_births(frame)
-        return self.carried.newborn(states), log_weights
+        states, log_weights = self.births.propose(frame, self.birth_count, self.random)
+        self.carried.narrow(states)
+        return states, log_weights
 
     def resample(self, cloud: Cloud) -> Array:
         """Choose by weight^tempering, and leave each child the rest of its parent's weight."""
         power = self.parameters.tempering
-        tempered = cloud if power == 1 else Cloud(cloud.groups, cloud.rows, power)
-        parents = tempered.select(self.parameters.particles, self.random)
-        first, second = cloud.first, cloud.second
-        self.newborn = parents.indices.size - (parents.of_first if len(cloud.groups) > 1 else 0)
+        count = self.parameters.particles
+        children = cloud.resample(count, self.random, power)
+        self.newborn = count - cloud.of_first if len(cloud.groups) > 1 else count
+        first = cloud.first
+        second = cloud.second
         log_scales = (first.log_scale - cloud.log_total, second.log_scale - cloud.log_total)
-        kernels.inherit(first.log_weights, second.log_weights, log_scales, 1 - power, *parents, self.log_weights)
-        return cloud.gather(parents)
+        kernels.inherit(
+            first.log_weights,
+            second.log_weights,
+            log_scales,
+            1 - power,
+            cloud.parents,
+            cloud.of_first,
+            self.log_weights,
+        )
+        return children
 
-    def report(self, score: float, cloud: Cloud) -> Estimate:
-        estimate = super().report(score, cloud)
-        if variance := self.carried.position_variance(cloud.children, self.log_weights):
-            return estimate._replace(spread=math.sqrt(estimate.spread**2 + variance))
-        return estimate
+    def position_variance(self, cloud: Cloud) -> float:
+        return self.carried.position_variance(cloud.children, self.log_weights)
 
     def _draw_newborn_velocities(self, states: Array) -> None:
-        if self.newborn:
+        sensor = self.model.sensor
+        if isinstance(sensor, ImageSensor) and not self.model.motion.extra_rows:  # its place says nothing of them
+            speed = self.carried.reach * self.model.max_speed
+            kernels.draw_velocities(states, self.newborn, sensor.axes, speed, self.random.lanes)
+        elif self.newborn:
             newborn = states[COMMON, -self.newborn :]
-            fresh = self.model.states_at(self.model.sensor.to_cells(newborn), self.random, self.carried.reach)
+            fresh = self.model.states_at(sensor.to_cells(newborn), self.random, self.carried.reach)
             newborn[KINEMATIC] = fresh[KINEMATIC]
             if self.model.motion.extra_rows:
                 states[STATE_SIZE:, -self.newborn :] = fresh[STATE_SIZE:]

@@ -1,15 +1,15 @@
 """The likelihood ratio of one frame, for any sensor and noise law."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from tbdrun.arrays import Array, Places
+from tbdrun.arrays import ROW, Array, Places
 from tbdrun.models.averaging import average_over_power
 from tbdrun.models.kernels.geometry import rule_out_beyond
 from tbdrun.models.kernels.pooled import pooled_ratios
-from tbdrun.models.kernels.ratios import Matched, window_ratios
-from tbdrun.models.kernels.windows import Windows
+from tbdrun.models.kernels.ratios import Gaussian, Matched, stamp_ratios, window_ratios
+from tbdrun.models.kernels.windows import Windows, scale_into
 from tbdrun.models.noise import Noise
 from tbdrun.models.sensors import Sensor
 from tbdrun.models.window import Patch, Window, WindowSpec
@@ -17,6 +17,15 @@ from tbdrun.numerics.random import Random
 
 # Where responses are written out, particles go through in chunks of this many values, which fit the cache.
 _CHUNK_VALUES = 2**17
+_FAINTEST_TAP = 0.1  # of a stamp's peak
+_FLOAT32 = np.dtype(np.float32)
+
+
+class Stamp(NamedTuple):
+    """A signal in noise units, and its cells in the padded frame."""
+
+    cells: Array
+    signal: Array
 
 
 class Likelihood:
@@ -28,9 +37,18 @@ class Likelihood:
         self._planes, self._cells = self.window.blank((law.planes,) if law else ())
         self._is_in_kernels = bool(law)
         self._evidence: Any = self._planes
+        is_direct = law and not law.is_pooled and self._law is noise and self.window.has_small_table
+        self._direct_law = law if is_direct else None
+        self._origin = int(np.dot(self.window.margins, self.window.strides))  # of the first cell in a plane
+        # In white Gaussian noise a plane is just the frame times this.
+        is_white = law and isinstance(law.formula, Gaussian) and len(sensor.shape) == 2
+        self._white_scale: float = law.formula.scale if law and is_white else 0.0
 
     def load(self, frame: Array) -> None:
         image = frame.reshape(self.window.shape)
+        if self._white_scale and image.dtype == _FLOAT32 and image.flags.c_contiguous:
+            scale_into(image, self._white_scale, self._planes, self._origin, self.window.strides[ROW])
+            return
         self._is_in_kernels = self._law.suits_kernel(image)
         if self._is_in_kernels:
             self._cells[...] = self._law.for_kernel(image)
@@ -55,6 +73,11 @@ class Likelihood:
         Some laws can average over the target's power in this frame only by quadrature. With `random`, each particle
         draws that power instead. Its ratio then has the right mean, which is all that a particle filter needs.
         """
+        law = self._direct_law
+        if law and self._is_in_kernels:  # the usual case, with no call between
+            out = np.empty(amplitudes.size, np.float32)
+            windows = (places, amplitudes, self.window.geometry, self.window.fixed_table)
+            return out, window_ratios(law.formula, law.log_factor, self._planes, windows, out)
         if self._law is self.noise:
             return self._given_power(places, amplitudes)
         if random:
@@ -69,6 +92,24 @@ class Likelihood:
         windows = self.window.around(places, np.ones(count, np.float32))
         outside = window_ratios(Matched(scale), 0.0, plane, tuple(windows), out)
         return out[:count], out[count:], outside
+
+    def stamp(self, amplitude: float) -> Stamp | None:
+        """The core of a target on the first cell, if `of_stamp` can slide it over the frame."""
+        window = self.window
+        is_still = any(whole and cells > 1 for whole, cells in zip(window.whole, window.shape, strict=True))
+        if is_still or not self._white_scale:
+            return None
+        origin = tuple(np.zeros((2, 1), np.float32))
+        patch = window.patch(window.around(origin, np.full(1, amplitude * self._white_scale, np.float32)))
+        signal = patch.response.ravel()
+        core = np.abs(signal) >= _FAINTEST_TAP * np.abs(signal).max()
+        return Stamp((patch.corners + patch.steps)[core], signal[core])
+
+    def of_stamp(self, stamp: Stamp) -> Array:
+        """The log ratio of that target on each cell of the flattened frame, several times sooner than by `evaluate`."""
+        out = np.empty(self.window.shape, np.float32)
+        stamp_ratios(self._planes, self.window.strides[ROW], stamp.cells, stamp.signal, out)
+        return out.ravel()
 
     def white_plane(self) -> tuple[Array, float]:
         """In white Gaussian noise: the padded frame in noise units, and what turns an amplitude into those."""

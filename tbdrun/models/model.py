@@ -8,6 +8,7 @@ from tbdrun.models.kernels import prior as kernels
 from tbdrun.models.motion import build_motion
 from tbdrun.models.noise import build_noise
 from tbdrun.models.sensors import build_sensor
+from tbdrun.models.sensors.image import ImageSensor
 from tbdrun.numerics.heap import keep_freed_memory
 from tbdrun.numerics.random import Random
 
@@ -53,6 +54,7 @@ class Model:
         self._box[:, AMPLITUDE] = self.amplitudes
         self._boxes: dict[float, tuple[Array, Array]] = {}  # its two rows, by the share of the speeds
         self._is_drawn_once = bool(self.echo.shape_by("trial"))
+        self._is_image = isinstance(self.sensor, ImageSensor)  # its `place` is fused with the draw
         self._mean_density = self._mean_birth_density()
         self.has_uniform_births = self._mean_density is None
         self._fit_moments()
@@ -68,6 +70,12 @@ class Model:
             self.motion = self._even_motion.over(periods)
             self._fit_moments()
         self.interval = periods
+
+    def add_rows(self, rows: dict[str, float]) -> None:
+        """Give each particle further rows for a filter's own use, by their names and their values at birth."""
+        self.state = self.state.extended(*rows)
+        self._box = np.hstack([self._box, np.tile(list(rows.values()), (2, 1))])
+        self._boxes.clear()
 
     @property
     def amplitude(self) -> float:
@@ -107,8 +115,12 @@ class Model:
             box = self._box.copy()
             box[:, [VX, VY]] *= speed_share
             self._boxes[speed_share] = (box[LOW], box[HIGH])
-        kernels.fill_box(states, *self._boxes[speed_share], random.lanes)
-        self.sensor.place_newborn(states[COMMON], cells, speed_share * self.max_speed, random)
+        low, high = self._boxes[speed_share]
+        if self._is_image:
+            kernels.fill_box_in_image(states, low, high, cells, self.sensor.axes, random.lanes)
+        else:
+            kernels.fill_box(states, low, high, random.lanes)
+            self.sensor.place_newborn(states[COMMON], cells, speed_share * self.max_speed, random)
         self.motion.begin(states, random)
         self.draw_powers(states, random)
         return states

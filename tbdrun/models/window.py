@@ -102,13 +102,13 @@ class Window(Layout):
         ]
         self.geometry = np.array(np.broadcast_arrays(*columns), np.float64).T.copy()
         self.has_small_table = self.separable or bool(self._alike.all())
-        self._fixed_table = None
+        self.fixed_table = None
         if self.has_small_table:
-            self._fixed_table = _NO_TABLE if self.separable else self._table(tuple(np.zeros((len(self.shape), 1))))
+            self.fixed_table = _NO_TABLE if self.separable else self._table(tuple(np.zeros((len(self.shape), 1))))
 
     def around(self, places: Places, amplitudes: Array) -> Windows:
         """The windows of some particles, as the kernels take them."""
-        table = self._table(places) if self._fixed_table is None else self._fixed_table
+        table = self._table(places) if self.fixed_table is None else self.fixed_table
         return Windows(places, amplitudes, self.geometry, table)
 
     def patch(self, windows: Windows) -> Patch:

@@ -1,17 +1,21 @@
-"""Weighted samples: weights from logs, moments, and systematic selection."""
+"""Weighted samples: weights from logs, and systematic selection.
+
+Samples may come in two groups, such as continuing and newborn particles, whose weights lie one after the other.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from tbdrun.arrays import Array
-from tbdrun.numerics.jit import kernel
+from tbdrun.numerics.jit import inline, kernel
 from tbdrun.numerics.simd import WIDTH, ceil, full, lane, running_maximum, running_sum, to_int, where
 from tbdrun.numerics.simd_memory import gather, load, store
 from tbdrun.numerics.special import at_least, at_most, exp, total
 
 BLOCK = 1024  # float32 sums stay accurate over this many terms; float64 adds up the blocks
-ORIGIN, FIRST, SECOND = range(3)  # the rows of the sums of moments
+_SIGN = 63  # the last bit of an integer
+Pair = tuple[float, float]  # a value for each group
 
 
 class Summary(NamedTuple):
@@ -23,19 +27,28 @@ class Summary(NamedTuple):
     square_sum: float
 
 
+@inline
+def peak_of(values: Array) -> tuple[int, float]:
+    """The index of the highest value, and that value."""
+    highest = full(-np.inf)
+    places = full(0)
+    for i in range(0, values.size, WIDTH):
+        some = load(values, i, -np.inf)
+        places = where(some > highest, full(i), places)
+        highest = at_least(some, highest)
+    best = 0
+    peak = lane(highest, 0)
+    for k in range(1, WIDTH):
+        value = lane(highest, k)
+        best = k if value > peak else best
+        peak = value if value > peak else peak
+    return lane(places, best) + best, peak
+
+
 @kernel
 def exponentiate(log_weights: Array, power: float, weights: Array) -> tuple[int, float, float, float]:
     """Fill `weights` with exp(power (log_weights - peak)), and give the fields of a `Summary`."""
-    highest = full(-np.inf)
-    places = full(0)
-    for i in range(0, weights.size, WIDTH):
-        values = load(log_weights, i, -np.inf)
-        places = where(values > highest, full(i), places)
-        highest = at_least(values, highest)
-    best = 0
-    for k in range(WIDTH):
-        best = k if lane(highest, k) > lane(highest, best) else best
-    peak = lane(highest, best)
+    heaviest, peak = peak_of(log_weights)
     weight_sum = 0.0
     square_sum = 0.0
     for start in range(0, weights.size, BLOCK):
@@ -49,63 +62,74 @@ def exponentiate(log_weights: Array, power: float, weights: Array) -> tuple[int,
             squares += large * large
         weight_sum += total(sums)
         square_sum += total(squares)
-    return lane(places, best) + best, peak, weight_sum, square_sum
+    return heaviest, peak, weight_sum, square_sum
 
 
-@kernel
-def add_moments(values: Array, rows: Array, weights: Array, scale: float, sums: Array) -> None:
-    """Add `scale` times the weighted first and second moments of some rows, about their origins, to `sums`."""
-    for start in range(0, weights.size, BLOCK):
-        for row in rows:
-            first = full(0.0)
-            second = full(0.0)
-            origin = full(sums[ORIGIN, row])
-            for i in range(start, min(start + BLOCK, weights.size), WIDTH):
-                offsets = load(values, (row, i), 0) - origin
-                terms = load(weights, i, 0) * offsets
-                first += terms
-                second += terms * offsets
-            sums[FIRST, row] += scale * total(first)
-            sums[SECOND, row] += scale * total(second)
-
-
-@kernel
 def systematic(weights: Array, density: float, offset: float, count: int) -> Array:
-    """The parents of `count` children, which sit at (k + offset) / density along the summed weights.
-
-    With no branch: each parent writes its index at its first child, and a running maximum fills the rest.
-    """
+    """The parents of `count` children, which sit at (k + offset) / density along the summed weights."""
     parents = np.zeros(count + 1, np.uint32)
-    firsts = np.empty(BLOCK, np.uint32)
-    position = -offset  # float64 carries the sum from vector to vector
-    for start in range(0, weights.size, BLOCK):
-        size = min(BLOCK, weights.size - start)
-        for i in range(0, size, WIDTH):
-            children = load(weights, start + i, 0) * density
-            ends = running_sum(children)
-            whole = np.floor(position)
-            first = to_int(ceil(at_least(ends - children, 0) + (position - whole))) + np.int32(whole)
-            store(firsts, i, where(children > 0, at_most(at_least(first, 0), count), count))
-            position += lane(ends, WIDTH - 1)
-        for i in range(size):
-            parents[firsts[i]] = start + i
-    running = full(0)
-    for i in range(0, count, WIDTH):
-        running = at_least(running_maximum(load(parents, i, 0)), full(lane(running, WIDTH - 1)))
-        store(parents, i, running)
+    select(weights, weights.size, (density / max(count, 1), 0.0), offset, parents)
     return parents[:count]
 
 
 @kernel
-def take_columns(source: Array, rows: Array, columns: Array, out: Array, at: int) -> None:
-    """out[:, at:at + len(columns)] = source[:, columns], where only `rows` differ from column to column."""
-    for row in range(source.shape[0] if columns.size else 0):
-        values = source[row]
-        target = out[row, at : at + columns.size]
-        varies = False
-        for other in rows:
-            varies |= other == row
-        for i in range(0, columns.size, WIDTH):
-            store(target, i, gather(values, columns, i) if varies and i + WIDTH <= columns.size else full(values[0]))
-        for i in range(columns.size // WIDTH * WIDTH, columns.size):
-            target[i] = values[columns[i]]
+def select(weights: Array, split: int, scales: Pair, offset: float, parents: Array) -> int:
+    """Systematic resampling of two groups, whose weights times their `scales` add up to 1.
+
+    `parents` comes as zeros, with one to spare at the end. It gets indices within each group, and the result is how
+    many are of the first. With no branch: each parent writes its index at its first child, and a running maximum
+    fills the rest.
+    """
+    count = parents.size - 1
+    firsts = np.empty(BLOCK, np.uint32)
+    position = -offset  # float64 carries the sum from vector to vector
+    for group in range(2):
+        density = scales[group] * count
+        own = weights[split:] if group else weights[:split]
+        for start in range(0, own.size if density > 1e-15 else 0, BLOCK):
+            size = min(BLOCK, own.size - start)
+            for i in range(0, size, WIDTH):
+                children = load(own, start + i, 0) * density
+                ends = running_sum(children)
+                whole = np.floor(position)
+                first = to_int(ceil(at_least(ends - children, 0) + (position - whole))) + np.int32(whole)
+                store(firsts, i, where(children > 0, at_most(at_least(first, 0), count), count))
+                position += lane(ends, WIDTH - 1)
+            for i in range(size):
+                parents[firsts[i]] = group * split + start + i
+    parents[count] = 0
+    running = full(0)
+    of_first = full(0)
+    for i in range(0, count, WIDTH):
+        running = at_least(running_maximum(load(parents, i, 0)), full(lane(running, WIDTH - 1)))
+        of_first += where(running < split, full(1), 0)
+        store(parents, i, where(running < split, running, running - split))
+    found = 0
+    for k in range(WIDTH):
+        found += lane(of_first, k)
+    return min(found, count)  # the lanes past the end repeat the last parent
+
+
+def row_bits(rows: Array) -> int:
+    """Some rows as one number, which a kernel takes sooner than an array. Rows from 63 on follow its sign."""
+    return sum(1 << row if row < _SIGN else -(1 << _SIGN) for row in {min(row, _SIGN) for row in rows.tolist()})
+
+
+@kernel
+def take_columns(first: Array, second: Array, varying: int, parents: Array, of_first: int, out: Array) -> None:
+    """Fill `out` with the columns that `select` chose. `varying` has the `row_bits` of those in which they differ."""
+    for group in range(2):
+        source = second if group else first
+        start = of_first if group else 0
+        stop = out.shape[1] if group else of_first
+        whole = start + (stop - start) // WIDTH * WIDTH
+        for row in range(len(out) if stop > start else 0):
+            values = source[row]
+            if varying >> min(row, _SIGN) & 1:
+                for i in range(start, whole, WIDTH):
+                    store(out, (row, i), gather(values, parents, i))
+                for i in range(np.uint64(whole), np.uint64(stop)):
+                    out[row, i] = values[parents[i]]
+            else:
+                for i in range(start, stop, WIDTH):  # the first group's last vector spills on to the second's place
+                    store(out, (row, i), full(values[0]))

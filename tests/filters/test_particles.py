@@ -143,3 +143,15 @@ def test_carrying_the_amplitude_converges_to_the_same_answer():
     for carried in others:
         assert np.abs(sampled - carried).mean() < 0.02
         assert_mean((sampled - carried).mean(axis=1), 0, slack=0.003)
+
+
+@pytest.mark.parametrize("sensor", ["image", "line", "lattice-2d"])
+def test_a_stamp_has_the_ratios_of_the_cells_centres(sensor):
+    tracker = Trials(small(sensor, filters={"f": {"type": "bernoulli_pf", "window": 3}})).filters["f"]
+    likelihood = tracker.likelihood
+    frame = np.random.default_rng(0).normal(0, 2, tracker.model.sensor.shape)
+    frame[0, 3] = np.nan
+    likelihood.load(frame)
+    expected = likelihood.log_ratio(np.indices(frame.shape), 4.0).ravel()
+    likelihood.load(np.float32(frame))
+    np.testing.assert_allclose(likelihood.of_stamp(likelihood.stamp(4.0)), expected, atol=1e-4)

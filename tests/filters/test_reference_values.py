@@ -56,7 +56,7 @@ def test_sar_errors(snr_db, median):
 
 def test_sar_with_twenty_times_the_particles():
     scenario = tbdrun.load_scenario("sar", MANY, ["pf"])
-    found = run(scenario, 12)
+    found = run(scenario, 16)  # fewer may hold none of the large errors that rule the mean
     assert_mean(by_trial(found.score[0] > 0, found.present), 0.69)
     assert_mean(by_trial(found.score[0] > 0, ~found.present), 0.14)
     assert_mean(last_squared_errors(found), 13**2)

@@ -2,13 +2,14 @@
 
 from abc import ABC, abstractmethod
 from functools import reduce
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any, ClassVar, NamedTuple
 
 import numpy as np
 from pydantic import Field, SerializeAsAny
 
 from tbdrun.arrays import Array
 from tbdrun.filters.kernels import proposals
+from tbdrun.models.likelihood import Likelihood
 from tbdrun.models.model import Model
 from tbdrun.numerics.random import Random
 from tbdrun.parameters.component import ComponentSpec, Family, Part
@@ -34,9 +35,19 @@ class Births(Part, ABC):
         self.parameters = parameters
         self.model = model
 
+    def share(self, likelihood: Likelihood) -> None:
+        """The filter loads each frame into this before it asks for births."""
+
     @abstractmethod
     def propose(self, frame: Array, count: int, random: Random) -> tuple[Array, Array | None]:
         """States (state rows, count), and log(prior / proposal) for each unless it is 0."""
+
+
+class Cells(NamedTuple):
+    """Some cells, by their index in the flattened frame, and the prior's chance of a birth in each."""
+
+    indices: Array
+    prior: Array
 
 
 class GuidedBirths(Births):
@@ -45,13 +56,15 @@ class GuidedBirths(Births):
     def __init__(self, parameters: Any, model: Model) -> None:
         super().__init__(parameters, model)
         # The cells' edges on each axis, cut to where a target can be born.
-        self.edges = tuple(
+        edges = tuple(
             np.clip(np.arange(size + 1) - 0.5, low, high)
             for size, low, high in zip(model.sensor.shape, model.birth_low, model.birth_high, strict=True)
         )
-        areas = reduce(np.multiply.outer, map(np.diff, self.edges)).ravel()
+        areas = reduce(np.multiply.outer, map(np.diff, edges)).ravel()
         self.candidates = np.flatnonzero(areas)
         self.prior = (areas[self.candidates] / areas.sum()).astype(np.float32)
+        self.everywhere = Cells(self.candidates, self.prior)
+        self._box = np.column_stack([model.sensor.shape, model.birth_low, model.birth_high]).astype(np.float64)
 
     def view(self, frame: Array) -> Array:
         return self.model.noise.linear_view(self.model.centred(frame)).frames
@@ -61,11 +74,11 @@ class GuidedBirths(Births):
         values = view.ravel() if self.candidates.size == view.size else view.take(self.candidates)
         return proposals.largest(values.astype(np.float32, copy=False), min(self.parameters.cells, values.size))
 
-    def draw(self, chosen: Any, chances: Array, count: int, random: Random) -> tuple[Array, Array]:
-        """Share the births among the `chosen` candidates by their `chances`, uniformly within each cell."""
-        cells = random.uniform(len(self.edges), count)
-        offset = random.generator.random()
-        log_weights = proposals.scatter(self.candidates[chosen], chances, self.prior[chosen], self.edges, offset, cells)
+    def draw(self, chosen: Cells, chances: Array, count: int, random: Random) -> tuple[Array, Array]:
+        """Share the births among the `chosen` cells by their `chances`, uniformly within each cell."""
+        cells = np.empty((len(self._box), count), np.float32)
+        log_weights = np.empty(count, np.float32)
+        proposals.scatter(chosen.indices, chances, chosen.prior, self._box, random.lanes, cells, log_weights)
         if not self.model.has_uniform_births:
-            log_weights += self.model.log_birth_density(cells)
+            log_weights += np.asarray(self.model.log_birth_density(cells))
         return self.model.states_at(cells, random), log_weights

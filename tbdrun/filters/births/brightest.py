@@ -3,7 +3,8 @@
 import numpy as np
 
 from tbdrun.arrays import Array
-from tbdrun.filters.births.base import BrightCellsSpec, GuidedBirths
+from tbdrun.filters.births.base import BrightCellsSpec, Cells, GuidedBirths
+from tbdrun.models.model import Model
 from tbdrun.numerics.random import Random
 
 
@@ -12,6 +13,11 @@ class BrightestBirths(GuidedBirths):
 
     Parameters = BrightCellsSpec
 
+    def __init__(self, parameters: BrightCellsSpec, model: Model) -> None:
+        super().__init__(parameters, model)
+        self._alike = np.ones(min(parameters.cells, self.candidates.size), np.float32)
+
     def propose(self, frame: Array, count: int, random: Random) -> tuple[Array, Array]:
         chosen = self.brightest(self.view(frame))
-        return self.draw(chosen, np.ones(chosen.size, np.float32), count, random)
+        cells = Cells(self.candidates.take(chosen), self.prior.take(chosen))
+        return self.draw(cells, self._alike, count, random)

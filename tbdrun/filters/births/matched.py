@@ -1,15 +1,16 @@
 """Births led by the likelihood ratio at each cell's centre."""
 
+import math
+
 import numpy as np
 from pydantic import Field
 
 from tbdrun.arrays import Array
 from tbdrun.filters.births.base import BirthSpec, GuidedBirths
-from tbdrun.models.likelihood import Likelihood
+from tbdrun.filters.kernels import proposals
+from tbdrun.models.likelihood import Likelihood, Stamp
 from tbdrun.models.model import Model
-from tbdrun.numerics import weights as sampling
 from tbdrun.numerics.random import Random
-from tbdrun.numerics.weights import Summary
 from tbdrun.parameters.limits import Rate
 
 
@@ -32,13 +33,19 @@ class MatchedBirths(GuidedBirths):
         self.centres = tuple(np.array(np.unravel_index(self.candidates, model.sensor.shape), np.float32))
         probe = min(model.amplitude, model.noise.amplitude(self.BRIGHTEST_PROBE_DB))
         self.probes = np.full(self.candidates.size, probe, np.float32)
+        self._stamp: Stamp | None = None
+
+    def share(self, likelihood: Likelihood) -> None:
+        if self.candidates.size == math.prod(self.model.sensor.shape):
+            self._stamp = likelihood.stamp(float(self.probes[0]))
+        if self._stamp:
+            self.likelihood = likelihood
 
     def propose(self, frame: Array, count: int, random: Random) -> tuple[Array, Array]:
-        self.likelihood.load(frame)
-        log_ratios, _ = self.likelihood.evaluate(self.centres, self.probes)
-        evidence = np.empty_like(log_ratios)
-        total = Summary(*sampling.exponentiate(log_ratios, self.SOFTENING, evidence)).weight_sum
-        share = self.parameters.uniform_share
-        evidence *= (1 - share) / (share * total)
-        evidence += self.prior
-        return self.draw(slice(None), evidence, count, random)
+        if self._stamp:
+            evidence = self.likelihood.of_stamp(self._stamp)
+        else:
+            self.likelihood.load(frame)
+            evidence, _ = self.likelihood.evaluate(self.centres, self.probes)
+        proposals.to_chances(evidence, self.SOFTENING, self.prior, self.parameters.uniform_share)
+        return self.draw(self.everywhere, evidence, count, random)

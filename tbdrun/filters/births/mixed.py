@@ -19,4 +19,4 @@ class MixedBirths(GuidedBirths):
         chosen = self.brightest(self.view(frame))
         chances = share * self.prior
         chances[chosen] += (1 - share) / chosen.size
-        return self.draw(slice(None), chances, count, random)
+        return self.draw(self.everywhere, chances, count, random)

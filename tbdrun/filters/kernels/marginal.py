@@ -5,7 +5,7 @@ import numpy as np
 from tbdrun.arrays import AMPLITUDE, STATE_SIZE, VX, VY, Array, X, Y
 from tbdrun.models.kernels.geometry import RULED_OUT
 from tbdrun.numerics.jit import kernel
-from tbdrun.numerics.random import next_normals, read_state, write_state
+from tbdrun.numerics.random import next_normals, next_uniforms, read_state, write_state
 from tbdrun.numerics.simd import WIDTH, full, where
 from tbdrun.numerics.simd_memory import load, store
 from tbdrun.numerics.special import at_least, exp, log, total
@@ -15,15 +15,10 @@ AGE = -1  # a last row. Resampling keeps the order and births come last, so the 
 
 
 @kernel
-def extend(states: Array, further: Array, middle: float, narrowing: float) -> Array:
-    """The states with a row for each of `further`, and their amplitudes drawn in toward `middle`."""
-    count = states.shape[1]
-    longer = np.empty((STATE_SIZE + further.size, count), np.float32)
-    for row in range(len(longer)):
-        for i in range(0, count, WIDTH):
-            values = load(states, (row, i), 0) if row < STATE_SIZE else full(further[row - STATE_SIZE])
-            store(longer, (row, i), values + (narrowing - 1) * (values - middle) if row == AMPLITUDE else values)
-    return longer
+def narrow(values: Array, middle: float, share: float) -> None:
+    """Draw the values in toward `middle`, to this share of their distance."""
+    for i in range(0, values.size, WIDTH):
+        store(values, i, middle + share * (load(values, i, 0) - middle))
 
 
 @kernel
@@ -65,10 +60,8 @@ def inherit(
     out: Array,
 ) -> None:
     """Each child gets a power of its parent's weight, scaled so that the mean is 1."""
-    for i in range(of_first):
-        out[i] = power * (first[parents[i]] + log_scales[0])
-    for i in range(of_first, parents.size):
-        out[i] = power * (second[parents[i]] + log_scales[1])
+    for i in range(out.size):
+        out[i] = power * (first[parents[i]] + log_scales[0] if i < of_first else second[parents[i]] + log_scales[1])
     sums = full(0.0)  # the weights are at most 1, and the largest is far above float32's least
     for i in range(0, out.size, WIDTH):
         sums += exp(load(out, i, -np.inf))
@@ -100,9 +93,24 @@ def weigh_amplitudes(states: Array, outputs: Array, energies: Array, step_varian
 
 
 @kernel
-def share_ruled_out(before: Array, after: Array) -> float:
-    """The share of the weights `before`, which have mean 1, on the particles that `after` rules out."""
+def add_weights(log_weights: Array, log_ratios: Array) -> float:
+    """Add the log weights to the ratios. Gives the share of the weights, which have mean 1, that is ruled out."""
     sums = full(0.0)
-    for i in range(0, before.size, WIDTH):
-        sums += where(load(after, i, 0) <= RULED_OUT, exp(load(before, i, 0)), 0)
-    return min(float(total(sums)) / before.size, 1.0)
+    for i in range(0, log_weights.size, WIDTH):
+        before = load(log_weights, i, 0)
+        ratios = load(log_ratios, i, 0)
+        sums += where(ratios <= RULED_OUT, exp(before), 0)
+        store(log_ratios, i, ratios + before)
+    share = float(total(sums)) / log_weights.size
+    return share if share < 1 else 1.0
+
+
+@kernel
+def draw_velocities(states: Array, count: int, axes: int, speed: float, lanes: Array) -> None:
+    """Those of the last `count` particles, uniformly within ±`speed`."""
+    random = read_state(lanes)
+    for row in range(VX, 2 * axes, 2):
+        for i in range(states.shape[1] - count, states.shape[1], WIDTH):
+            random, uniforms = next_uniforms(random)
+            store(states, (row, i), speed * (2 * uniforms - 1))
+    write_state(lanes, random)

@@ -1,96 +1,76 @@
-"""Finding the dominant mode of weighted particles."""
+"""Finding the dominant mode of two groups of weighted particles, in a histogram with an empty cell all round."""
 
 import numpy as np
 
 from tbdrun.arrays import Array, Places
 from tbdrun.numerics.jit import kernel
+from tbdrun.numerics.simd import WIDTH, full, magnitude, rint, to_int, where
+from tbdrun.numerics.simd_memory import load, store
+from tbdrun.numerics.special import at_least, at_most, total
+from tbdrun.numerics.weights import Pair, peak_of
 
-f32 = np.float32
-ZERO = f32(0)
-_SIDE = 0.75  # the weight of a neighbour, when smoothing
+CELLS, STRIDE, REACH = range(3)  # the columns of `geometry`, which has a row for each axis
+_NEGLIGIBLE = 1e-12  # a product of two such numbers is still no denormal
 
 
 @kernel
-def add_to_histogram(rows: Array, columns: Array, weights: Array, scale: float, histogram: Array) -> None:
-    if scale < 1e-12:
-        return
-    flat = histogram.ravel()
-    bottom = f32(histogram.shape[0] - 1)
-    right = f32(histogram.shape[1] - 1)
-    stride = np.int32(histogram.shape[1])
+def near_densest(
+    first: Places, second: Places, weights: Array, scales: Pair, geometry: Array, side: float, near: Array
+) -> float:
+    """Fill `near` with the weights, and 0 away from the fullest cell. Gives their share.
+
+    A cell counts its neighbours on each axis by `side`, so that a mode that straddles cells counts whole.
+    """
+    size = int(geometry[0, STRIDE]) * (int(geometry[0, CELLS]) + 2)
+    histogram = np.empty(size, np.float32)
+    spare = np.empty(size, np.float32)
     indices = np.empty(weights.size, np.uint32)
-    values = np.empty(weights.size, np.float32)
-    for i in range(weights.size):
-        row, column = rows[i] if rows[i] > ZERO else ZERO, columns[i] if columns[i] > ZERO else ZERO
-        row, column = row if row < bottom else bottom, column if column < right else right
-        indices[i] = np.uint32(np.int32(np.rint(row)) * stride + np.int32(np.rint(column)))
-        values[i] = f32(scale) * (weights[i] if weights[i] > f32(1e-12) else ZERO)
+    for i in range(0, size, WIDTH):
+        store(histogram, i, full(0.0))
+
+    split = first[0].size
+    for group in range(2):
+        places = second if group else first
+        scale = scales[group] if scales[group] > _NEGLIGIBLE else 0.0
+        for i in range(0, places[0].size, WIDTH):  # the first group's last vector spills on to the second's place
+            index = full(0)
+            for axis in range(len(places)):
+                cell = rint(at_most(at_least(load(places[axis], i, 0), 0), geometry[axis, CELLS] - 1))
+                index += to_int(cell + 1) * np.int32(geometry[axis, STRIDE])
+            weight = load(weights, group * split + i, 0)
+            store(indices, group * split + i, index)
+            store(near, group * split + i, scale * where(weight > _NEGLIGIBLE, weight, 0))
     # Neighbouring particles share cells, so four far-apart runs take turns and no add waits for the last.
-    quarter = weights.size // 4
+    quarter = (weights.size + 3) // 4
     for i in range(quarter):
         for run in range(4):
             j = np.uint64(run * quarter + i)
-            flat[indices[j]] += values[j]
-    for i in range(4 * quarter, weights.size):
-        flat[indices[i]] += values[i]
+            if j < np.uint64(weights.size):
+                histogram[indices[j]] += near[j]
 
+    for axis in range(len(geometry)):
+        stride = int(geometry[axis, STRIDE])
+        for i in range(0, stride, WIDTH):
+            store(spare, i, full(0.0))
+        for i in range(stride, size, WIDTH):
+            after = load(histogram, i + stride, 0) if i + stride < size else full(0.0)
+            store(spare, i, load(histogram, i, 0) + side * (load(histogram, i - stride, 0) + after))
+        histogram, spare = spare, histogram
+    fullest, _ = peak_of(histogram)
 
-@kernel
-def densest_cell(histogram: Array, smooth: bool) -> tuple[int, int]:
-    """The fullest cell. With `smooth`, a mode that straddles cells counts whole."""
-    rows, columns = histogram.shape
-    line = np.zeros(columns + 2, np.float32)
-    best = f32(-1)
-    place = (0, 0)
-    side = f32(_SIDE if smooth else 0)
-    for row in range(rows):
-        above = histogram[max(row - 1, 0)]
-        here = histogram[row]
-        below = histogram[min(row + 1, rows - 1)]
-        up = side * f32(row > 0)
-        down = side * f32(row < rows - 1)
-        for column in range(columns):
-            line[column + 1] = here[column] + up * above[column] + down * below[column]
-        for column in range(columns):
-            value = line[column + 1] + side * (line[column] + line[column + 2])
-            if value > best:
-                best = value
-                place = (row, column)
-    return place
-
-
-@kernel
-def keep_near(
-    rows: Array, columns: Array, weights: Array, row: int, column: int, reach: tuple[float, float], kept: Array
-) -> float:
-    """Fill `kept` with the weights of the particles near a cell, and 0 for the others. Gives their sum."""
-    down, across = reach
-    total = 0.0
-    for i in range(weights.size):
-        near = (abs(rows[i] - f32(row)) <= f32(down)) & (abs(columns[i] - f32(column)) <= f32(across))
-        kept[i] = weights[i] if near else ZERO
-        total += kept[i]
-    return total
-
-
-@kernel
-def add_to_cube(places: Places, weights: Array, scale: float, histogram: Array) -> None:
-    """`add_to_histogram` on three axes."""
-    lines = np.zeros(weights.size, np.float32)
-    for axis in range(2):
-        values = places[axis]
-        size = f32(histogram.shape[axis])
-        for i in range(weights.size):
-            value = values[i] if values[i] > ZERO else ZERO
-            lines[i] = lines[i] * size + np.rint(value if value < size - f32(1) else size - f32(1))
-    add_to_histogram(lines, places[-1], weights, scale, histogram.reshape(-1, histogram.shape[-1]))
-
-
-def densest_in_cube(histogram: Array) -> list[int]:
-    """`densest_cell` on three axes, smoothed."""
-    for axis in range(histogram.ndim):
-        along = histogram.swapaxes(0, axis)
-        sides = f32(_SIDE) * along
-        along[1:] += sides[:-1]
-        along[:-1] += sides[1:]
-    return [int(index) for index in np.unravel_index(histogram.argmax(), histogram.shape)]
+    share = 0.0
+    for group in range(2):
+        places = second if group else first
+        count = places[0].size
+        for i in range(0, count, WIDTH):
+            store(near, group * split + i, load(weights, group * split + i, 0))
+        for axis in range(len(places)):
+            centre = fullest // int(geometry[axis, STRIDE]) % (int(geometry[axis, CELLS]) + 2) - 1
+            sums = full(0.0)
+            for i in range(0, count, WIDTH):
+                is_near = magnitude(load(places[axis], i, np.inf) - centre) <= geometry[axis, REACH]
+                kept = where(is_near, load(near, group * split + i, 0), 0)
+                store(near, group * split + i, kept)
+                sums += kept
+            share += scales[group] * total(sums) if axis == len(places) - 1 else 0.0
+    return share

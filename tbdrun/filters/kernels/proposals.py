@@ -1,65 +1,109 @@
 """Choosing cells for births, and drawing within them."""
 
+import math
+
 import numpy as np
 
 from tbdrun.arrays import Array
 from tbdrun.numerics.jit import kernel
-from tbdrun.numerics.simd import WIDTH
+from tbdrun.numerics.random import next_uniforms, read_state, write_state
+from tbdrun.numerics.simd import WIDTH, bits_of, full, lane, where
 from tbdrun.numerics.simd_memory import load, store
 from tbdrun.numerics.special import log
+from tbdrun.numerics.weights import exponentiate
 
-f32 = np.float32
+CELLS, LOWEST, HIGHEST = range(3)  # the columns of `box`, which has a row for each axis
+_LEAST_RANK = -(2**31)
 
 
 def largest(values: Array, count: int) -> Array:
-    """The indices, in order, of the `count` largest values. NaN counts as the smallest."""
-    values = np.fmax(values, -np.inf)
-    return _at_least(values, np.partition(values, -count)[-count], count)  # argpartition is four times slower
-
-
-@kernel
-def _at_least(values: Array, cut: float, count: int) -> Array:
-    ties = count
-    for i in range(values.size):
-        ties -= values[i] > cut
+    """The indices, in order, of the `count` largest float32 values. NaN counts as the smallest."""
     chosen = np.empty(count, np.int64)
-    found = 0
-    for i in range(values.size):
-        if values[i] >= cut and (values[i] > cut or ties > 0):
-            ties -= values[i] == cut
-            chosen[found] = i
-            found += 1
+    _largest(values, np.empty(values.size, np.int32), chosen)
     return chosen
 
 
 @kernel
+def _largest(values: Array, ranks: Array, chosen: Array) -> None:
+    """Bisection for the cut, on integers in the order of the values. Its passes are far quicker than a partition."""
+    for i in range(0, values.size, WIDTH):
+        some = load(values, i, 0)
+        bits = bits_of(some)
+        store(ranks, i, where(some == some, where(bits < 0, bits ^ 0x7FFFFFFF, bits), _LEAST_RANK))
+    low = _LEAST_RANK - 1  # enough lie above this
+    high = -_LEAST_RANK - 1  # and `taken`, which is not too many, above this
+    taken = 0
+    while high - low > 1 and taken < chosen.size:
+        middle = (low + high) >> 1
+        counts = full(0)
+        for i in range(0, values.size, WIDTH):
+            counts += where(load(ranks, i, _LEAST_RANK) > middle, full(1), 0)
+        above = 0
+        for k in range(WIDTH):
+            above += lane(counts, k)
+        if above > chosen.size:
+            low = middle
+        else:
+            high = middle
+            taken = above
+    ties = chosen.size - taken
+    found = 0
+    for i in range(values.size):
+        if ranks[i] >= high and (ranks[i] > high or ties > 0):
+            ties -= ranks[i] == high
+            chosen[found] = i
+            found += 1
+
+
+@kernel
 def scatter(
-    indices: Array, chances: Array, prior: Array, edges: tuple[Array, ...], offset: float, cells: Array
-) -> Array:
-    """Deal the uniforms in `cells` systematically to the cells at `indices`, and give log(prior / chance)."""
-    count = cells.shape[1]
-    total = 0.0
+    indices: Array, chances: Array, prior: Array, box: Array, lanes: Array, cells: Array, log_weights: Array
+) -> None:
+    """Deal births systematically to the cells at `indices`, and uniformly within each, as far as it lies in `box`.
+
+    Fills `cells` with their places, and `log_weights` with log(prior / chance).
+    """
+    count = log_weights.size
+    random = read_state(lanes)
+    random, uniforms = next_uniforms(random)
+    offset = float(lane(uniforms, 0))
+    within = np.empty((len(cells), count), np.float32)  # drawn first, so that rounding cannot shift the stream
+    for axis in range(len(cells)):
+        for i in range(0, count, WIDTH):
+            random, uniforms = next_uniforms(random)
+            store(within, (axis, i), uniforms)
+    write_state(lanes, random)
+    whole = 0.0
     for k in range(chances.size):
-        total += chances[k]
-    log_weights = np.empty(count, np.float32)
+        whole += chances[k]
+    spacing = whole / count
     start = 0
+    due = offset * spacing  # where the next birth lies along the summed chances
     cumulative = 0.0
     for k in range(indices.size):
         cumulative += chances[k]
-        end = count if k == indices.size - 1 else min(int(np.ceil(cumulative * (count / total) - offset)), count)
-        if end > start:
-            rest = indices[k]
-            for axis in range(len(edges) - 1, -1, -1):
-                along = edges[axis]
-                rest, cell = divmod(rest, along.size - 1) if axis else (0, rest)
-                first = f32(along[cell])
-                width = f32(along[cell + 1] - along[cell])
-                for i in range(np.uint64(start), np.uint64(end)):
-                    cells[axis, i] = first + width * cells[axis, i]
-            ratio = f32(prior[k] * total / chances[k])
-            for i in range(np.uint64(start), np.uint64(end)):
-                log_weights[i] = ratio
+        if cumulative > due or k == indices.size - 1:
+            end = count if k == indices.size - 1 else min(math.ceil(cumulative / spacing - offset), count)
+            rest = np.uint32(indices[k])
+            for axis in range(len(cells) - 1, -1, -1):
+                size = np.uint32(box[axis, CELLS])
+                cell = float(np.uint32(rest % size))
+                rest = np.uint32(rest // size)
+                first = cell - 0.5 if cell - 0.5 > box[axis, LOWEST] else box[axis, LOWEST]
+                last = cell + 0.5 if cell + 0.5 < box[axis, HIGHEST] else box[axis, HIGHEST]
+                for i in range(start, end, WIDTH):  # what spills is written again for the next cell
+                    store(cells, (axis, i), first + (last - first) * load(within, (axis, i), 0))
+            for i in range(start, end, WIDTH):
+                store(log_weights, i, full(prior[k] * whole / chances[k]))
             start = end
+            due = (end + offset) * spacing
     for i in range(0, count, WIDTH):
         store(log_weights, i, log(load(log_weights, i, 1)))
-    return log_weights
+
+
+@kernel
+def to_chances(log_ratios: Array, power: float, prior: Array, share: float) -> None:
+    """In place: a `share` by the prior, and the rest by the ratios to this power."""
+    _, _, whole, _ = exponentiate(log_ratios, power, log_ratios)
+    for i in range(0, prior.size, WIDTH):
+        store(log_ratios, i, (1 - share) / whole * load(log_ratios, i, 0) + share * load(prior, i, 0))

@@ -60,14 +60,12 @@ class Carried:
     def __init__(self, model: Model, likelihood: Likelihood) -> None:
         self.model = model
         self.likelihood = likelihood
-        self.rows = model.state.size
 
     def start(self) -> None:
         pass
 
-    def newborn(self, states: Array) -> Array:
-        """Particles for these draws from the prior."""
-        return states
+    def narrow(self, newborn: Array) -> None:
+        """Turn draws from the prior into the means of Gaussians that together have its variance."""
 
     def advance(self, states: Array, random: Random) -> None:
         self.model.advance(states, random)
@@ -82,18 +80,17 @@ class Carried:
 
 
 class Gaussians(Carried):
-    """Particles whose further rows begin as `newborn_rows`. The first is the amplitude's variance, if there is one."""
+    """Particles with further rows, given with their values at birth. An amplitude's variance comes first."""
 
-    def __init__(self, model: Model, likelihood: Likelihood, blurs: Blurs, newborn_rows: list[float]) -> None:
+    def __init__(self, model: Model, likelihood: Likelihood, blurs: Blurs, rows: dict[str, float]) -> None:
         super().__init__(model, likelihood)
         self.blurs = blurs
         self.reach = reach_of(blurs.velocity)
-        self.rows += len(newborn_rows)
-        self._newborn_rows = np.array(newborn_rows, np.float32)
+        model.add_rows(rows)
 
-    def newborn(self, states: Array) -> Array:
-        narrowing = reach_of(self.blurs.amplitude or 0.0)
-        return kernels.extend(states, self._newborn_rows, self.model.amplitude, narrowing)
+    def narrow(self, newborn: Array) -> None:
+        if self.blurs.amplitude:
+            kernels.narrow(newborn[AMPLITUDE], self.model.amplitude, reach_of(self.blurs.amplitude))
 
 
 def amplitude_variance(model: Model, blurs: Blurs) -> float:
@@ -106,9 +103,8 @@ class GaussiansByAge(Gaussians):
     """The place is sampled. The rest of the motion is carried, and the amplitude may be."""
 
     def __init__(self, model: Model, likelihood: Likelihood, blurs: Blurs) -> None:
-        age = 0.0
-        rows = [age] if blurs.amplitude is None else [amplitude_variance(model, blurs), age]
-        super().__init__(model, likelihood, blurs, rows)
+        rows = {} if blurs.amplitude is None else {"amplitude variance": amplitude_variance(model, blurs)}
+        super().__init__(model, likelihood, blurs, rows | {"age": 0.0})
         self.gains, self.covariances = kalman_by_age(model, model.max_speed * blurs.velocity, _OLDEST)
         self.pull = self._pull_back
 

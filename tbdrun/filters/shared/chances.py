@@ -18,4 +18,5 @@ def log_odds(p: float) -> float:
 
 def split_odds(odds: float) -> tuple[float, float]:
     """From log odds, the logs of the chance that a target is present and that it is absent."""
-    return -log_add(0.0, -odds), -log_add(0.0, odds)
+    likelier = -math.log1p(math.exp(-abs(odds)))
+    return (likelier, likelier - odds) if odds > 0 else (likelier + odds, likelier)

@@ -1,17 +1,23 @@
 """Weighted particles: their total weight, their estimate, and resampling."""
 
+import math
+from dataclasses import dataclass
 from functools import cache, lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from tbdrun.arrays import STATE_SIZE, Array, Places
 from tbdrun.filters.kernels import clouds, modes
 from tbdrun.models.sensors import Sensor
+from tbdrun.numerics import weights as sampling
 from tbdrun.numerics.random import Random
 
+_SIDE = 0.75  # the weight of a neighbouring cell in the search for a mode
 
-class Group(NamedTuple):
+
+@dataclass(slots=True)
+class Group:
     """Particles whose weights are exp(log_weights + log_scale). The scale is float64 and may be huge."""
 
     states: Array
@@ -20,81 +26,66 @@ class Group(NamedTuple):
     log_scale: float = 0.0
 
     def times(self, log_factor: float) -> "Group":
-        return Group(self.states, self.cells, self.log_weights, self.log_scale + log_factor)
-
-
-class Parents(NamedTuple):
-    indices: Array  # within the first group, and then within the second
-    of_first: int
+        """Scale the weights, in place."""
+        self.log_scale += log_factor
+        return self
 
 
 class Cloud:
     """One or two groups of particles, such as continuing and newborn, as one distribution. They are never joined."""
 
-    def __init__(self, groups: list[Group], rows: Array, power: float = 1.0) -> None:
-        """`rows` are those in which particles differ. The weights are raised to `power`."""
+    def __init__(self, groups: list[Group], varying: int) -> None:
+        """`varying` has the `row_bits` of the rows in which particles differ."""
         self.groups = groups
-        self.rows = rows
+        self.varying = varying
         self.first = first = groups[0]
         self.second = second = groups[1] if len(groups) > 1 else _no_group(len(first.states), len(first.cells))
         self.weights = np.empty(first.log_weights.size + second.log_weights.size, np.float32)
-        self.log_total, self.ess, self.scales, self.shares, self._heaviest = clouds.combine(
-            first.log_weights, second.log_weights, (first.log_scale, second.log_scale), power, self.weights
+        self.log_total, self.ess, self.scales, self._heaviest = clouds.combine(
+            first.log_weights, second.log_weights, (first.log_scale, second.log_scale), 1.0, self.weights
         )
 
     def mean(self) -> list[float]:
         """The mean state, and then the RMS distance of the positions from it."""
-        found = np.empty(STATE_SIZE + 1)
-        states = (self.first.states, self.second.states)
-        clouds.moments(*states, self.rows, self.weights, self.scales, 1.0, self._heaviest, found)
-        return found.tolist()
+        return self._moments(self.weights, 1.0)
 
     def mode(self, sensor: Sensor) -> list[float]:
         """The same around the place in the frame with the most weight."""
-        near = np.empty_like(self.weights)
-        if len(sensor.shape) == 2:
-            cells = (self.first.cells, self.second.cells)
-            share = clouds.near_densest(*cells, self.weights, self.scales, sensor.shape, _reach(sensor), near)
-        else:
-            share = self._near_densest_in_layers(sensor, near)
+        geometry, side = _histogram_of(sensor)
+        near = np.empty(self.weights.size, np.float32)
+        share = modes.near_densest(self.first.cells, self.second.cells, self.weights, self.scales, geometry, side, near)
+        return self._moments(near, share) if share > 1e-12 else self.mean()  # every particle may have left the frame
+
+    def resample(self, count: int, random: Random, power: float = 1.0) -> Array:
+        """Children, by systematic resampling of the weights to this power.
+
+        They are remembered, with their `parents`: `of_first` indices within the first group, and then the second's.
+        """
+        first = self.first
+        second = self.second
+        weights = self.weights
+        scales = self.scales
+        if power != 1:
+            weights = np.empty(weights.size, np.float32)
+            log_scales = (first.log_scale, second.log_scale)
+            _, _, scales, _ = clouds.combine(first.log_weights, second.log_weights, log_scales, power, weights)
+        self.parents = parents = np.zeros(count + 1, np.uint32)
+        self.of_first = sampling.select(weights, first.log_weights.size, scales, random.generator.random(), parents)
+        self.children = children = np.empty((len(first.states), count), np.float32)
+        sampling.take_columns(first.states, second.states, self.varying, parents, self.of_first, children)
+        return children
+
+    def _moments(self, near: Array, share: float) -> list[float]:
         found = np.empty(STATE_SIZE + 1)
-        states = (self.first.states, self.second.states)
-        clouds.mode_moments(*states, self.rows, self.weights, near, self.scales, share, self._heaviest, found)
+        first = self.first.states
+        second = self.second.states
+        clouds.moments(first, second, self.varying, self.weights, near, self.scales, share, self._heaviest, found)
         return found.tolist()
 
-    def select(self, count: int, random: Random) -> Parents:
-        """By systematic resampling."""
-        indices = np.empty(count, np.uint32)
-        split = self.first.log_weights.size
-        return Parents(
-            indices, clouds.select(self.weights, split, self.scales, self.shares, random.generator.random(), indices)
-        )
 
-    def gather(self, parents: Parents) -> Array:
-        """The children of these parents. Both are remembered, for smoothing."""
-        states = np.empty((len(self.first.states), parents.indices.size), np.float32)
-        clouds.gather(self.first.states, self.second.states, self.rows, *parents, states)
-        self.parents = parents
-        self.children = states
-        return states
-
-    def resample(self, count: int, random: Random) -> Array:
-        return self.gather(self.select(count, random))
-
-    def _near_densest_in_layers(self, sensor: Sensor, near: Array) -> float:
-        split = [self.first.log_weights.size]
-        parts = list(zip(self.groups, np.split(self.weights, split), np.split(near, split), self.scales, strict=False))
-        histogram = np.zeros(sensor.shape, np.float32)
-        for group, weights, _, scale in parts:
-            modes.add_to_cube(group.cells, weights, scale, histogram)
-        row, column, layer = modes.densest_in_cube(histogram)
-        down, across, deep = _reach(sensor)
-        share = 0.0
-        for group, weights, kept, scale in parts:
-            rows, columns, layers = group.cells
-            modes.keep_near(rows, columns, weights, row, column, (down, across), kept)
-            share += scale * modes.keep_near(layers, layers, kept, layer, layer, (deep, deep), kept)
-        return share
+class _Histogram(NamedTuple):
+    geometry: Array
+    side: float
 
 
 @cache
@@ -104,6 +95,10 @@ def _no_group(rows: int, axes: int) -> Group:
 
 
 @lru_cache(16)
-def _reach(sensor: Sensor) -> Any:
-    """How many cells from its centre a mode extends, on each axis."""
-    return tuple(0.5 if sensor.whole_cells else size // 2 + 1.5 for size in sensor.default_window())
+def _histogram_of(sensor: Sensor) -> _Histogram:
+    geometry = np.empty((len(sensor.shape), 3))
+    for axis, window in enumerate(sensor.default_window()):
+        geometry[axis, modes.CELLS] = sensor.shape[axis]
+        geometry[axis, modes.STRIDE] = math.prod(cells + 2 for cells in sensor.shape[axis + 1 :])
+        geometry[axis, modes.REACH] = 0.5 if sensor.whole_cells else window // 2 + 1.5  # of a mode, from its centre
+    return _Histogram(geometry, 0.0 if sensor.whole_cells else _SIDE)

@@ -15,6 +15,7 @@ from tbdrun.filters.shared.chances import split_odds
 from tbdrun.filters.shared.cloud import Cloud, Group
 from tbdrun.models.kernels.geometry import RULED_OUT
 from tbdrun.models.model import Model
+from tbdrun.numerics.weights import row_bits
 
 # Gives the kinematic rows of some particles, given their descendants' mean ones a frame later.
 Pull = Callable[[Array, Array], Array]
@@ -42,7 +43,7 @@ class Lineage:
         """After the cloud has been resampled. In all frames but the first, its first group is the continuing one."""
         count = cloud.children.shape[1]
         weights = np.ones(count, np.float32) if log_weights is None else np.exp(log_weights)
-        parents = cloud.parents.indices[: cloud.parents.of_first] if self._generations else np.zeros(0, np.uint32)
+        parents = cloud.parents[: cloud.of_first] if self._generations else np.zeros(0, np.uint32)
         left_frame = cloud.groups[0].log_weights < RULED_OUT / 2
         self._generations.append(_Generation(cloud.children.copy(), weights / weights.sum(), parents, left_frame, odds))
 
@@ -104,7 +105,7 @@ class Lineage:
         kept = np.ascontiguousarray(states[COMMON, chosen])
         log_weights = np.log(weights[chosen] / weights.max()).astype(np.float32)
         group = Group(kept, self.model.sensor.coordinates(kept), log_weights)
-        *state, _ = Cloud([group], np.arange(STATE_SIZE)).mode(self.model.sensor)
+        *state, _ = Cloud([group], row_bits(np.arange(STATE_SIZE))).mode(self.model.sensor)
         return state
 
 

@@ -35,8 +35,12 @@ class LinearisedGaussians(Gaussians):
     def __init__(self, model: Model, likelihood: Likelihood, blurs: Blurs) -> None:
         assert isinstance(model.sensor, ImageSensor)
         self.widest = float(blurs.place * model.sensor.widths.min()) ** 2  # the variance of a place, in cells²
-        velocity_variance = (blurs.velocity * model.max_speed) ** 2
-        rows = [amplitude_variance(model, blurs), self.widest, 0.0, velocity_variance]
+        rows = {
+            "amplitude variance": amplitude_variance(model, blurs),
+            "place variance": self.widest,
+            "covariance": 0.0,
+            "velocity variance": (blurs.velocity * model.max_speed) ** 2,
+        }
         super().__init__(model, likelihood, blurs, rows)
         self.axes = model.sensor.axes
         self.amplitude_q = 0.0 if blurs.amplitude is None else model.amplitude_q

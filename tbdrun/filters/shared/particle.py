@@ -20,6 +20,7 @@ from tbdrun.models.kernels.geometry import RULED_OUT
 from tbdrun.models.likelihood import Likelihood
 from tbdrun.models.model import Model
 from tbdrun.numerics.random import Random
+from tbdrun.numerics.weights import row_bits
 from tbdrun.parameters.base import Problem
 from tbdrun.parameters.limits import ParticleCount
 
@@ -58,7 +59,7 @@ class ParticleFilter(WindowedFilter, SmoothingFilter):
     def __init__(self, parameters: Any, model: Model) -> None:
         super().__init__(parameters, model)
         self.likelihood = Likelihood(model.sensor, model.noise, parameters.window)
-        self.varying_rows = model.varying_rows
+        self.varying = row_bits(model.varying_rows)
         self.lineage: Lineage | None = None
         self._cloud: Cloud | None = None
 
@@ -96,8 +97,15 @@ class ParticleFilter(WindowedFilter, SmoothingFilter):
         self._cloud = cloud
         if self.lineage:
             self.lineage.add(cloud, self.log_weights, score if self.bayesian else None)
-        *state, spread = cloud.mode(self.model.sensor) if self.parameters.estimate == "map" else cloud.mean()
-        return Estimate._make((score, *state, cloud.ess, spread))
+        found = cloud.mode(self.model.sensor) if self.parameters.estimate == "map" else cloud.mean()
+        x, vx, y, vy, amplitude, spread = found
+        if variance := self.position_variance(cloud):
+            spread = math.sqrt(spread**2 + variance)
+        return Estimate(score, x, vx, y, vy, amplitude, cloud.ess, spread)
+
+    def position_variance(self, cloud: Cloud) -> float:
+        """Within a particle, where that is the mean of a Gaussian."""
+        return 0.0
 
     def particles(self) -> Array | None:
         return self._cloud.resample(2000, Random("picture"))[COMMON] if self._cloud else None
@@ -117,3 +125,4 @@ class BirthsFilter(ParticleFilter):
     def __init__(self, parameters: Any, model: Model) -> None:
         super().__init__(parameters, model)
         self.births = build_births(parameters.birth, model)
+        self.births.share(self.likelihood)

@@ -118,7 +118,7 @@ class Pool:
         numbers = crowds.capped_exp(log_ratios, math.log(a_cell), math.log(max(_MOST_COPIES, 40 * a_cell)))
         numbers += 1e-4 * a_cell  # so that no cell has none
         count = min(math.ceil(numbers.sum()), _MOST_FRAMES_WORTH * self.birth_particles)
-        states, log_weights = proposal.draw(slice(None), numbers, count, self.random)
+        states, log_weights = proposal.draw(proposal.everywhere, numbers, count, self.random)
         log_weights += math.log(self.due / count)
         return states, log_weights
 
@@ -127,7 +127,9 @@ class Pool:
         states = np.empty((len(self.states), parents.size), np.float32)
         if not parents.size:
             return states
-        sampling.take_columns(self.states, self.model.varying_rows, parents.astype(np.uint32, copy=False), states, 0)
+        varying = sampling.row_bits(self.model.varying_rows)
+        columns = parents.astype(np.uint32, copy=False)
+        sampling.take_columns(self.states, self.states, varying, columns, columns.size, states)
         young = np.flatnonzero(parents >= self.elders)
         if young.size and young[-1] - young[0] == young.size - 1:
             newborn = states[:, young[0] : young[-1] + 1]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tbdrun.arrays import Array
+from tbdrun.arrays import COLUMN, ROW, Array, X, Y
 from tbdrun.numerics.jit import kernel
 from tbdrun.numerics.random import next_normals, next_uniforms, read_state, write_state
 from tbdrun.numerics.simd import WIDTH, full, magnitude, sqrt
@@ -24,6 +24,16 @@ def fill_box(out: Array, low: Array, high: Array, lanes: Array) -> None:
                 values += width * uniforms
             store(out, (row, i), values)
     write_state(lanes, random)
+
+
+@kernel
+def fill_box_in_image(states: Array, low: Array, high: Array, cells: Array, axes: int, lanes: Array) -> None:
+    """The same for states whose x is the column of `cells`, and whose y is the row."""
+    fill_box(states, low, high, lanes)
+    for i in range(states.shape[1]):
+        states[X, i] = cells[COLUMN, i]
+    for i in range(states.shape[1] if axes > 1 else 0):
+        states[Y, i] = cells[ROW, i]
 
 
 @kernel

@@ -15,7 +15,7 @@ from tbdrun.models.kernels.geometry import RULED_OUT
 from tbdrun.models.kernels.windows import BLOCK, Windows, dimensions, in_frame, lay_out, make_scratch
 from tbdrun.numerics.jit import kernel
 from tbdrun.numerics.simd import WIDTH, full, magnitude, where
-from tbdrun.numerics.simd_memory import gather_fours, get, put, store
+from tbdrun.numerics.simd_memory import gather_fours, get, load, put, store
 from tbdrun.numerics.special import LN2, at_least, i0e_squared, log, split, total
 
 
@@ -134,6 +134,19 @@ def window_ratios(law: Any, log_factor: float, plane: Array, fields: Any, out: A
                 store(out, particles + start + i, get(sums, BLOCK + i) - 1)
             outside += where(inside, 0, 1)
     return min(int(total(outside)), particles)
+
+
+@kernel
+def stamp_ratios(plane: Array, stride: int, cells: Array, signal: Array, out: Array) -> None:
+    """The Gaussian ratio of one signal, moved to each cell of `out`. Neighbouring cells need no gather."""
+    for row in range(len(out)):
+        for column in range(0, out.shape[1], WIDTH):
+            terms = full(0.0)
+            for k in range(cells.size):
+                z = load(plane, row * stride + column + cells[k], 0)
+                h = full(signal[k])
+                terms += where(z == z, h * (z - 0.5 * h), 0)
+            store(out, (row, column), terms)
 
 
 @kernel

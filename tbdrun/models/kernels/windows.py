@@ -9,6 +9,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
 
 from tbdrun.arrays import COLUMN, LAYER, ROW, Array, Places
 from tbdrun.numerics.jit import inline, kernel, subroutine
@@ -105,12 +106,6 @@ def _taps(offsets: Array, count: int, profile: int, width: float, follows: bool,
 
 
 @inline
-def _axis_taps(offsets: Array, count: int, geometry: Array, axis: int, out: Array) -> None:
-    profile = int(geometry[axis, PROFILE])
-    _taps(offsets[axis], count, profile, geometry[axis, PROFILE_WIDTH], geometry[axis, FOLLOWS] > 0, out)
-
-
-@inline
 def first_cells(positions: Any, geometry: Array, axis: int) -> Any:
     """The first of the cells nearest each position, as a step in the padded frame, and its offset from there."""
     inside = at_most(at_least(positions, -0.5), geometry[axis, CELLS] - 0.5)  # NaN too comes out inside
@@ -139,10 +134,11 @@ def lay_out(windows: Windows, start: int, scale: float, scratch: Scratch) -> int
                     across, (cell, i), load(table, (cell, start + i), 0) if table.shape[1] > 1 else full(table[cell, 0])
                 )
     else:
-        _axis_taps(offsets, count, geometry, ROW, down[: int(geometry[ROW, SIZE])])
-        _axis_taps(offsets, count, geometry, len(places) - 1, across)
+        for axis in range(len(places)):
+            out = down[: int(geometry[ROW, SIZE])] if axis == ROW else across if axis == len(places) - 1 else spare
+            width = geometry[axis, PROFILE_WIDTH]
+            _taps(offsets[axis], count, int(geometry[axis, PROFILE]), width, geometry[axis, FOLLOWS] > 0, out)
         if len(places) > LAYER:
-            _axis_taps(offsets, count, geometry, COLUMN, spare)
             for line in range(len(down) - 1, -1, -1):  # backwards, so that a row's taps are read before they are lost
                 row, column = divmod(line, len(spare))
                 for i in range(0, count, WIDTH):
@@ -176,13 +172,14 @@ def in_frame(places: Places, at: int, geometry: Array) -> Any:
     return inside
 
 
-@kernel
+@register_jitable  # type: ignore[untyped-decorator]
 def make_scratch(geometry: Array) -> Scratch:
     size = dimensions(geometry)
     starts = np.empty(size.lines, np.int64)
-    for line in range(size.lines):
-        row, column = divmod(line, _lines_a_row(geometry))
-        starts[line] = row * int(geometry[ROW, STRIDE]) + column * int(geometry[COLUMN, STRIDE])
+    for row in range(int(geometry[ROW, SIZE])):
+        for column in range(_lines_a_row(geometry)):
+            step = row * geometry[ROW, STRIDE] + column * geometry[COLUMN, STRIDE]
+            starts[row * _lines_a_row(geometry) + column] = int(step)
     taps = np.empty((len(geometry) + _lines_a_row(geometry), BLOCK), np.float32)
     return Scratch(
         corners=np.empty(BLOCK, np.uint32),
@@ -206,3 +203,13 @@ def patches(windows: Windows, corners: Array, response: Array) -> None:
                 for column in range(size.columns):
                     value = get(scratch.down, (row, i)) * get(scratch.across, (row * size.table_stride + column, i))
                     store(response, (row * size.columns + column, start + i), value)
+
+
+@kernel
+def scale_into(image: Array, scale: float, plane: Array, origin: int, stride: int) -> None:
+    """Write a frame of two axes, times `scale`, into its padded plane."""
+    rows, columns = image.shape
+    for row in range(rows):
+        line = plane[origin + row * stride : origin + row * stride + columns]
+        for i in range(0, columns, WIDTH):
+            store(line, i, load(image, (row, i), 0) * scale)

@@ -67,10 +67,15 @@ class SarSensor(SeparableSensor):
         return np.asarray(np.sinc(self.widths[axis] * distances))
 
     def to_cells(self, states: Array) -> Array:
-        return _to_cells(np.ascontiguousarray(states), self._constants.astype(states.dtype))
+        cells = np.empty((2, states.shape[1]), states.dtype)
+        _to_cells(np.ascontiguousarray(states), self._constants.astype(states.dtype), cells)
+        return cells
 
     def place(self, states: Array, cells: Array) -> None:
-        _place(states, np.ascontiguousarray(cells, states.dtype), self._constants.astype(states.dtype))
+        whole = np.ascontiguousarray(states)  # a slice would have the kernel compiled once more
+        _place(whole, np.ascontiguousarray(cells, states.dtype), self._constants.astype(states.dtype))
+        if whole is not states:
+            states[...] = whole
 
     def default_window(self) -> tuple[int, int]:
         rows, columns = (2 * max(1, round(1 / bandwidth)) + 1 for bandwidth in self.widths)
@@ -78,10 +83,9 @@ class SarSensor(SeparableSensor):
 
 
 @kernel
-def _to_cells(states: Array, constants: Array) -> Array:
+def _to_cells(states: Array, constants: Array, cells: Array) -> None:
     """Runs in the precision of `constants`."""
     ground, slant, per_speed, per_azimuth, per_slant, centre_row, centre_column = constants
-    cells = np.empty((2, states.shape[1]), states.dtype)
     x, y, vy = states[X], states[Y], states[VY]
     rows, columns = cells[ROW], cells[COLUMN]
     for i in range(x.size):
@@ -90,7 +94,6 @@ def _to_cells(states: Array, constants: Array) -> Array:
         # The difference of two slant ranges of 600 km, without subtracting them.
         gain = y[i] * (ground + ground + y[i])
         columns[i] = gain / (np.sqrt(slant * slant + gain) + slant) * per_slant + centre_column
-    return cells
 
 
 @kernel
