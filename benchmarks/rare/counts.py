@@ -34,12 +34,13 @@ CASES = [
     Case("classic", "marginal", 1e-8, 1e-4, 40_000),
     Case("classic", "viterbi", 1e-4, 1e-4, 40_000),
     Case("classic", "cfar", 1e-4, 1e-4, 40_000),
+    Case("classic", "cfar-tuned", 1e-4, 1e-4, 40_000),
     Case("sar", "pf", 1e-4, 1e-4, 60_000),
 ]
 
 
-def recount():
-    for case in CASES:
+def recount(cases=CASES):
+    for case in cases:
         trials = Trials(tbdrun.load_scenario(case.scenario, filters=[case.label]))
         highest = None
         for start in range(0, case.trials, 1000):

@@ -1,5 +1,7 @@
 """The SNR for a Pd of 0.5 against the false-alarm rate, for `marginal` and for track after detect."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
@@ -13,15 +15,28 @@ from tbdrun.report.tables import with_interval
 
 RATES = 10.0 ** np.arange(-2, -10, -1)
 TRIALS = 200
-OURS = "marginal"
-OPPONENTS = ("cfar-tuned", "cfar", "peak")
 ASSUMED_SNR_DB = 9  # at every true SNR, as in a real receiver, so that one set of weighted trials serves them all
 
 
-def roc_of(label):
+class Curve(NamedTuple):
+    label: str
+    legend: str
+    overrides: dict
+
+
+CURVES = {
+    "marginal, p_death 1e-6": Curve("marginal", "marginal with p_death 1e-6", {"assume.p_death": 1e-6}),
+    "marginal": Curve("marginal", "marginal as bundled, p_death 0.05", {}),
+    "cfar-tuned": Curve("cfar-tuned", "cfar-tuned: track after detect", {}),
+    "peak": Curve("peak", "peak: one frame at a time", {}),
+}
+
+
+def roc_of(name):
+    label, _, overrides = CURVES[name]
     options = {"trials": TRIALS, "noise_trials": 1000, "jobs": 1, "progress": True}
-    out = ROOT / "results" / "rare" / f"figure-{label}"
-    overrides = {"assume.snr_db": ASSUMED_SNR_DB}
+    out = ROOT / "results" / "rare" / f"figure-{list(CURVES).index(name)}"
+    overrides = overrides | {"assume.snr_db": ASSUMED_SNR_DB}
     roc = tbdrun.roc("classic", "2:18:1", filters=[label], pfa=RATES[-1], overrides=overrides, out=out, **options).roc
     return roc[roc["pfa_unreliable"].isna() & (roc["pfa"] > 0)]
 
@@ -39,22 +54,24 @@ def needed_snrs(label, roc):
 
 
 def main():
-    found = pd.DataFrame([row for label in (OURS, *OPPONENTS) for row in needed_snrs(label, roc_of(label))])
+    show(pd.DataFrame([row for name in CURVES for row in needed_snrs(name, roc_of(name))]))
+
+
+def show(found):
     keep("rare/figure", found)
-    names = {OURS: "marginal: track before detect", "cfar-tuned": "cfar-tuned: track after detect, where measurable"}
-    names["cfar"] = "cfar: track after detect, untuned"
     with picture(FIGURES / "rare-false-alarms.png", 6.4, 3.8) as figure:
         axes = figure.subplots()
         for index, (label, rows) in enumerate(found.groupby("filter", sort=False)):
-            curve(axes, rows, "pfa", "snr_db", index, names.get(label, f"{label}: one frame at a time"))
+            curve(axes, rows, "pfa", "snr_db", index, CURVES[label].legend)
         axes.set(xscale="log", xlabel="False-alarm rate a frame", ylabel="SNR for a Pd of 0.5, dB", xticks=RATES)
         axes.set_title("classic: the SNR that each filter needs", loc="left")
         axes.invert_xaxis()
         axes.xaxis.set_major_formatter(lambda rate, _: f"1e{np.log10(rate):.0f}")
         axes.minorticks_off()
+        axes.set_ylim(bottom=1)
         axes.legend(loc="lower right")
     texts = [with_interval(row, "snr_db", ".1f") for row in found.to_dict("records")]
-    wide = found.assign(text=texts).pivot(index="pfa", columns="filter", values="text")[[OURS, *OPPONENTS]]
+    wide = found.assign(text=texts).pivot(index="pfa", columns="filter", values="text")[list(CURVES)]
     rows = [[f"{rate:g}", *cells] for rate, cells in wide.fillna("unreliable").iloc[::-1].iterrows()]
     intro = (
         f"**The SNR in dB for a Pd of 0.5** on `classic`, from {TRIALS} trials at each whole dB. The filters assume "
