@@ -224,7 +224,7 @@ def _points(family: Family, model: Model) -> int:
     axes = [axis for axis, size in enumerate(sensor.shape) if size > 1]
     cells = np.meshgrid(*(np.arange(-8, 9) if size > 1 else np.zeros(1) for size in sensor.shape), indexing="ij")
     centred = sensor.response(*cells)
-    most = 2 if family.spins or family.gait in (Gait.BENDING, Gait.WANDERING) else 3
+    most = 2 if family.spins or family.reach or family.gait in (Gait.BENDING, Gait.WANDERING) else 3
     places = _MOST_PLACES / 4 if family.gait is Gait.BENDING else _MOST_PLACES  # which costs four times as much
     for points in range(1, most):
         aside = sensor.response(*(along - (axis in axes) * 0.5 / points for axis, along in enumerate(cells)))

@@ -61,6 +61,10 @@ class Cloud:
 
         They are remembered, with their `parents`: `of_first` indices within the first group, and then the second's.
         """
+        return self.sample(count, random.generator.random(), power)
+
+    def sample(self, count: int, offset: float = 0.5, power: float = 1.0) -> Array:
+        """`resample`, given its one uniform draw."""
         first = self.first
         second = self.second
         weights = self.weights
@@ -70,7 +74,7 @@ class Cloud:
             log_scales = (first.log_scale, second.log_scale)
             _, _, scales, _ = clouds.combine(first.log_weights, second.log_weights, log_scales, power, weights)
         self.parents = parents = np.zeros(count + 1, np.uint32)
-        self.of_first = sampling.select(weights, first.log_weights.size, scales, random.generator.random(), parents)
+        self.of_first = sampling.select(weights, first.log_weights.size, scales, offset, parents)
         self.children = children = np.empty((len(first.states), count), np.float32)
         sampling.take_columns(first.states, second.states, self.varying, parents, self.of_first, children)
         return children

@@ -108,7 +108,7 @@ class ParticleFilter(WindowedFilter, SmoothingFilter):
         return 0.0
 
     def particles(self) -> Array | None:
-        return self._cloud.resample(2000, Random("picture"))[COMMON] if self._cloud else None
+        return self._cloud.sample(2000)[COMMON] if self._cloud else None
 
 
 class BirthsFilter(ParticleFilter):
