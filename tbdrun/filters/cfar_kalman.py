@@ -122,8 +122,9 @@ class CfarKalmanFilter(GatingFilter):
         )
 
     def rank(self) -> None:
+        covariances = self.covariances.reshape(2 * _MOST_TRACKS, -1)
         self.count = confirmation.rank(
-            self.means, self.covariances, self.history, self.count, self.hits_needed, _MOST_TRACKS
+            self.means, covariances, self.history, self.count, self.hits_needed, _MOST_TRACKS
         )
 
     def gates(self) -> Gates | None:

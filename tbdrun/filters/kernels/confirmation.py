@@ -6,10 +6,10 @@ columns below. A track's evidence is log(1 + strength) in each of its last frame
 
 import numpy as np
 
-from tbdrun.arrays import AMPLITUDE, KINEMATIC_SIZE, STATE_SIZE, Array
+from tbdrun.arrays import AMPLITUDE, STATE_SIZE, Array
 from tbdrun.filters.kernels.association import MISS
 from tbdrun.filters.kernels.detection import insert_by_value
-from tbdrun.numerics.jit import inline, kernel
+from tbdrun.numerics.jit import kernel
 
 SCORE, CONFIRMED, MISSES, EVIDENCE = range(4)
 ENDED = -1  # in place of the misses
@@ -49,17 +49,12 @@ def note_hits(
             means[AMPLITUDE, track] += (amplitudes[found[track]] - means[AMPLITUDE, track]) / 2
 
 
-@inline
-def _reorder(values: Array, order: Array, moved: Array) -> None:
-    for k in range(moved.size):
-        moved[k] = values[order[k]]
-    for k in range(moved.size):
-        values[k] = moved[k]
-
-
 @kernel
 def rank(means: Array, covariances: Array, history: Array, count: int, hits_needed: int, most: int) -> int:
-    """Confirm and score the first `count`, and keep those that have not ended, the best first. Gives their number."""
+    """Confirm and score the first `count`, and keep those that have not ended, the best first. Gives their number.
+
+    Here each track's covariance is one flat row.
+    """
     scores = np.empty(count)
     order = np.empty(most, np.int64)
     kept = 0
@@ -76,12 +71,21 @@ def rank(means: Array, covariances: Array, history: Array, count: int, hits_need
         if own[MISSES] != ENDED:
             kept = insert_by_value(order, kept, track, scores)
 
-    moved = np.empty(kept)
-    for row in range(STATE_SIZE):
-        _reorder(means[row], order, moved)
-    for column in range(history.shape[1]):
-        _reorder(history[:, column], order, moved)
-    for i in range(KINEMATIC_SIZE):
-        for j in range(KINEMATIC_SIZE):
-            _reorder(covariances[:, i, j], order, moved)
+    # In two plain passes, since slices of each layout take a second to compile.
+    width = history.shape[1]
+    moved = np.empty((kept, width + STATE_SIZE + covariances.shape[1]))
+    for k in range(kept):
+        for column in range(width):
+            moved[k, column] = history[order[k], column]
+        for row in range(STATE_SIZE):
+            moved[k, width + row] = means[row, order[k]]
+        for entry in range(covariances.shape[1]):
+            moved[k, width + STATE_SIZE + entry] = covariances[order[k], entry]
+    for k in range(kept):
+        for column in range(width):
+            history[k, column] = moved[k, column]
+        for row in range(STATE_SIZE):
+            means[row, k] = moved[k, width + row]
+        for entry in range(covariances.shape[1]):
+            covariances[k, entry] = moved[k, width + STATE_SIZE + entry]
     return kept

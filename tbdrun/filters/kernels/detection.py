@@ -36,20 +36,23 @@ def local_maxima(values: Array) -> Array:
 def ring_means(power: Array, cells: Array, guard: int, reach: int) -> tuple[Array, Array]:
     """The mean and the number of the known cells beyond `guard` and within `reach` of each of `cells`."""
     rows, columns = power.shape
-    sums = np.zeros((rows + 1, columns + 1))
-    counts = np.zeros((rows + 1, columns + 1), np.int32)
+    sums = np.empty((rows + 1, columns + 1))  # np.zeros is compiled anew for each shape and type
+    counts = np.empty((rows + 1, columns + 1), np.int64)
+    for column in range(columns + 1):
+        sums[0, column] = counts[0, column] = 0
     for row in range(rows):
-        running = 0.0
-        known = 0
+        running = sums[row + 1, 0] = 0.0
+        known = counts[row + 1, 0] = 0
         for column in range(columns):
             if power[row, column] == power[row, column]:
                 running += power[row, column]
                 known += 1
             sums[row + 1, column + 1] = sums[row, column + 1] + running
             counts[row + 1, column + 1] = counts[row, column + 1] + known
-    means = np.zeros(cells.shape[1])
-    sizes = np.zeros(cells.shape[1], np.int64)
+    means = np.empty(cells.shape[1])
+    sizes = np.empty(cells.shape[1], np.int64)
     for i in range(cells.shape[1]):
+        means[i] = sizes[i] = 0
         for half, sign in ((reach, 1), (guard, -1)):
             top = max(cells[ROW, i] - half, 0)
             bottom = min(cells[ROW, i] + half + 1, rows)

@@ -22,7 +22,7 @@ class MatchedFilter:
             self.deviation = noise.linear_view(np.zeros(1)).variance ** 0.5
         else:
             self.deviation = noise.power**0.5 if noise.is_coherent else noise.power / noise.look_count**0.5
-        self._whole_energies = self._energies(np.zeros(self.shape))
+        self._whole_energies = self._energies(np.zeros(self.shape, np.float32))
 
     def __call__(self, frame: Array) -> Array:
         """The output at each cell, with mean 0 and variance 1 in white noise. If that is complex, its magnitude."""
