@@ -38,7 +38,7 @@ assume:
 filters:
   marginal:
     type: marginal_pf
-    particles: 20000
+    particles: 14000
     birth_particles: 20000
     window: 5
     threshold: {p_exist: 0.9}
