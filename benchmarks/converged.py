@@ -24,7 +24,7 @@ RESAMPLES = 1000
 SNR_DB = {  # for a Pd near 0.5
     "birth-proposals": 4.4,
     "classic": 3.0,
-    "infrared": 6.5,
+    "infrared": 10.1,
     "manoeuvre": -2.9,
     "radar": 2.7,
     "range-time": -1.4,
@@ -64,7 +64,10 @@ def measure(name, trials):
     births = (spec.birth_particles or spec.particles // 4) * many // spec.particles
     snr_db = SNR_DB[name]
     below, usual, above = (scores(name, label, snr_db + step, trials) for step in (-STEP_DB, 0, STEP_DB))
-    converged = scores(name, label, snr_db, trials, {"particles": many, "birth_particles": births})
+    path_blur = spec.path_blur * (spec.particles / many) ** 0.25  # as the gaps between particles close
+    converged = scores(
+        name, label, snr_db, trials, {"particles": many, "birth_particles": births, "path_blur": path_blur}
+    )
 
     def loss(chosen):
         slope = (above.pd(chosen) - below.pd(chosen)) / (2 * STEP_DB)

@@ -38,9 +38,11 @@ filters:
   marginal:
     type: marginal_pf
     particles: 10000
+    path_blur: 0.6
   mismatched:                # takes the clutter for Rayleigh noise
     type: marginal_pf
     particles: 10000
+    path_blur: 0.6
     assume:
       noise: {type: rayleigh}
     threshold: {score: 11}     # a pfa of about 0.01

@@ -71,6 +71,15 @@ class MarginalFilter(BernoulliFilter):
             "Default: 0 unless the amplitude is carried, and then up to 0.7, less for a brighter target or more "
             "particles.",
         )
+        path_blur: float = Field(
+            0.0,
+            ge=0,
+            le=2,
+            description="The error with which a particle's Kalman filter takes its sampled places, so that later "
+            "frames can still correct its velocity: in cells up to 0 dB, and less in step with a larger amplitude. "
+            "0 is exact, and 0.6 makes the most of few particles. It takes what `velocity_blur` takes, and is not "
+            "used beside `place_blur`.",
+        )
         tempering: float = Field(
             0.7,
             ge=0.3,
@@ -165,7 +174,7 @@ class MarginalFilter(BernoulliFilter):
         if isinstance(model.noise, WhiteNoise) and not model.echo.shape:
             blurs = _blurs_in_white_noise(asked, model, model.noise.deviation)
         else:
-            blurs = Blurs(asked.velocity_blur, amplitude=None, place=0.0)
+            blurs = Blurs(asked.velocity_blur, amplitude=None, place=0.0, path=_path_error(asked, model))
         return (LinearisedGaussians if blurs.place else GaussiansByAge)(model, self.likelihood, blurs)
 
 
@@ -179,4 +188,10 @@ def _blurs_in_white_noise(asked: MarginalFilter.Parameters, model: Model, deviat
     place = asked.place_blur
     if place is None and amplitude is not None:
         place = usual_place_blur(unit_energy * model.amplitude**2, crowding, sensor.axes)
-    return Blurs(asked.velocity_blur, amplitude, place if place and isinstance(sensor, ImageSensor) else 0.0)
+    place = place if place and isinstance(sensor, ImageSensor) else 0.0
+    return Blurs(asked.velocity_blur, amplitude, place, _path_error(asked, model))
+
+
+def _path_error(asked: MarginalFilter.Parameters, model: Model) -> float:
+    """It shrinks as the error of one frame's place does, and so stays within what the frames leave open."""
+    return asked.path_blur / max(model.amplitude / model.noise.amplitude(0), 1)

@@ -7,8 +7,7 @@ from tbdrun.models.belief import Belief
 from tbdrun.models.kernels import prior as kernels
 from tbdrun.models.motion import build_motion
 from tbdrun.models.noise import build_noise
-from tbdrun.models.sensors import build_sensor
-from tbdrun.models.sensors.image import ImageSensor
+from tbdrun.models.sensors import Sensor, build_sensor
 from tbdrun.numerics.heap import keep_freed_memory
 from tbdrun.numerics.random import Random
 
@@ -54,7 +53,7 @@ class Model:
         self._box[:, AMPLITUDE] = self.amplitudes
         self._boxes: dict[float, tuple[Array, Array]] = {}  # its two rows, by the share of the speeds
         self._is_drawn_once = bool(self.echo.shape_by("trial"))
-        self._is_image = isinstance(self.sensor, ImageSensor)  # its `place` is fused with the draw
+        self._is_image = _places_plainly(type(self.sensor))  # then `place` is fused with the draw
         self._mean_density = self._mean_birth_density()
         self.has_uniform_births = self._mean_density is None
         self._fit_moments()
@@ -160,3 +159,7 @@ class Model:
         shares = (np.sqrt([2, 3, 5])[: self.frame.axes, None] * np.arange(1, _POINTS + 1)) % 1
         cells = self.birth_low[:, None] + (self.birth_high - self.birth_low)[:, None] * shares
         return max(float(np.mean(np.asarray(self.sensor.birth_density(cells, self.max_speed)))), 1e-9)
+
+
+def _places_plainly(sensor: type[Sensor]) -> bool:
+    return sensor.place is Sensor.place and sensor.place_newborn is Sensor.place_newborn

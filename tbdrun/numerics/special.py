@@ -1,4 +1,4 @@
-"""Branch-free exp, log, sine and Bessel functions of vectors.
+"""Branch-free exp, log, sine, arctangent and Bessel functions of vectors.
 
 numba has no vector maths library, so these are minimax polynomials in float32. They are evaluated in powers of
 the square, which halves the chain of operations that must wait for each other.
@@ -8,13 +8,23 @@ import math
 from typing import Any
 
 from tbdrun.numerics.jit import inline
-from tbdrun.numerics.simd import WIDTH, bits_of, from_bits, lane, rint, running_sum, to_float, to_int, where
+from tbdrun.numerics.simd import WIDTH, bits_of, from_bits, lane, magnitude, rint, running_sum, to_float, to_int, where
 
 LN2 = math.log(2)
 
 _EXP = (1.00000007, 0.999999692, 0.499988945, 0.16667575, 0.0419154197, 0.00829764936)
 _LOG = (0.999999945, -0.500003651, 0.333350589, -0.24969909, 0.199001661, -0.172508314, 0.162225758, -0.101068841)
 _SINC = (1.0, -1.64493308, 0.811712404, -0.190426383, 0.0246882379)
+_ARCTAN = (
+    0.999999911,
+    -0.333320935,
+    0.199713746,
+    -0.14029417,
+    0.0994275168,
+    -0.0599046103,
+    0.024557049,
+    -0.00478043388,
+)
 _BESSEL = (-5.00057617, 11.5124719, -12.5310289, 2.0674935, 10.444151, -12.1555168, 5.77517306, -1.05911901)
 
 
@@ -85,6 +95,17 @@ def sinc(t: Any) -> Any:
     f = t - whole
     signed = from_bits(bits_of(f) ^ (to_int(whole) << 31))
     return central_sinc(f) * where(whole == 0, 1, signed / t)
+
+
+@inline
+def arctan2(y: Any, x: Any) -> Any:
+    """With absolute error under 5e-7, and 0 at the origin."""
+    is_steep = magnitude(y) > magnitude(x)
+    slope = magnitude(where(is_steep, x, y)) / at_least(magnitude(where(is_steep, y, x)), 1e-37)
+    angle = slope * _degree_7(slope * slope, _ARCTAN)
+    angle = where(is_steep, math.pi / 2 - angle, angle)
+    angle = where(x < 0, math.pi - angle, angle)
+    return where(y < 0, 0 - angle, angle)
 
 
 @inline

@@ -155,3 +155,31 @@ def test_a_stamp_has_the_ratios_of_the_cells_centres(sensor):
     expected = likelihood.log_ratio(np.indices(frame.shape), 4.0).ravel()
     likelihood.load(np.float32(frame))
     np.testing.assert_allclose(likelihood.of_stamp(likelihood.stamp(4.0)), expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("interval", [1, 1.7])
+def test_a_blurred_path_keeps_the_spread_of_the_prior(interval):
+    """The means' covariance and the carried one add up to that of the motion itself."""
+    spec = {"type": "marginal_pf", "path_blur": 0.6}
+    carried = Trials(small(filters={"f": spec})).filters["f"].carried
+    model = carried.model
+    states = np.zeros((model.state.size, 40_000), np.float32)
+    expected = carried.covariances[0]
+    random = Random("fan")
+    carried.start()
+    model.set_interval(interval)
+    for _ in range(6):
+        carried.advance(states, random)
+        expected = model.motion.transition @ expected @ model.motion.transition.T + model.motion.covariance
+    own = (carried.covariances if interval == 1 else carried._uneven_covariances)[6]
+    assert own[0, 0] > 0.01
+    np.testing.assert_allclose(np.var(states[:4], axis=1) + np.diag(own), np.diag(expected), rtol=0.03)
+
+
+def test_a_blurred_path_finds_a_straight_target_with_fewer_particles():
+    filters = {f"{blur}": {"type": "marginal_pf", "particles": 2000, "path_blur": blur} for blur in (0, 0.6)}
+    scenario = tbdrun.load_scenario("sea-clutter", {"snr_db": 5, "filters": filters})
+    exact, blurred = expit(run(scenario, 60).score)
+    gains = (blurred - exact)[:, 10:35].mean(axis=1)
+    assert gains.mean() > 3 * stats.sem(gains)
+    assert abs((blurred - exact)[:, :5].mean()) < 0.02  # before the target comes

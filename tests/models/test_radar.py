@@ -35,6 +35,13 @@ def test_place_is_the_inverse_of_to_cells_in_any_sector(start, cell, distance, n
     np.testing.assert_allclose(plain_radar.to_cells(belief.sensor, *states[:4]), cells, atol=2e-4)
 
 
+@given(st.floats(-720, 720), st.floats(0.5, 35), st.sampled_from(["radar", "radar-2d"]))
+def test_particles_appear_where_true_targets_do(start, cell, name):
+    model = Model(small(name, sensor__bearing_start=start, sensor__bearing_cell=cell).truth())
+    states = model.draw_states(37, Random())
+    np.testing.assert_allclose(model.sensor.coordinates(states), model.sensor.to_cells(states.astype(float)), atol=2e-3)
+
+
 @pytest.mark.parametrize("birth", ["uniform", "mixed", "matched"])
 @pytest.mark.parametrize("zero", [3, 0.5])
 def test_births_carry_the_prior(birth, zero):

@@ -37,6 +37,20 @@ def test_sinc():
     np.testing.assert_allclose(found, np.sinc(x), atol=3e-7, rtol=0)
 
 
+def test_arctangent():
+    @numba.njit
+    def loop(y, x):
+        out = np.empty_like(x)
+        for i in range(0, x.size, WIDTH):
+            store(out, i, special.arctan2(load(y, i, 0), load(x, i, 0)))
+        return out
+
+    random = np.random.default_rng(0)
+    y, x = np.float32(random.normal(size=(2, 200_000)) * 10 ** random.uniform(-6, 6, 200_000))
+    y[:5], x[:5] = [0, 0, 0, 1, -1], [0, 1, -1, 0, 0]
+    np.testing.assert_allclose(loop(y, x), np.arctan2(y, x, dtype=float), atol=5e-7, rtol=0)
+
+
 def test_bessel():
     x, found = over(special.i0e_squared, np.r_[0, np.geomspace(1e-8, 1e11, 300_000)])
     np.testing.assert_allclose(found, exact.i0e(x) ** 2, rtol=1.5e-4)

@@ -5,6 +5,10 @@ that has been told its places exactly. The projection is linear to within centim
 a particle's age alone, and a step is: mean = F mean + gain[age] x two normal draws. Range and bearing are far from
 linear, but they fix the position, so those gains hold at any place.
 
+Told its places exactly, a particle has its velocity fixed by the first two, which a faint target shows only roughly.
+So the Kalman filter may take them as if they had an error (`path_blur`). Its gains then fall off slowly with age, the
+children of one particle go on fanning out, and later frames choose among them.
+
 Doppler beside them, or a motion that is not linear, would give each particle a covariance of its own. The whole
 state is then sampled, which is exact too.
 """
@@ -32,6 +36,7 @@ class Blurs(NamedTuple):
     velocity: float
     amplitude: float | None  # None where it is sampled
     place: float
+    path: float  # in cells
 
 
 def reach_of(blur: float) -> float:
@@ -105,7 +110,7 @@ class GaussiansByAge(Gaussians):
     def __init__(self, model: Model, likelihood: Likelihood, blurs: Blurs) -> None:
         rows = {} if blurs.amplitude is None else {"amplitude variance": amplitude_variance(model, blurs)}
         super().__init__(model, likelihood, blurs, rows | {"age": 0.0})
-        self.gains, self.covariances = kalman_by_age(model, model.max_speed * blurs.velocity, _OLDEST)
+        self.gains, self.covariances = kalman_by_age(model, blurs, _OLDEST)
         self.pull = self._pull_back
 
     def start(self) -> None:
@@ -129,7 +134,7 @@ class GaussiansByAge(Gaussians):
             if self.model.interval == 1:
                 return self.gains
             self._uneven_covariances = self.covariances.copy()
-        gains, older = _kalman_step(self.model, self._uneven_covariances)
+        gains, older = _kalman_step(self.model, self.blurs, self._uneven_covariances)
         self._uneven_covariances[1:] = older[:-1]
         return gains.astype(np.float32)
 
@@ -147,32 +152,34 @@ class GaussiansByAge(Gaussians):
         return np.asarray(states[KINEMATIC] + np.einsum("nij,jn->in", gains, surprises))
 
 
-def kalman_by_age(model: Model, velocity_deviation: float, ages: int) -> tuple[Array, Array]:
+def kalman_by_age(model: Model, blurs: Blurs, ages: int) -> tuple[Array, Array]:
     """For each age, the Kalman gain times a root of the covariance of the next place, and a particle's covariance.
 
     They are (ages, 4, 2) and (ages, 4, 4).
     """
     slope = model.sensor.jacobian
     motion = model.motion
-    unseen = velocity_deviation * model.sensor.hidden_velocity
+    unseen = model.max_speed * blurs.velocity * model.sensor.hidden_velocity
     covariance = unseen @ unseen.T
     gains = np.zeros((ages, KINEMATIC_SIZE, model.frame.axes))
+    error = blurs.path**2 * np.eye(model.frame.axes)
     covariances = []
     for gain in gains:
         covariances.append(covariance)
         covariance = motion.transition @ covariance @ motion.transition.T + motion.covariance
-        variances, directions = np.linalg.eigh(slope @ covariance @ slope.T)
+        variances, directions = np.linalg.eigh(slope @ covariance @ slope.T + error)
         moves = variances > _FIXED
         gain[:, moves] = covariance @ slope.T @ directions[:, moves] / np.sqrt(variances[moves])
         covariance = covariance - gain @ gain.T
     return gains.astype(np.float32), np.array(covariances)
 
 
-def _kalman_step(model: Model, covariances: Array) -> tuple[Array, Array]:
+def _kalman_step(model: Model, blurs: Blurs, covariances: Array) -> tuple[Array, Array]:
     """One step of `kalman_by_age` for all ages at once."""
     slope = model.sensor.jacobian
     motion = model.motion
     predicted = motion.transition @ covariances @ motion.transition.T + motion.covariance
-    variances, directions = np.linalg.eigh(slope @ predicted @ slope.T)
+    error = blurs.path**2 * np.eye(model.frame.axes)
+    variances, directions = np.linalg.eigh(slope @ predicted @ slope.T + error)
     gains = predicted @ slope.T @ directions / np.sqrt(np.where(variances > _FIXED, variances, np.inf))[:, None]
     return gains, predicted - gains @ gains.swapaxes(1, 2)

@@ -11,8 +11,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from tbdrun.arrays import VX, VY, Array, X, Y
+from tbdrun.arrays import VX, VY, Array, Places, X, Y
 from tbdrun.models.belief import Belief
+from tbdrun.models.kernels.polar import Polar, polar_cells
 from tbdrun.models.sensors.base import Blur, GaussianSensor, SensorSpec
 from tbdrun.numerics.random import Random
 from tbdrun.parameters.base import Problem, failure
@@ -100,12 +101,22 @@ class RadarSensor(GaussianSensor):
         self.middle_cell = (self.shape[BEARING] - 1) / 2
         self.boresight = math.radians(parameters.bearing_start % 360) + self.middle_cell * self.bearing_cell
         self.low[RANGE] = max(self.low[RANGE], -parameters.range_start / parameters.range_cell)
+        self._polar = Polar(
+            math.sin(self.boresight),
+            math.cos(self.boresight),
+            float(parameters.range_start),
+            1 / parameters.range_cell,
+            1 / self.bearing_cell,
+            self.middle_cell,
+            1 / self.doppler_cell,
+            float(self.zero),
+        )
 
     def to_cells(self, states: Array) -> Array:
         x = states[X]
         y = states[Y]
-        sine = math.sin(self.boresight)
-        cosine = math.cos(self.boresight)
+        sine = self._polar.sine
+        cosine = self._polar.cosine
         distance = np.sqrt(x * x + y * y)
         cells = np.empty((len(self.shape), *x.shape), distance.dtype)
         cells[RANGE] = (distance - self.parameters.range_start) / self.parameters.range_cell
@@ -114,6 +125,11 @@ class RadarSensor(GaussianSensor):
             rate = (x * states[VX] + y * states[VY]) / np.maximum(distance, 1e-20)
             cells[DOPPLER] = rate / self.doppler_cell + self.zero
         return cells
+
+    def coordinates(self, states: Array) -> Places:
+        cells = np.empty((len(self.shape), states.shape[1]), np.float32)
+        polar_cells(np.ascontiguousarray(states, np.float32), self._polar, cells)
+        return tuple(cells)
 
     def place(self, states: Array, cells: Array) -> None:
         sine, cosine = self._direction(cells)
