@@ -99,6 +99,9 @@ class MarginalFilter(BernoulliFilter):
         self.carried = self._choose_carried()
         self.pull = self.carried.pull
         self.varying |= row_bits(np.arange(STATE_SIZE, model.state.size))
+        # Then `states_at` would draw just the velocities, and a kernel makes the same draws sooner.
+        is_plain = isinstance(model.sensor, ImageSensor) and model.max_speed > 0
+        self._draws_velocity_alone = is_plain and max(model.varying_rows) < AMPLITUDE
 
     def start(self) -> None:
         super().start()
@@ -156,7 +159,7 @@ class MarginalFilter(BernoulliFilter):
 
     def _draw_newborn_velocities(self, states: Array) -> None:
         sensor = self.model.sensor
-        if isinstance(sensor, ImageSensor) and not self.model.motion.extra_rows:  # its place says nothing of them
+        if self._draws_velocity_alone:
             speed = self.carried.reach * self.model.max_speed
             kernels.draw_velocities(states, self.newborn, sensor.axes, speed, self.random.lanes)
         elif self.newborn:

@@ -17,7 +17,6 @@ from tbdrun.numerics.random import Random
 
 # Where responses are written out, particles go through in chunks of this many values, which fit the cache.
 _CHUNK_VALUES = 2**17
-_FAINTEST_TAP = 0.1  # of a stamp's peak
 _FLOAT32 = np.dtype(np.float32)
 
 
@@ -94,16 +93,14 @@ class Likelihood:
         return out[:count], out[count:], outside
 
     def stamp(self, amplitude: float) -> Stamp | None:
-        """The core of a target on the first cell, if `of_stamp` can slide it over the frame."""
+        """A target on the first cell, if `of_stamp` can slide it over the frame."""
         window = self.window
         is_still = any(whole and cells > 1 for whole, cells in zip(window.whole, window.shape, strict=True))
         if is_still or not self._white_scale:
             return None
         origin = tuple(np.zeros((2, 1), np.float32))
-        patch = window.patch(window.around(origin, np.full(1, amplitude * self._white_scale, np.float32)))
-        signal = patch.response.ravel()
-        core = np.abs(signal) >= _FAINTEST_TAP * np.abs(signal).max()
-        return Stamp((patch.corners + patch.steps)[core], signal[core])
+        patch = window.patch(window.around(origin, np.full(1, amplitude, np.float32) * self._white_scale))
+        return Stamp(patch.corners + patch.steps, patch.response.ravel())
 
     def of_stamp(self, stamp: Stamp) -> Array:
         """The log ratio of that target on each cell of the flattened frame, several times sooner than by `evaluate`."""

@@ -3,6 +3,7 @@
 Samples may come in two groups, such as continuing and newborn particles, whose weights lie one after the other.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from tbdrun.numerics.simd_memory import gather, load, store
 from tbdrun.numerics.special import at_least, at_most, exp, total
 
 BLOCK = 1024  # float32 sums stay accurate over this many terms; float64 adds up the blocks
+_SLACK = 1e-6  # of a child, for rounding
 _SIGN = 63  # the last bit of an integer
 Pair = tuple[float, float]  # a value for each group
 
@@ -68,46 +70,45 @@ def exponentiate(log_weights: Array, power: float, weights: Array) -> tuple[int,
 def systematic(weights: Array, density: float, offset: float, count: int) -> Array:
     """The parents of `count` children, which sit at (k + offset) / density along the summed weights."""
     parents = np.zeros(count + 1, np.uint32)
-    select(weights, weights.size, (density / max(count, 1), 0.0), offset, parents)
+    select(weights, weights.size, (density / max(count, 1), 0.0), 1.0, offset, parents)
     return parents[:count]
 
 
 @kernel
-def select(weights: Array, split: int, scales: Pair, offset: float, parents: Array) -> int:
-    """Systematic resampling of two groups, whose weights times their `scales` add up to 1.
+def select(weights: Array, split: int, scales: Pair, share: float, offset: float, parents: Array) -> int:
+    """Systematic resampling of two groups, whose weights times their `scales` add up to `share` and the rest of 1.
 
     `parents` comes as zeros, with one to spare at the end. It gets indices within each group, and the result is how
     many are of the first. With no branch: each parent writes its index at its first child, and a running maximum
     fills the rest.
     """
     count = parents.size - 1
+    border = share * count
+    of_first = math.ceil(border - offset) if border < count - _SLACK else count
     firsts = np.empty(BLOCK, np.uint32)
-    position = -offset  # float64 carries the sum from vector to vector
     for group in range(2):
-        density = scales[group] * count
         own = weights[split:] if group else weights[:split]
-        for start in range(0, own.size if density > 1e-15 else 0, BLOCK):
+        taken = of_first if group else 0
+        children = count - of_first if group else of_first
+        lead = taken + offset - group * border  # from the group's start to its first child
+        position = -lead if lead < 1 - _SLACK else _SLACK - 1  # float64 carries the sum from vector to vector
+        for start in range(0, own.size if children else 0, BLOCK):
             size = min(BLOCK, own.size - start)
             for i in range(0, size, WIDTH):
-                children = load(own, start + i, 0) * density
-                ends = running_sum(children)
+                copies = load(own, start + i, 0) * (scales[group] * count)
+                ends = running_sum(copies)
                 whole = np.floor(position)
-                first = to_int(ceil(at_least(ends - children, 0) + (position - whole))) + np.int32(whole)
-                store(firsts, i, where(children > 0, at_most(at_least(first, 0), count), count))
+                first = to_int(ceil(at_least(ends - copies, 0) + (position - whole))) + np.int32(whole)
+                store(firsts, i, where(copies > 0, at_most(at_least(first, 0), children), children) + taken)
                 position += lane(ends, WIDTH - 1)
             for i in range(size):
-                parents[firsts[i]] = group * split + start + i
-    parents[count] = 0
-    running = full(0)
-    of_first = full(0)
-    for i in range(0, count, WIDTH):
-        running = at_least(running_maximum(load(parents, i, 0)), full(lane(running, WIDTH - 1)))
-        of_first += where(running < split, full(1), 0)
-        store(parents, i, where(running < split, running, running - split))
-    found = 0
-    for k in range(WIDTH):
-        found += lane(of_first, k)
-    return min(found, count)  # the lanes past the end repeat the last parent
+                parents[firsts[i]] = start + i
+        parents[taken + children] = 0  # where those with no child wrote
+        running = full(0)
+        for i in range(taken, taken + children, WIDTH):
+            running = at_least(running_maximum(load(parents, i, 0)), full(lane(running, WIDTH - 1)))
+            store(parents[: taken + children], i, running)
+    return of_first
 
 
 def row_bits(rows: Array) -> int:

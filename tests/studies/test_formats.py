@@ -47,6 +47,15 @@ def test_the_same_seed_still_gives_the_stored_trials(tmp_path, stored):
     assert np.isclose(rows(tmp_path).score, rows(stored).score, atol=1e-3).mean() > 0.9  # processors differ
 
 
+def test_particle_filters_still_draw_what_format_1_drew(tmp_path):
+    stored = pd.read_csv(DATA / "format-1-particles" / "scores.csv")
+    fresh = tbdrun.simulate(DATA / "format-1-particles" / "scenario.yaml", trials=4, jobs=1, out=tmp_path).trials()
+    both = stored.merge(fresh, on=["filter", "trial", "frame"], validate="one_to_one")
+    is_same = (both.score_x - both.score_y).abs() < 1e-3
+    assert len(both) == len(stored)
+    assert is_same.groupby(both["filter"]).mean().min() > 0.7  # on another processor a trial may go its own way
+
+
 def test_a_stored_study_is_extended_with_nothing_run_twice(tmp_path, stored, ran):
     folder = shutil.copytree(stored, tmp_path / "copy")
     extend(folder, trials=6, overrides={"gate": 1, "filters.peak": {"type": "peak"}})

@@ -9,7 +9,6 @@ from pydantic import Field, SerializeAsAny
 
 from tbdrun.arrays import Array
 from tbdrun.filters.kernels import proposals
-from tbdrun.models.likelihood import Likelihood
 from tbdrun.models.model import Model
 from tbdrun.numerics.random import Random
 from tbdrun.parameters.component import ComponentSpec, Family, Part
@@ -34,9 +33,6 @@ class Births(Part, ABC):
     def __init__(self, parameters: Any, model: Model) -> None:
         self.parameters = parameters
         self.model = model
-
-    def share(self, likelihood: Likelihood) -> None:
-        """The filter loads each frame into this before it asks for births."""
 
     @abstractmethod
     def propose(self, frame: Array, count: int, random: Random) -> tuple[Array, Array | None]:
@@ -78,7 +74,9 @@ class GuidedBirths(Births):
         """Share the births among the `chosen` cells by their `chances`, uniformly within each cell."""
         cells = np.empty((len(self._box), count), np.float32)
         log_weights = np.empty(count, np.float32)
-        proposals.scatter(chosen.indices, chances, chosen.prior, self._box, random.lanes, cells, log_weights)
+        lanes = random.lanes  # first, as the generator seeds them on first use
+        offset = random.generator.random()
+        proposals.scatter(chosen.indices, chances, chosen.prior, self._box, offset, lanes, cells, log_weights)
         if not self.model.has_uniform_births:
             log_weights += np.asarray(self.model.log_birth_density(cells))
         return self.model.states_at(cells, random), log_weights

@@ -8,7 +8,7 @@ from pydantic import Field
 from tbdrun.arrays import Array
 from tbdrun.filters.births.base import BirthSpec, GuidedBirths
 from tbdrun.filters.kernels import proposals
-from tbdrun.models.likelihood import Likelihood, Stamp
+from tbdrun.models.likelihood import Likelihood
 from tbdrun.models.model import Model
 from tbdrun.numerics.random import Random
 from tbdrun.parameters.limits import Rate
@@ -33,19 +33,14 @@ class MatchedBirths(GuidedBirths):
         self.centres = tuple(np.array(np.unravel_index(self.candidates, model.sensor.shape), np.float32))
         probe = min(model.amplitude, model.noise.amplitude(self.BRIGHTEST_PROBE_DB))
         self.probes = np.full(self.candidates.size, probe, np.float32)
-        self._stamp: Stamp | None = None
-
-    def share(self, likelihood: Likelihood) -> None:
-        if self.candidates.size == math.prod(self.model.sensor.shape):
-            self._stamp = likelihood.stamp(float(self.probes[0]))
-        if self._stamp:
-            self.likelihood = likelihood
+        is_everywhere = self.candidates.size == math.prod(model.sensor.shape)
+        self._stamp = self.likelihood.stamp(probe) if is_everywhere else None
 
     def propose(self, frame: Array, count: int, random: Random) -> tuple[Array, Array]:
+        self.likelihood.load(frame)
         if self._stamp:
             evidence = self.likelihood.of_stamp(self._stamp)
         else:
-            self.likelihood.load(frame)
             evidence, _ = self.likelihood.evaluate(self.centres, self.probes)
         proposals.to_chances(evidence, self.SOFTENING, self.prior, self.parameters.uniform_share)
         return self.draw(self.everywhere, evidence, count, random)

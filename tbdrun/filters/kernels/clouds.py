@@ -22,8 +22,8 @@ SPREAD = STATE_SIZE  # the entry of an estimate that follows the state
 @kernel
 def combine(
     first: Array, second: Array, log_scales: Pair, power: float, weights: Array
-) -> tuple[float, float, Pair, int]:
-    """From log weights: the log total, the effective size, the scales and the heaviest particle."""
+) -> tuple[float, float, Pair, float, int]:
+    """From log weights: the log total, the effective size, the scales, the first's share and the heaviest particle."""
     heaviest, peak, sum_0, squares_0 = exponentiate(first, power, weights[: first.size])
     other, other_peak, sum_1, squares_1 = exponentiate(second, power, weights[first.size :])
     level_0 = power * (peak + log_scales[0])
@@ -34,7 +34,8 @@ def combine(
     whole = scale_0 * sum_0 + scale_1 * sum_1
     ess = whole * whole / (scale_0 * scale_0 * squares_0 + scale_1 * scale_1 * squares_1)
     heaviest = heaviest if level_0 >= level_1 else first.size + other
-    return top + math.log(whole), ess, (scale_0 / whole, scale_1 / whole), heaviest
+    scales = (scale_0 / whole, scale_1 / whole)
+    return top + math.log(whole), ess, scales, scales[0] * sum_0, heaviest
 
 
 @kernel

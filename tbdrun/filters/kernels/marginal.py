@@ -112,5 +112,5 @@ def draw_velocities(states: Array, count: int, axes: int, speed: float, lanes: A
     for row in range(VX, 2 * axes, 2):
         for i in range(states.shape[1] - count, states.shape[1], WIDTH):
             random, uniforms = next_uniforms(random)
-            store(states, (row, i), speed * (2 * uniforms - 1))
+            store(states, (row, i), full(-speed) + (2 * speed) * uniforms)
     write_state(lanes, random)

@@ -57,7 +57,14 @@ def _largest(values: Array, ranks: Array, chosen: Array) -> None:
 
 @kernel
 def scatter(
-    indices: Array, chances: Array, prior: Array, box: Array, lanes: Array, cells: Array, log_weights: Array
+    indices: Array,
+    chances: Array,
+    prior: Array,
+    box: Array,
+    offset: float,
+    lanes: Array,
+    cells: Array,
+    log_weights: Array,
 ) -> None:
     """Deal births systematically to the cells at `indices`, and uniformly within each, as far as it lies in `box`.
 
@@ -65,13 +72,10 @@ def scatter(
     """
     count = log_weights.size
     random = read_state(lanes)
-    random, uniforms = next_uniforms(random)
-    offset = float(lane(uniforms, 0))
-    within = np.empty((len(cells), count), np.float32)  # drawn first, so that rounding cannot shift the stream
-    for axis in range(len(cells)):
-        for i in range(0, count, WIDTH):
-            random, uniforms = next_uniforms(random)
-            store(within, (axis, i), uniforms)
+    within = np.empty(cells.size, np.float32)  # drawn first, so that rounding cannot shift the stream
+    for i in range(0, within.size, WIDTH):
+        random, uniforms = next_uniforms(random)
+        store(within, i, uniforms)
     write_state(lanes, random)
     whole = 0.0
     for k in range(chances.size):
@@ -92,7 +96,7 @@ def scatter(
                 first = cell - 0.5 if cell - 0.5 > box[axis, LOWEST] else box[axis, LOWEST]
                 last = cell + 0.5 if cell + 0.5 < box[axis, HIGHEST] else box[axis, HIGHEST]
                 for i in range(start, end, WIDTH):  # what spills is written again for the next cell
-                    store(cells, (axis, i), first + (last - first) * load(within, (axis, i), 0))
+                    store(cells, (axis, i), first + (last - first) * load(within, axis * count + i, 0))
             for i in range(start, end, WIDTH):
                 store(log_weights, i, full(prior[k] * whole / chances[k]))
             start = end
@@ -103,7 +107,9 @@ def scatter(
 
 @kernel
 def to_chances(log_ratios: Array, power: float, prior: Array, share: float) -> None:
-    """In place: a `share` by the prior, and the rest by the ratios to this power."""
+    """In place, and not normalised: a `share` by the prior, and the rest by the ratios to this power."""
     _, _, whole, _ = exponentiate(log_ratios, power, log_ratios)
     for i in range(0, prior.size, WIDTH):
-        store(log_ratios, i, (1 - share) / whole * load(log_ratios, i, 0) + share * load(prior, i, 0))
+        store(log_ratios, i, (1 - share) / (share * whole) * load(log_ratios, i, 0))
+    for i in range(0, prior.size, WIDTH):  # apart, as a fused multiply and add would change stored trials
+        store(log_ratios, i, load(log_ratios, i, 0) + load(prior, i, 0))

@@ -41,7 +41,7 @@ class Cloud:
         self.first = first = groups[0]
         self.second = second = groups[1] if len(groups) > 1 else _no_group(len(first.states), len(first.cells))
         self.weights = np.empty(first.log_weights.size + second.log_weights.size, np.float32)
-        self.log_total, self.ess, self.scales, self._heaviest = clouds.combine(
+        self.log_total, self.ess, self.scales, self._share, self._heaviest = clouds.combine(
             first.log_weights, second.log_weights, (first.log_scale, second.log_scale), 1.0, self.weights
         )
 
@@ -69,12 +69,13 @@ class Cloud:
         second = self.second
         weights = self.weights
         scales = self.scales
+        share = self._share
         if power != 1:
             weights = np.empty(weights.size, np.float32)
             log_scales = (first.log_scale, second.log_scale)
-            _, _, scales, _ = clouds.combine(first.log_weights, second.log_weights, log_scales, power, weights)
+            _, _, scales, share, _ = clouds.combine(first.log_weights, second.log_weights, log_scales, power, weights)
         self.parents = parents = np.zeros(count + 1, np.uint32)
-        self.of_first = sampling.select(weights, first.log_weights.size, scales, offset, parents)
+        self.of_first = sampling.select(weights, first.log_weights.size, scales, share, offset, parents)
         self.children = children = np.empty((len(first.states), count), np.float32)
         sampling.take_columns(first.states, second.states, self.varying, parents, self.of_first, children)
         return children

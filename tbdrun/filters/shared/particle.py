@@ -125,4 +125,3 @@ class BirthsFilter(ParticleFilter):
     def __init__(self, parameters: Any, model: Model) -> None:
         super().__init__(parameters, model)
         self.births = build_births(parameters.birth, model)
-        self.births.share(self.likelihood)
