@@ -7,7 +7,7 @@ demo: .venv/.run  ## A short SAR sweep, at one false-alarm rate
 	$(BIN)/tbdrun sweep sar --snr 4:14:2 --trials 40 --pfa 0.01 --noise-trials 60
 
 test: lint  ## Lint, types and tests
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 lint: .venv/.dev
 	$(BIN)/ruff check

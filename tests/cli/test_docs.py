@@ -22,7 +22,7 @@ def blocks(page):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if {"sh", "python"} & dict(blocks(page)).keys()], ids=lambda p: p.name
 )
-def test_the_commands_run(page, tmp_path, monkeypatch):
+def test_the_commands_run(page, tmp_path, monkeypatch, no_pictures):
     monkeypatch.chdir(tmp_path)
     for language, code in blocks(page):
         if language == "python":

@@ -153,14 +153,21 @@ def test_a_path_is_relative_to_its_file(read, tmp_path):
     assert (changed.noise.path, changed.noise.law.sigma) == (Path.cwd() / "here.npy", 3)
 
 
+@pytest.fixture(scope="module")
+def validator():
+    schema = json.loads(cli("schema").stdout)
+    kind = jsonschema.validators.validator_for(schema)
+    kind.check_schema(schema)
+    return kind(schema)
+
+
 @pytest.mark.parametrize("name", bundled())
-def test_bundled_scenarios_survive_storage_and_fit_the_schema(name, read):
+def test_bundled_scenarios_survive_storage_and_fit_the_schema(name, read, validator):
     scenario = load_scenario(name)
     assert read(yaml.safe_dump(scenario.to_dict(), sort_keys=False)) == scenario
-    schema = json.loads(cli("schema").stdout)
-    jsonschema.validate(scenario.to_dict(), schema)
+    validator.validate(scenario.to_dict())
     with pytest.raises(jsonschema.ValidationError):
-        jsonschema.validate({**scenario.to_dict(), "noise": {"type": "k", "shap": 1}}, schema)
+        validator.validate({**scenario.to_dict(), "noise": {"type": "k", "shap": 1}})
 
 
 anything = st.recursive(
