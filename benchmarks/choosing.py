@@ -20,7 +20,7 @@ PAGE = "choosing-a-filter.md"
 OUT = ROOT / "results" / "choosing"
 PFA = 0.01
 STEP_DB = 1.5
-DUEL_TRIALS = 300
+DUEL_TRIALS = 800
 SMOOTHED = ("marginal", "bernoulli", "existence", "likelihood-ratio", "viterbi")
 
 
