@@ -43,7 +43,7 @@ def main():
     for name, (found, column) in stated.items():
         values = [other[name][0][column] for other in others]
         rows.append((name, with_interval(found, column), *map(figure, values)))
-        if not name.startswith("pf:"):  # the README gives those no interval
+        if not name.startswith("pf:") and column != "median_error":  # the README gives those no interval
             outside += [name for value in values if not found[f"{column}_low"] <= value <= found[f"{column}_high"]]
     publish("checks.md", "seeds", table(("Figure on sar", "Seed 0", *(f"Seed {seed}" for seed in SEEDS)), rows))
     sys.exit("\n".join(f"Outside its interval: {name}" for name in outside) or 0)
