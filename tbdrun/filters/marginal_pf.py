@@ -18,12 +18,13 @@ from tbdrun.arrays import AMPLITUDE, COMMON, KINEMATIC, STATE_SIZE, Array, Place
 from tbdrun.filters.bernoulli_pf import BernoulliFilter
 from tbdrun.filters.births.base import BIRTHS, AnyBirth
 from tbdrun.filters.kernels import marginal as kernels
-from tbdrun.filters.shared.carried import Blurs, Carried, GaussiansByAge, usual_amplitude_blur
+from tbdrun.filters.shared.carried import Blurs, Carried, GaussiansByAge, TurningGaussians, usual_amplitude_blur
 from tbdrun.filters.shared.cloud import Cloud, Group
 from tbdrun.filters.shared.linearised import LinearisedGaussians, usual_place_blur
 from tbdrun.filters.shared.particle import ParticleSpec
 from tbdrun.models.belief import Belief
 from tbdrun.models.model import Model
+from tbdrun.models.motion.switching import Switching
 from tbdrun.models.noise.shared.white import WhiteNoise
 from tbdrun.models.sensors.image import ImageSensor
 from tbdrun.models.window import Window
@@ -52,7 +53,7 @@ class MarginalFilter(BernoulliFilter):
             le=0.57,
             description="Standard deviation of each Gaussian in the mixture that stands for the uniform velocity "
             "prior, as a share of `max_speed`. 0 is the exact prior, which is always used on three axes and with "
-            "a motion other than `constant_velocity`.",
+            "a motion other than `constant_velocity`, unless that takes `path_blur`.",
         )
         amplitude_blur: float | None = Field(
             None,
@@ -77,8 +78,8 @@ class MarginalFilter(BernoulliFilter):
             le=2,
             description="The error with which a particle's Kalman filter takes its sampled places, so that later "
             "frames can still correct its velocity: in cells up to 0 dB, and less in step with a larger amplitude. "
-            "0 is exact, and 0.6 makes the most of few particles. It takes what `velocity_blur` takes, and is not "
-            "used beside `place_blur`.",
+            "0 is exact, and 0.6 makes the most of few particles. It takes `constant_velocity` on at most two axes, "
+            "or `switching` on an `image`, and is not used beside `place_blur`.",
         )
         tempering: float = Field(
             0.7,
@@ -172,12 +173,13 @@ class MarginalFilter(BernoulliFilter):
     def _choose_carried(self) -> Carried:
         model = self.model
         asked = self.parameters
+        blurs = Blurs(asked.velocity_blur, amplitude=None, place=0.0, path=_path_error(asked, model))
+        if asked.path_blur and type(model.motion) is Switching and isinstance(model.sensor, ImageSensor):
+            return TurningGaussians(model, self.likelihood, blurs)
         if not (model.motion.is_linear and model.frame.axes == 2):
             return Carried(model, self.likelihood)
         if isinstance(model.noise, WhiteNoise) and not model.echo.shape:
             blurs = _blurs_in_white_noise(asked, model, model.noise.deviation)
-        else:
-            blurs = Blurs(asked.velocity_blur, amplitude=None, place=0.0, path=_path_error(asked, model))
         return (LinearisedGaussians if blurs.place else GaussiansByAge)(model, self.likelihood, blurs)
 
 

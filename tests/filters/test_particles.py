@@ -176,6 +176,28 @@ def test_a_blurred_path_keeps_the_spread_of_the_prior(interval):
     np.testing.assert_allclose(np.var(states[:4], axis=1) + np.diag(own), np.diag(expected), rtol=0.03)
 
 
+@pytest.mark.parametrize("interval", [1, 1.7])
+def test_a_blurred_path_turns_as_the_motion_does(interval):
+    motion = {"type": "switching", "rates": [0, 6, -12], "p_switch": 0.2, "q": 0.01}
+    spec = {"type": "marginal_pf", "path_blur": 0.6, "velocity_blur": 0}
+    carried = Trials(small(filters={"f": spec}, snr_db=0, target__motion=motion)).filters["f"].carried
+    model = carried.model
+    states = np.zeros((model.state.size, 40_000), np.float32)
+    states[1] = 0.5
+    sampled = states.copy()
+    random = Random("turn")
+    carried.start()
+    model.set_interval(interval)
+    for _ in range(6):
+        carried.advance(states, random)
+        model.advance(sampled, random)
+    own = np.diag((carried.covariances if interval == 1 else carried._uneven_covariances)[6])
+    assert own[0] > 0.1
+    for blurred, exact in zip(states[:4], sampled[:4], strict=True):
+        assert abs(blurred.mean() - exact.mean()) < 4 * np.hypot(stats.sem(blurred), stats.sem(exact))
+    np.testing.assert_allclose(np.var(states[:4], axis=1) + own, np.var(sampled[:4], axis=1), rtol=0.05)
+
+
 def test_a_blurred_path_finds_a_straight_target_with_fewer_particles():
     filters = {f"{blur}": {"type": "marginal_pf", "particles": 2000, "path_blur": blur} for blur in (0, 0.6)}
     scenario = tbdrun.load_scenario("sea-clutter", {"snr_db": 5, "filters": filters})

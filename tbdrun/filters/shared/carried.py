@@ -10,7 +10,7 @@ So the Kalman filter may take them as if they had an error (`path_blur`). Its ga
 children of one particle go on fanning out, and later frames choose among them.
 
 Doppler beside them, or a motion that is not linear, would give each particle a covariance of its own. The whole
-state is then sampled, which is exact too.
+state is then sampled, which is exact too. A blurred path that turns borrows the gains of a straight one.
 """
 
 import math
@@ -24,6 +24,9 @@ from tbdrun.filters.kernels import marginal as kernels
 from tbdrun.filters.shared.lineage import Pull
 from tbdrun.models.likelihood import Likelihood
 from tbdrun.models.model import Model
+from tbdrun.models.motion.base import Motion
+from tbdrun.models.motion.constant_velocity import ConstantVelocity
+from tbdrun.models.motion.switching import Switching
 from tbdrun.numerics.random import Random
 
 _OLDEST = 200  # the gain has settled by then
@@ -110,8 +113,13 @@ class GaussiansByAge(Gaussians):
     def __init__(self, model: Model, likelihood: Likelihood, blurs: Blurs) -> None:
         rows = {} if blurs.amplitude is None else {"amplitude variance": amplitude_variance(model, blurs)}
         super().__init__(model, likelihood, blurs, rows | {"age": 0.0})
-        self.gains, self.covariances = kalman_by_age(model, blurs, _OLDEST)
+        self.gains, self.covariances = kalman_by_age(model, self.linear_motion, blurs, _OLDEST)
         self.pull = self._pull_back
+
+    @property
+    def linear_motion(self) -> Motion:
+        """What the Kalman filter takes the next step to be."""
+        return self.model.motion
 
     def start(self) -> None:
         self._uneven_covariances: Array | None = None
@@ -134,7 +142,7 @@ class GaussiansByAge(Gaussians):
             if self.model.interval == 1:
                 return self.gains
             self._uneven_covariances = self.covariances.copy()
-        gains, older = _kalman_step(self.model, self.blurs, self._uneven_covariances)
+        gains, older = _kalman_step(self.model, self.linear_motion, self.blurs, self._uneven_covariances)
         self._uneven_covariances[1:] = older[:-1]
         return gains.astype(np.float32)
 
@@ -152,13 +160,32 @@ class GaussiansByAge(Gaussians):
         return np.asarray(states[KINEMATIC] + np.einsum("nij,jn->in", gains, surprises))
 
 
-def kalman_by_age(model: Model, blurs: Blurs, ages: int) -> tuple[Array, Array]:
+class TurningGaussians(GaussiansByAge):
+    """The turn rate is sampled too. In an image the covariance is the same on both axes, so a turn hardly alters it."""
+
+    def __init__(self, model: Model, likelihood: Likelihood, blurs: Blurs) -> None:
+        self._straight = ConstantVelocity(model.motion.parameters, model.motion.axes, model.period)
+        super().__init__(model, likelihood, blurs)
+        self.pull = None
+
+    @property
+    def linear_motion(self) -> Motion:
+        return self._straight.over(self.model.interval)
+
+    def advance(self, states: Array, random: Random) -> None:
+        motion = self.model.motion
+        assert isinstance(motion, Switching)
+        motion.turn(states, random)
+        kernels.advance(states, self._next_gains(), 0.0, random.lanes)  # no time passes: only the gains' part is added
+        self.model.walk_amplitudes(states, random)
+
+
+def kalman_by_age(model: Model, motion: Motion, blurs: Blurs, ages: int) -> tuple[Array, Array]:
     """For each age, the Kalman gain times a root of the covariance of the next place, and a particle's covariance.
 
     They are (ages, 4, 2) and (ages, 4, 4).
     """
     slope = model.sensor.jacobian
-    motion = model.motion
     unseen = model.max_speed * blurs.velocity * model.sensor.hidden_velocity
     covariance = unseen @ unseen.T
     gains = np.zeros((ages, KINEMATIC_SIZE, model.frame.axes))
@@ -174,10 +201,9 @@ def kalman_by_age(model: Model, blurs: Blurs, ages: int) -> tuple[Array, Array]:
     return gains.astype(np.float32), np.array(covariances)
 
 
-def _kalman_step(model: Model, blurs: Blurs, covariances: Array) -> tuple[Array, Array]:
+def _kalman_step(model: Model, motion: Motion, blurs: Blurs, covariances: Array) -> tuple[Array, Array]:
     """One step of `kalman_by_age` for all ages at once."""
     slope = model.sensor.jacobian
-    motion = model.motion
     predicted = motion.transition @ covariances @ motion.transition.T + motion.covariance
     error = blurs.path**2 * np.eye(model.frame.axes)
     variances, directions = np.linalg.eigh(slope @ predicted @ slope.T + error)

@@ -49,7 +49,11 @@ class Switching(Turning):
         states[MODE] = np.minimum(np.floor(random.uniform(states.shape[1]) * self.rates.size), self.rates.size - 1)
 
     def advance(self, states: Array, random: Random) -> None:
-        _advance(states, self._transitions, self.p_switch, self.root, random.lanes)
+        _advance(states, self._transitions, self.p_switch, self.root, True, random.lanes)
+
+    def turn(self, states: Array, random: Random) -> None:
+        """`advance` with no disturbance."""
+        _advance(states, self._transitions, self.p_switch, self.root, False, random.lanes)
 
     def path(self, start: Array, frames: range, generator: np.random.Generator) -> Array:
         steps = len(frames) - 1
@@ -59,7 +63,7 @@ class Switching(Turning):
 
 
 @kernel
-def _advance(states: Array, transitions: Array, p_switch: float, root: Array, lanes: Array) -> None:
+def _advance(states: Array, transitions: Array, p_switch: float, root: Array, disturbs: bool, lanes: Array) -> None:
     count = len(transitions)
     random = read_state(lanes)
     for i in range(0, states.shape[1], WIDTH):
@@ -78,7 +82,9 @@ def _advance(states: Array, transitions: Array, p_switch: float, root: Array, la
         vx = load(states, (VX, i), 0)
         vy = load(states, (VY, i), 0)
         for row, own, other in ((int(X), vx, 0 - vy), (int(Y), vy, vx)):
-            random, first, second = next_normals(random)
+            first = second = full(0.0)
+            if disturbs:
+                random, first, second = next_normals(random)
             step = along * own + aside * other + root[X, X] * first
             store(states, (row, i), load(states, (row, i), 0) + step)
             store(states, (row + 1, i), cosine * own + sine * other + (root[VX, X] * first + root[VX, VX] * second))
