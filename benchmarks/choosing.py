@@ -60,10 +60,11 @@ def at_half(results):
 
 
 def cpu_ms(scenario, label):
-    """Measured apart, in one process, so that the other workers do not slow it."""
+    """Measured apart, in one process, and as the least of a few runs, so that other work does not slow it."""
     trials = Trials(tbdrun.load_scenario(scenario, None, [label]))
     trials.warm_up()
-    return figure(1000 * trials.run(Batch(0, Kind.TARGET, 0, 8)).cpu_seconds.sum(axis=(1, 2)).mean(), 2)
+    runs = (trials.run(Batch(0, Kind.TARGET, 0, 4)) for _ in range(5))
+    return figure(1000 * min(run.cpu_seconds.sum(axis=(1, 2)).mean() for run in runs), 2)
 
 
 def rank(name):

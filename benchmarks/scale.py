@@ -1,6 +1,7 @@
 """How time and memory grow, how long the command takes to start, and where the time goes."""
 
 import cProfile
+import gc
 import os
 import pstats
 import re
@@ -8,10 +9,12 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections import Counter
 from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+from numba.core.registry import CPUDispatcher
 
 import tbdrun
 from benchmarks.common import hardware, publish, table
@@ -108,6 +111,15 @@ def start_up():
     publish("speed.md", "start-up", table(("Command", "Wall seconds"), rows))
 
 
+def seconds_by_kernel(profiler):
+    compiled = {cProfile.label(one.py_func.__code__) for one in gc.get_objects() if type(one) is CPUDispatcher}
+    found = Counter()
+    for label, (_, _, seconds, *_) in pstats.Stats(profiler).stats.items():
+        if label in compiled:
+            found[label[-1].lstrip("_")] += seconds
+    return found
+
+
 def profile():
     """Shares of a trial by kernel. The profiler slows Python, so the rest is taken from a run without it."""
     rows = []
@@ -126,14 +138,10 @@ def profile():
         runner.run(batch._replace(stop=2))
         whole = runner.run(batch).seconds
         profiler.runcall(runner.run, batch)
-        kernels = {
-            function: seconds
-            for (file, _, function), (_, _, seconds, *_) in pstats.Stats(profiler).stats.items()
-            if Path(file).parent.name == "kernels" or Path(file).name == "weights.py"
-        }
-        largest = sorted(kernels.items(), key=lambda item: -item[1])[:4]
+        kernels = seconds_by_kernel(profiler)
+        largest = kernels.most_common(4)
         shares = ", ".join(f"{function} {seconds / whole:.0%}" for function, seconds in largest)
-        others = sum(kernels.values()) - sum(seconds for _, seconds in largest)
+        others = sum(seconds for _, seconds in kernels.most_common()[4:])
         rows.append(
             (
                 f"{name} {label}",

@@ -6,6 +6,8 @@ from scipy.special import expit, logsumexp
 import tbdrun
 from benchmarks.peers import plain
 from tbdrun.filters import build_filter
+from tbdrun.models.kernels.geometry import RULED_OUT
+from tbdrun.models.kernels.prior import rule_out_slow
 from tbdrun.numerics.random import Random
 from tbdrun.simulation.trial import Trials
 from tbdrun.simulation.world import Kind
@@ -155,6 +157,15 @@ def test_a_stamp_has_the_ratios_of_the_cells_centres(sensor):
     expected = likelihood.log_ratio(np.indices(frame.shape), 4.0).ravel()
     likelihood.load(np.float32(frame))
     np.testing.assert_allclose(likelihood.of_stamp(likelihood.stamp(4.0)), expected, atol=1e-4)
+
+
+def test_slow_particles_are_ruled_out_and_counted_once():
+    vx, vy, log_ratios = Random("slow").normal(3, 101)
+    log_ratios[::3] = RULED_OUT
+    expected = np.where(np.hypot(vx, vy) < 0.8, np.float32(RULED_OUT), log_ratios)
+    changed = np.count_nonzero(expected != log_ratios)
+    assert rule_out_slow(vx, vy, 0.8, log_ratios) == changed > 0
+    np.testing.assert_array_equal(log_ratios, expected)
 
 
 @pytest.mark.parametrize("interval", [1, 1.7])

@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator
 from typing import Any, Literal
 
-import numpy as np
 from pydantic import Field
 
 from tbdrun.arrays import AMPLITUDE, COMMON, VX, VY, Array, Places
@@ -16,7 +15,7 @@ from tbdrun.filters.shared.lineage import Lineage, Pull
 from tbdrun.filters.shared.smoothing import SmoothingFilter, SmoothingSpec
 from tbdrun.filters.shared.windowed import WindowedFilter, WindowedSpec
 from tbdrun.models.belief import Belief
-from tbdrun.models.kernels.geometry import RULED_OUT
+from tbdrun.models.kernels.prior import rule_out_slow
 from tbdrun.models.likelihood import Likelihood
 from tbdrun.models.model import Model
 from tbdrun.numerics.random import Random
@@ -82,9 +81,7 @@ class ParticleFilter(WindowedFilter, SmoothingFilter):
         cells = self.model.sensor.coordinates(states[COMMON])
         log_ratios, gone = self.log_ratios(states, cells)
         if self.model.min_speed:
-            too_slow = np.flatnonzero(states[VX] ** 2 + states[VY] ** 2 < self.model.min_speed**2)
-            gone += int(np.count_nonzero(log_ratios[too_slow] > RULED_OUT))
-            log_ratios[too_slow] = RULED_OUT
+            gone += rule_out_slow(states[VX], states[VY], self.model.min_speed, log_ratios)
         if log_weights is not None:
             log_ratios += log_weights
         return Group(states, cells, log_ratios, -math.log(log_ratios.size)), gone / log_ratios.size

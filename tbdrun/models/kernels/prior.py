@@ -1,13 +1,14 @@
-"""Drawing particles from a box, and the changes in their amplitudes. `lanes` is the state of the random stream."""
+"""The prior: drawing from a box, walking amplitudes, and a least speed. `lanes` is the state of the random stream."""
 
 import numpy as np
 
 from tbdrun.arrays import COLUMN, ROW, Array, X, Y
+from tbdrun.models.kernels.geometry import RULED_OUT
 from tbdrun.numerics.jit import kernel
 from tbdrun.numerics.random import next_normals, next_uniforms, read_state, write_state
-from tbdrun.numerics.simd import WIDTH, full, magnitude, sqrt
+from tbdrun.numerics.simd import WIDTH, full, magnitude, sqrt, where
 from tbdrun.numerics.simd_memory import load, store
-from tbdrun.numerics.special import log
+from tbdrun.numerics.special import log, total
 
 
 @kernel
@@ -60,3 +61,17 @@ def fade(amplitudes: Array, shape: int, lanes: Array) -> Array:
         store(out, i, load(amplitudes, i, 0) * sqrt(magnitude(log(product)) * (1 / shape)))
     write_state(lanes, random)
     return out
+
+
+@kernel
+def rule_out_slow(vx: Array, vy: Array, least_speed: float, log_ratios: Array) -> int:
+    """In place. Counts those that were not ruled out before."""
+    counts = full(0.0)
+    for i in range(0, log_ratios.size, WIDTH):
+        across = load(vx, i, 0)
+        down = load(vy, i, 0)
+        before = load(log_ratios, i, RULED_OUT)
+        is_slow = across * across + down * down < least_speed * least_speed
+        counts += where(is_slow, where(before > RULED_OUT, 1, 0), 0)
+        store(log_ratios, i, where(is_slow, RULED_OUT, before))
+    return int(total(counts))
