@@ -74,7 +74,8 @@ def row_of(case, results):
 
 def publish_rows(rows):
     intro = (
-        "**Against direct counts** at the same threshold. The highest counted scores are kept in "
+        "**Against direct counts** at the same threshold. A run that was asked for a rate too low to count is "
+        "compared higher up its curve. The highest counted scores are kept in "
         "`results/reference/rare/`, and the part `recount` runs as many trials again."
     )
     report("counts", intro, table(["Filter", "Asked for", "Threshold", "Weighted", "Counted", "Alarms"], rows))

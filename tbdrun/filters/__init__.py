@@ -1,14 +1,24 @@
 """The filters, each in the file named after its type. A filter sees frames and its assumed model, never the truth."""
 
 from collections.abc import Mapping
-from typing import Protocol
+from typing import Any, Protocol
 
 from tbdrun.filters.base import Estimate, Filter, FilterSpec
 from tbdrun.filters.shared.several import MultiFilter, Track
 from tbdrun.models.belief import Belief
 from tbdrun.models.model import Model
 
-__all__ = ["Estimate", "Filter", "MultiFilter", "Track", "build_filter", "why_times_must_be_even"]
+__all__ = [
+    "Estimate",
+    "Filter",
+    "MultiFilter",
+    "Track",
+    "build_filter",
+    "warning_of_idle_keys",
+    "why_times_must_be_even",
+]
+
+_BLURS = ("amplitude_blur", "place_blur", "path_blur")
 
 
 class FilterSource(Protocol):
@@ -24,6 +34,17 @@ def build_filter(scenario: FilterSource, label: str) -> Filter:
     spec = scenario.filters[label]
     built: Filter = spec.part_class(spec, Model(scenario.belief(label)))
     return built
+
+
+def warning_of_idle_keys(scenario: FilterSource, label: str) -> str | None:
+    """Whether a blur applies depends on the whole model, so a key that has no effect is no error."""
+    spec = scenario.filters[label]
+    if spec.type != "marginal_pf" or not any(getattr(spec, key) for key in _BLURS):
+        return None
+    built: Any = build_filter(scenario, label)
+    if not built.idle_keys:
+        return None
+    return f"{label}: {' and '.join(built.idle_keys)} cannot be used with this model, and had no effect."
 
 
 def why_times_must_be_even(scenario: FilterSource, label: str) -> str | None:

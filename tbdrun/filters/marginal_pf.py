@@ -69,8 +69,8 @@ class MarginalFilter(BernoulliFilter):
             le=1,
             description="The most that a particle's place is left open for later frames to settle, as a share of the "
             "`blur` of an `image` sensor; 0 samples it exactly. It takes what `amplitude_blur` takes. "
-            "Default: 0 unless the amplitude is carried, and then up to 0.7, less for a brighter target or more "
-            "particles.",
+            "Default: 0 unless the amplitude is carried and `path_blur` is 0, and then up to 0.7, less for a brighter "
+            "target or more particles.",
         )
         path_blur: float = Field(
             0.0,
@@ -103,6 +103,17 @@ class MarginalFilter(BernoulliFilter):
         # Then `states_at` would draw just the velocities, and a kernel makes the same draws sooner.
         is_plain = isinstance(model.sensor, ImageSensor) and model.max_speed > 0
         self._draws_velocity_alone = is_plain and max(model.varying_rows) < AMPLITUDE
+
+    @property
+    def idle_keys(self) -> list[str]:
+        """The blurs that were asked for, and for which this model has no use."""
+        blurs = self.carried.blurs
+        used = {
+            "amplitude_blur": blurs.amplitude is not None,
+            "place_blur": blurs.place > 0,
+            "path_blur": blurs.path > 0 and not blurs.place,
+        }
+        return [key for key, is_used in used.items() if getattr(self.parameters, key) and not is_used]
 
     def start(self) -> None:
         super().start()
@@ -191,7 +202,7 @@ def _blurs_in_white_noise(asked: MarginalFilter.Parameters, model: Model, deviat
     if AMPLITUDE in model.varying_rows and asked.amplitude_blur != 0:
         amplitude = asked.amplitude_blur or usual_amplitude_blur(model.amplitudes, unit_energy, crowding)
     place = asked.place_blur
-    if place is None and amplitude is not None:
+    if place is None and amplitude is not None and not asked.path_blur:
         place = usual_place_blur(unit_energy * model.amplitude**2, crowding, sensor.axes)
     place = place if place and isinstance(sensor, ImageSensor) else 0.0
     return Blurs(asked.velocity_blur, amplitude, place, _path_error(asked, model))

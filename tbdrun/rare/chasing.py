@@ -9,7 +9,7 @@ from functools import cache
 
 import numpy as np
 
-from tbdrun.arrays import COMMON, STATE, Array, X
+from tbdrun.arrays import COMMON, STATE, STATE_SIZE, Array, X
 from tbdrun.filters.base import Filter
 from tbdrun.filters.shared.gates import GatingFilter
 from tbdrun.models.model import Model
@@ -36,7 +36,7 @@ class Forecaster:
             gates = self.tracker.gates()
             return aim.shots_in_gates(*gates, _ball(self.model.sensor.shape, 0)) if gates else self.anywhere
         particles = self.tracker.particles()
-        if particles is not None and particles.size:
+        if particles is not None and particles.size and len(particles) >= STATE_SIZE:
             return self._moved(particles, random)
         if np.isnan(estimate[STATE][X]):
             return self.anywhere

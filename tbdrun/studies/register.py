@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from tbdrun.errors import InputError
+from tbdrun.filters import warning_of_idle_keys
 from tbdrun.scenario.reader import load_scenario
 from tbdrun.simulation.world import Background
 from tbdrun.store.folder import OTHER_FOLDER
@@ -164,7 +165,10 @@ class Register:
                 )
             describe(self.manifest, records[index], point, self.recipes)
             for label in scenario.filters:
-                records[index].series[label].asked = True
+                series = records[index].series[label]
+                series.asked = True
+                if warning := warning_of_idle_keys(scenario, label):
+                    series.notes["keys"] = warning
             if point.background:
                 records[index].notes["background"] = point.background.note(scenario.trials)
                 if min(point.rates.values(), default=1) < lowest_rate(point.background):

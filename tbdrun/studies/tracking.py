@@ -11,6 +11,7 @@ from scipy.special import expit
 
 from tbdrun.arrays import SCORE, STATE, STATE_SIZE, Array, Sightings, X, Y, zero_filled
 from tbdrun.errors import InputError
+from tbdrun.filters import warning_of_idle_keys
 from tbdrun.filters.base import Estimate
 from tbdrun.metrics.detection import SMOOTHED, Holds, PointMetrics
 from tbdrun.metrics.sets import GOSPA_PARTS, SET_COLUMNS, Rules
@@ -76,6 +77,8 @@ class Tracking:
         self._intervals = intervals_of(recording.times)
         if self._intervals is not None:
             self.notes += describe_intervals(self.scenario, self._intervals)
+        idle = (warning_of_idle_keys(self.scenario, label) for label in scenario.filters)
+        self.notes += [f"Warning: {warning}" for warning in idle if warning]
         self.of_several = [label for label, spec in scenario.filters.items() if spec.has_tracks]
         self._truth = None
         if truth:

@@ -6,6 +6,7 @@ from scipy import stats
 
 import tbdrun
 from tbdrun.arrays import AMPLITUDE, SPREAD, STATE, VX, X, Y
+from tbdrun.filters import warning_of_idle_keys
 from tbdrun.filters.kernels.linearised import AMPLITUDE_VARIANCE, COVARIANCE, PLACE_VARIANCE, VELOCITY_VARIANCE
 from tbdrun.filters.shared.carried import GaussiansByAge
 from tbdrun.filters.shared.linearised import LinearisedGaussians
@@ -117,6 +118,7 @@ def test_the_spread_counts_the_gaussians_and_smoothing_uses_them():
         ({"assume.snr_db": 6, "target.amplitude_q": 0}, GaussiansByAge),
         ({"assume.snr_db": 6, "target.amplitude_q": 0, "filters.marginal.place_blur": 0.6}, LinearisedGaussians),
         ({"filters.marginal.amplitude_blur": 0}, GaussiansByAge),
+        ({"filters.marginal.path_blur": 0.6}, GaussiansByAge),
         ({"noise": {"type": "rayleigh"}}, GaussiansByAge),
     ],
 )
@@ -130,3 +132,35 @@ def test_a_very_bright_target_is_held(snr_db, assumed):
     found = Trials(tbdrun.load_scenario("birth-proposals", overrides, ["marginal"])).run(Batch(0, Kind.TARGET, 0, 3))
     assert np.isfinite(found.estimates).all()
     assert found.cell_errors[:, 0][found.present].max() < 1
+
+
+def test_a_target_far_above_the_prior_is_placed_without_overshoot():
+    scenario = tbdrun.load_scenario("birth-proposals", {"snr_db": 60}, ["marginal"])
+    found = Trials(scenario).run(Batch(0, Kind.TARGET, 0, 6))
+    assert np.median(found.cell_errors[:, 0][found.present]) < 0.07
+
+
+@pytest.mark.parametrize("value", [2.0**32 - 1, 9.97e36, -3.4e38])
+@pytest.mark.parametrize("place_blur", [None, 0])
+def test_a_fill_value_in_one_frame_does_not_end_the_filter(value, place_blur):
+    trial = tbdrun.generate("birth-proposals", snr_db=12)
+    frames = np.array(trial["frames"])
+    frames[2, 30, 30] = value
+    tracker = tbdrun.Tracker("birth-proposals", "marginal", overrides={"filters.marginal.place_blur": place_blur})
+    scores = np.array([tracker.step(frame).score for frame in frames])
+    assert np.isfinite(scores).all()
+    assert np.mean(scores[trial["present"]] > 0) > 0.8
+
+
+@pytest.mark.parametrize(
+    ("keys", "noise", "idle"),
+    [
+        ({"path_blur": 0.6}, "gaussian", None),
+        ({"path_blur": 0.6, "place_blur": 0.5}, "gaussian", "path_blur"),
+        ({"amplitude_blur": 0.3, "place_blur": 0.5}, "rayleigh", "amplitude_blur and place_blur"),
+    ],
+)
+def test_a_blur_that_has_no_effect_is_named(keys, noise, idle):
+    overrides = {f"filters.marginal.{key}": value for key, value in keys.items()} | {"noise": {"type": noise}}
+    warning = warning_of_idle_keys(tbdrun.load_scenario("birth-proposals", overrides, ["marginal"]), "marginal")
+    assert warning == (idle and f"marginal: {idle} cannot be used with this model, and had no effect.")

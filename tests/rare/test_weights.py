@@ -10,6 +10,7 @@ from scipy import integrate, stats
 
 import tbdrun
 from tbdrun.numerics.random import Random
+from tbdrun.rare.chasing import Forecaster
 from tbdrun.rare.curve import Curve
 from tbdrun.rare.decoys import Appearance, Chase, Decoy, Gait, Mixture, Shape
 from tbdrun.rare.evidence import Gauge
@@ -17,6 +18,7 @@ from tbdrun.rare.kernels.forward import ALIVE, FLARED, GOES_ON, living_ratios, w
 from tbdrun.rare.looks import Canvas, build_look
 from tbdrun.rare.paths import Paths
 from tbdrun.rare.trials import Stage, WeightedTrials
+from tbdrun.simulation.trial import Trials
 from tests.support import SEA, SONAR, assert_mean, small
 
 
@@ -214,3 +216,11 @@ def test_a_chase_raises_the_scores_and_its_weights_take_that_back(spec):
     assert np.mean(chased.scores > threshold) > 0.15
     assert_mean(chased.terms(threshold) - plain.terms(threshold), 0)
     assert_mean(chased.weights, 1)
+
+
+def test_particles_that_lack_rows_leave_the_aim_to_the_estimate():
+    tracker = Trials(small(filters={"it": {"type": "peak_kalman"}})).filters["it"]
+    estimate = np.array(tbdrun.Estimate(1.0, x=3.0, y=2.0))
+    expected = Forecaster(tracker, tracker.model).cells(estimate, Random(0))
+    tracker.particles = lambda: np.ones((4, 10))
+    np.testing.assert_array_equal(Forecaster(tracker, tracker.model).cells(estimate, Random(0)), expected)

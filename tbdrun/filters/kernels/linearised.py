@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from tbdrun.arrays import AMPLITUDE, COLUMN, ROW, STATE_SIZE, VX, Array, X, Y
+from tbdrun.filters.kernels.marginal import LOUDEST, WILD, within
 from tbdrun.models.kernels.geometry import RULED_OUT
 from tbdrun.models.kernels.windows import PROFILE_WIDTH, SIZE, STRIDE, first_cells, in_frame
 from tbdrun.numerics.jit import inline, kernel
@@ -17,6 +18,7 @@ from tbdrun.numerics.special import at_least, at_most, exp, log, total
 AMPLITUDE_VARIANCE, PLACE_VARIANCE, COVARIANCE, VELOCITY_VARIANCE = range(STATE_SIZE, STATE_SIZE + 4)
 _KEPT = 0.8  # the most of a predicted place's variance that is not sampled, so that copies of a particle part
 _LEAST = 1e-12  # cells², added in each step so that no variance decays to a denormal
+_SUREST = 1e25  # a log ratio; it keeps an overflow out of the weights
 
 
 @kernel
@@ -93,7 +95,8 @@ def _window_sums(plane: Array, geometry: Array, places: Any, precisions: Any, co
         energy_rr += hr * hr * line_energy
         energy_rc += hr * h * line_energy_c
         energy_cc += h * h * line_energy_cc
-    return (fit, fit_r, fit_c), (energy, energy_r, energy_c, energy_rr, energy_rc, energy_cc)
+    fits = (within(fit, LOUDEST), within(fit_r, LOUDEST), within(fit_c, LOUDEST))
+    return fits, (energy, energy_r, energy_c, energy_rr, energy_rc, energy_cc)
 
 
 @inline
@@ -120,7 +123,7 @@ def _solve(matrix: Any, vector: Any) -> Any:
 @inline
 def _shift(states: Array, row: int, at: int, step: Any, limit: float, slope: Any) -> None:
     """Beyond `limit` the response is far from linear. Only a target much brighter than assumed asks for more."""
-    step = at_most(at_least(step, -limit), limit)
+    step = within(step, limit)
     store(states, (row, at), load(states, (row, at), 0) + step)
     store(states, (row + 1, at), load(states, (row + 1, at), 0) + slope * step)
 
@@ -163,16 +166,21 @@ def weigh(plane: Array, scale: float, geometry: Array, states: Array, axes: int,
         pull_r = r * (fit_r - level * energy_r)
         pull_c = c * (fit_c - level * energy_c)
         first_row = (1 + a * a * energy, a * r * energy_r, a * c * energy_c)
-        other_rows = (1 + r * r * energy_rr, r * c * energy_rc, 1 + c * c * energy_cc)
+        # A target that is clearly brighter than the particle curves the ratio more, and the step would overshoot.
+        seen = at_least((fit - WILD * sqrt(energy)) / at_least(energy, _LEAST), level)
+        seen_r = seen * deviation * row_precision
+        seen_c = seen * deviation * column_precision
+        other_rows = (1 + r * seen_r * energy_rr, r * seen_c * energy_rc, 1 + c * seen_c * energy_cc)
         steps, shrinks, determinant = _solve(first_row + other_rows, (pull_a, pull_r, pull_c))
         step_a, step_r, step_c = steps
         shrink_a, shrink_r, shrink_c = shrinks
 
         gained = pull_a * step_a + pull_r * step_r + pull_c * step_c - log(determinant)
-        store(out, i, where(inside, level * (fit - 0.5 * level * energy) + 0.5 * gained, RULED_OUT))
+        log_ratio = within(level * (fit - 0.5 * level * energy) + 0.5 * gained, _SUREST)
+        store(out, i, where(inside, log_ratio, RULED_OUT))
         outside += where(inside, 0, 1)
 
-        store(states, (AMPLITUDE, i), at_least(mean + sqrt(of_amplitude) * step_a, 0))
+        store(states, (AMPLITUDE, i), at_least(mean + sqrt(of_amplitude) * at_most(step_a, WILD), 0))
         store(states, (AMPLITUDE_VARIANCE, i), of_amplitude * at_least(shrink_a, 0) + amplitude_q)
         shared = load(states, (COVARIANCE, i), 0)
         slope = shared / of_place

@@ -62,6 +62,7 @@ def usual_amplitude_blur(amplitudes: tuple[float, float], unit_energy: float, cr
 class Carried:
     """Nothing: the whole state is sampled."""
 
+    blurs = Blurs(velocity=0.0, amplitude=None, place=0.0, path=0.0)
     reach = 1.0  # the share of the prior's speeds that the means of newborns cover
     pull: Pull | None = None
 
