@@ -1,6 +1,7 @@
 """The filters, each in the file named after its type. A filter sees frames and its assumed model, never the truth."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any, Protocol
 
 from tbdrun.filters.base import Estimate, Filter, FilterSpec
@@ -41,10 +42,11 @@ def warning_of_idle_keys(scenario: FilterSource, label: str) -> str | None:
     spec = scenario.filters[label]
     if spec.type != "marginal_pf" or not any(getattr(spec, key) for key in _BLURS):
         return None
-    built: Any = build_filter(scenario, label)
-    if not built.idle_keys:
-        return None
-    return f"{label}: {' and '.join(built.idle_keys)} cannot be used with this model, and had no effect."
+    idle = []
+    with suppress(Exception):  # a real trial will meet the same fault, and name it
+        built: Any = build_filter(scenario, label)
+        idle = built.idle_keys
+    return f"{label}: {' and '.join(idle)} cannot be used with this model, and had no effect." if idle else None
 
 
 def why_times_must_be_even(scenario: FilterSource, label: str) -> str | None:
