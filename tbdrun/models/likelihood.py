@@ -84,12 +84,12 @@ class Likelihood:
         return average_over_power(lambda gains: self._given_power(places, amplitudes * gains), self.noise.echo.shape)
 
     def matched(self, places: Places) -> tuple[Array, Array, int]:
-        """In white Gaussian noise: Σ h z and Σ h² for an amplitude of 1, in noise units, and the number outside."""
-        plane, scale = self.white_plane()
+        """In white Gaussian noise: Σ h z and Σ h² for an amplitude of one noise unit, and the number outside."""
+        plane, _ = self.white_plane()
         count = places[0].size
         out = np.empty(2 * count, np.float32)
         windows = self.window.around(places, np.ones(count, np.float32))
-        outside = window_ratios(Matched(scale), 0.0, plane, tuple(windows), out)
+        outside = window_ratios(Matched(1.0), 0.0, plane, tuple(windows), out)
         return out[:count], out[count:], outside
 
     def stamp(self, amplitude: float) -> Stamp | None:

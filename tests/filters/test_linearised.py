@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import tbdrun
-from tbdrun.arrays import AMPLITUDE, SPREAD, STATE, VX, X, Y
+from tbdrun.arrays import AMPLITUDE, SCORE, SPREAD, STATE, VX, X, Y
 from tbdrun.filters import warning_of_idle_keys
 from tbdrun.filters.kernels.linearised import AMPLITUDE_VARIANCE, COVARIANCE, PLACE_VARIANCE, VELOCITY_VARIANCE
 from tbdrun.filters.shared.carried import GaussiansByAge
@@ -164,3 +164,15 @@ def test_a_blur_that_has_no_effect_is_named(keys, noise, idle):
     overrides = {f"filters.marginal.{key}": value for key, value in keys.items()} | {"noise": {"type": noise}}
     warning = warning_of_idle_keys(tbdrun.load_scenario("birth-proposals", overrides, ["marginal"]), "marginal")
     assert warning == (idle and f"marginal: {idle} cannot be used with this model, and had no effect.")
+
+
+@pytest.mark.parametrize("place_blur", [None, 0])
+def test_the_units_of_the_frames_do_not_matter(place_blur):
+    def scores(sigma):
+        overrides = {"noise.sigma": sigma, "target.amplitude_q": 0, "filters.marginal.place_blur": place_blur}
+        scenario = tbdrun.load_scenario("birth-proposals", overrides | {"frames": 10, "snr_db": 10}, ["marginal"])
+        return Trials(scenario).run(Batch(0, Kind.TARGET, 0, 8)).estimates[:, 0, SCORE]
+
+    usual = scores(1)
+    for sigma in (2.0**-36, 2.0**36):
+        assert np.median(np.abs(scores(sigma) - usual)[:, -1]) < 0.1

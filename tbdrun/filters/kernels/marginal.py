@@ -15,7 +15,7 @@ from tbdrun.numerics.special import at_least, at_most, exp, log, total
 AMPLITUDE_VARIANCE = STATE_SIZE  # a row, where the amplitude is carried
 AGE = -1  # a last row. Resampling keeps the order and births come last, so the oldest particles come first.
 WILD = 5.0  # deviations. No frame moves an amplitude further, so a hot cell cannot throw a track out of its prior.
-LOUDEST = 1e9  # for Σ h z, whose square must stay far within float32; a recording's fill values pass it
+LOUDEST = 1e9  # times the noise. Fill values pass it, and their squares would overflow float32.
 
 
 @inline
@@ -81,26 +81,26 @@ def inherit(
 
 
 @kernel
-def weigh_amplitudes(states: Array, outputs: Array, energies: Array, step_variance: float) -> None:
+def weigh_amplitudes(states: Array, outputs: Array, energies: Array, scale: float, step_variance: float) -> None:
     """A Kalman filter on each particle's amplitude, in place. `outputs`, which are Σ h z, become the log ratios.
 
-    `energies` are Σ h², and both are for an amplitude of 1 and in noise units. The variance is left as that of the
-    next frame.
+    `energies` are Σ h², and both are in noise units, into which `scale` turns an amplitude. The variance is left as
+    that of the next frame.
     """
     means = states[AMPLITUDE]
     variances = states[AMPLITUDE_VARIANCE]
     for i in range(0, means.size, WIDTH):
-        mean = load(means, i, 0)
-        variance = load(variances, i, 0)
+        mean = scale * load(means, i, 0)
+        variance = (scale * scale) * load(variances, i, 0)
         is_inside = load(outputs, i, 0) > RULED_OUT
-        output = where(is_inside, within(load(outputs, i, 0), LOUDEST), 0)
         energy = load(energies, i, 0)
+        output = where(is_inside, within(load(outputs, i, 0), LOUDEST), 0)
         shrink = 1 / (1 + variance * energy)
         fit = mean * (output - 0.5 * mean * energy) + 0.5 * variance * output * output
         store(outputs, i, where(is_inside, fit * shrink + 0.5 * log(shrink), RULED_OUT))
         highest = mean + WILD * sqrt(variance)
-        store(means, i, at_most(at_least((mean + variance * output) * shrink, 0), highest))
-        store(variances, i, variance * shrink + step_variance)
+        store(means, i, at_most(at_least((mean + variance * output) * shrink, 0), highest) / scale)
+        store(variances, i, load(variances, i, 0) * shrink + step_variance)
 
 
 @kernel

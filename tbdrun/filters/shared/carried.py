@@ -134,7 +134,8 @@ class GaussiansByAge(Gaussians):
         if self.blurs.amplitude is None:
             return self.likelihood.evaluate(cells, states[AMPLITUDE], random)
         outputs, energies, gone = self.likelihood.matched(cells)
-        kernels.weigh_amplitudes(states, outputs, energies, self.model.amplitude_q)
+        _, scale = self.likelihood.white_plane()
+        kernels.weigh_amplitudes(states, outputs, energies, scale, self.model.amplitude_q)
         return outputs, gone
 
     def _next_gains(self) -> Array:
