@@ -1,25 +1,14 @@
 """The filters, each in the file named after its type. A filter sees frames and its assumed model, never the truth."""
 
 from collections.abc import Mapping
-from contextlib import suppress
-from typing import Any, Protocol
+from typing import Protocol
 
 from tbdrun.filters.base import Estimate, Filter, FilterSpec
 from tbdrun.filters.shared.several import MultiFilter, Track
 from tbdrun.models.belief import Belief
 from tbdrun.models.model import Model
 
-__all__ = [
-    "Estimate",
-    "Filter",
-    "MultiFilter",
-    "Track",
-    "build_filter",
-    "warning_of_idle_keys",
-    "why_times_must_be_even",
-]
-
-_BLURS = ("amplitude_blur", "place_blur", "path_blur")
+__all__ = ["Estimate", "Filter", "MultiFilter", "Track", "build_filter", "why_times_must_be_even"]
 
 
 class FilterSource(Protocol):
@@ -35,18 +24,6 @@ def build_filter(scenario: FilterSource, label: str) -> Filter:
     spec = scenario.filters[label]
     built: Filter = spec.part_class(spec, Model(scenario.belief(label)))
     return built
-
-
-def warning_of_idle_keys(scenario: FilterSource, label: str) -> str | None:
-    """Whether a blur applies depends on the whole model, so a key that has no effect is no error."""
-    spec = scenario.filters[label]
-    if spec.type != "marginal_pf" or not any(getattr(spec, key) for key in _BLURS):
-        return None
-    idle = []
-    with suppress(Exception):  # a real trial will meet the same fault, and name it
-        built: Any = build_filter(scenario, label)
-        idle = built.idle_keys
-    return f"{label}: {' and '.join(idle)} cannot be used with this model, and had no effect." if idle else None
 
 
 def why_times_must_be_even(scenario: FilterSource, label: str) -> str | None:

@@ -104,17 +104,6 @@ class MarginalFilter(BernoulliFilter):
         is_plain = isinstance(model.sensor, ImageSensor) and model.max_speed > 0
         self._draws_velocity_alone = is_plain and max(model.varying_rows) < AMPLITUDE
 
-    @property
-    def idle_keys(self) -> list[str]:
-        """The blurs that were asked for, and for which this model has no use."""
-        blurs = self.carried.blurs
-        used = {
-            "amplitude_blur": blurs.amplitude is not None,
-            "place_blur": blurs.place > 0,
-            "path_blur": blurs.path > 0 and not blurs.place,
-        }
-        return [key for key, is_used in used.items() if getattr(self.parameters, key) and not is_used]
-
     def start(self) -> None:
         super().start()
         self.carried.start()
@@ -190,11 +179,11 @@ class MarginalFilter(BernoulliFilter):
         if not (model.motion.is_linear and model.frame.axes == 2):
             return Carried(model, self.likelihood)
         if isinstance(model.noise, WhiteNoise) and not model.echo.shape:
-            blurs = _blurs_in_white_noise(asked, model, model.noise.deviation)
+            blurs = _blurs_in_white_noise(blurs, asked, model, model.noise.deviation)
         return (LinearisedGaussians if blurs.place else GaussiansByAge)(model, self.likelihood, blurs)
 
 
-def _blurs_in_white_noise(asked: MarginalFilter.Parameters, model: Model, deviation: float) -> Blurs:
+def _blurs_in_white_noise(blurs: Blurs, asked: MarginalFilter.Parameters, model: Model, deviation: float) -> Blurs:
     sensor = model.sensor
     unit_energy = float(np.sum(Window(sensor, None).template(1 / deviation).values ** 2))
     crowding = asked.particles / math.prod(sensor.shape)
@@ -205,7 +194,7 @@ def _blurs_in_white_noise(asked: MarginalFilter.Parameters, model: Model, deviat
     if place is None and amplitude is not None and not asked.path_blur:
         place = usual_place_blur(unit_energy * model.amplitude**2, crowding, sensor.axes)
     place = place if place and isinstance(sensor, ImageSensor) else 0.0
-    return Blurs(asked.velocity_blur, amplitude, place, _path_error(asked, model))
+    return blurs._replace(amplitude=amplitude, place=place)
 
 
 def _path_error(asked: MarginalFilter.Parameters, model: Model) -> float:

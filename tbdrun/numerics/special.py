@@ -40,6 +40,12 @@ def at_most(x: Any, high: Any) -> Any:
 
 
 @inline
+def bounded(x: Any, limit: Any) -> Any:
+    """To ±`limit`. NaN gives the lower end."""
+    return at_most(at_least(x, 0 - limit), limit)
+
+
+@inline
 def total(x: Any) -> Any:
     return lane(running_sum(x), WIDTH - 1)
 

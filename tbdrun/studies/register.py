@@ -13,11 +13,11 @@ from pathlib import Path
 from typing import Any
 
 from tbdrun.errors import InputError
-from tbdrun.filters import warning_of_idle_keys
 from tbdrun.scenario.reader import load_scenario
 from tbdrun.simulation.world import Background
 from tbdrun.store.folder import OTHER_FOLDER
 from tbdrun.store.manifest import Manifest, PointRecord, Recipe, Series
+from tbdrun.studies.idle_keys import warning_of_idle_keys
 from tbdrun.studies.methods import lowest_rate, what_it_supports
 from tbdrun.studies.plan import Plan, Point
 from tbdrun.studies.recipes import Recipes, differences, hash_of, noise_key, target_key

@@ -11,7 +11,6 @@ from scipy.special import expit
 
 from tbdrun.arrays import SCORE, STATE, STATE_SIZE, Array, Sightings, X, Y, zero_filled
 from tbdrun.errors import InputError
-from tbdrun.filters import warning_of_idle_keys
 from tbdrun.filters.base import Estimate
 from tbdrun.metrics.detection import SMOOTHED, Holds, PointMetrics
 from tbdrun.metrics.sets import GOSPA_PARTS, SET_COLUMNS, Rules
@@ -24,6 +23,7 @@ from tbdrun.scenario.scenario import Scenario
 from tbdrun.simulation.trial import Followed, Trials
 from tbdrun.simulation.world import Kind
 from tbdrun.studies import track_checks as checks
+from tbdrun.studies.idle_keys import warning_of_idle_keys
 from tbdrun.studies.plan import Plan, Point
 from tbdrun.studies.progress import Progress
 from tbdrun.studies.track_frames import Stretch, describe_intervals, empty_stretch, intervals_of, thresholds_from

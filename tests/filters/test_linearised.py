@@ -6,13 +6,13 @@ from scipy import stats
 
 import tbdrun
 from tbdrun.arrays import AMPLITUDE, SCORE, SPREAD, STATE, VX, X, Y
-from tbdrun.filters import warning_of_idle_keys
 from tbdrun.filters.kernels.linearised import AMPLITUDE_VARIANCE, COVARIANCE, PLACE_VARIANCE, VELOCITY_VARIANCE
 from tbdrun.filters.shared.carried import GaussiansByAge
 from tbdrun.filters.shared.linearised import LinearisedGaussians
 from tbdrun.numerics.random import Random
 from tbdrun.simulation.trial import Batch, Trials
 from tbdrun.simulation.world import Kind
+from tbdrun.studies.idle_keys import warning_of_idle_keys
 
 SIGMA = 3
 AMPLITUDE_Q = 0.001

@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 
 from tbdrun.arrays import AMPLITUDE, COLUMN, ROW, STATE_SIZE, VX, Array, X, Y
-from tbdrun.filters.kernels.marginal import LOUDEST, WILD, within
+from tbdrun.filters.kernels.marginal import LOUDEST, WILD
 from tbdrun.models.kernels.geometry import RULED_OUT
 from tbdrun.models.kernels.windows import PROFILE_WIDTH, SIZE, STRIDE, first_cells, in_frame
 from tbdrun.numerics.jit import inline, kernel
 from tbdrun.numerics.random import next_normals, read_state, write_state
 from tbdrun.numerics.simd import WIDTH, full, sqrt, where
 from tbdrun.numerics.simd_memory import gather_fours, get, load, put, store
-from tbdrun.numerics.special import at_least, at_most, exp, log, total
+from tbdrun.numerics.special import at_least, at_most, bounded, exp, log, total
 
 # The rows after the common ones. The last three are of place and velocity on one axis.
 AMPLITUDE_VARIANCE, PLACE_VARIANCE, COVARIANCE, VELOCITY_VARIANCE = range(STATE_SIZE, STATE_SIZE + 4)
@@ -95,7 +95,7 @@ def _window_sums(plane: Array, geometry: Array, places: Any, precisions: Any, co
         energy_rr += hr * hr * line_energy
         energy_rc += hr * h * line_energy_c
         energy_cc += h * h * line_energy_cc
-    fits = (within(fit, LOUDEST), within(fit_r, LOUDEST), within(fit_c, LOUDEST))
+    fits = (bounded(fit, LOUDEST), bounded(fit_r, LOUDEST), bounded(fit_c, LOUDEST))
     return fits, (energy, energy_r, energy_c, energy_rr, energy_rc, energy_cc)
 
 
@@ -123,7 +123,7 @@ def _solve(matrix: Any, vector: Any) -> Any:
 @inline
 def _shift(states: Array, row: int, at: int, step: Any, limit: float, slope: Any) -> None:
     """Beyond `limit` the response is far from linear. Only a target much brighter than assumed asks for more."""
-    step = within(step, limit)
+    step = bounded(step, limit)
     store(states, (row, at), load(states, (row, at), 0) + step)
     store(states, (row + 1, at), load(states, (row + 1, at), 0) + slope * step)
 
@@ -176,7 +176,7 @@ def weigh(plane: Array, scale: float, geometry: Array, states: Array, axes: int,
         shrink_a, shrink_r, shrink_c = shrinks
 
         gained = pull_a * step_a + pull_r * step_r + pull_c * step_c - log(determinant)
-        log_ratio = within(level * (fit - 0.5 * level * energy) + 0.5 * gained, _SUREST)
+        log_ratio = bounded(level * (fit - 0.5 * level * energy) + 0.5 * gained, _SUREST)
         store(out, i, where(inside, log_ratio, RULED_OUT))
         outside += where(inside, 0, 1)
 

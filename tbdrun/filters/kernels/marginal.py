@@ -1,27 +1,19 @@
 """The loops of `marginal_pf`."""
 
-from typing import Any
-
 import numpy as np
 
 from tbdrun.arrays import AMPLITUDE, STATE_SIZE, VX, VY, Array, X, Y
 from tbdrun.models.kernels.geometry import RULED_OUT
-from tbdrun.numerics.jit import inline, kernel
+from tbdrun.numerics.jit import kernel
 from tbdrun.numerics.random import next_normals, next_uniforms, read_state, write_state
 from tbdrun.numerics.simd import WIDTH, full, sqrt, where
 from tbdrun.numerics.simd_memory import load, store
-from tbdrun.numerics.special import at_least, at_most, exp, log, total
+from tbdrun.numerics.special import at_least, at_most, bounded, exp, log, total
 
 AMPLITUDE_VARIANCE = STATE_SIZE  # a row, where the amplitude is carried
 AGE = -1  # a last row. Resampling keeps the order and births come last, so the oldest particles come first.
 WILD = 5.0  # deviations. No frame moves an amplitude further, so a hot cell cannot throw a track out of its prior.
 LOUDEST = 1e9  # times the noise. Fill values pass it, and their squares would overflow float32.
-
-
-@inline
-def within(values: Any, limit: Any) -> Any:
-    """NaN gives the lower end."""
-    return at_most(at_least(values, 0 - limit), limit)
 
 
 @kernel
@@ -94,7 +86,7 @@ def weigh_amplitudes(states: Array, outputs: Array, energies: Array, scale: floa
         variance = (scale * scale) * load(variances, i, 0)
         is_inside = load(outputs, i, 0) > RULED_OUT
         energy = load(energies, i, 0)
-        output = where(is_inside, within(load(outputs, i, 0), LOUDEST), 0)
+        output = where(is_inside, bounded(load(outputs, i, 0), LOUDEST), 0)
         shrink = 1 / (1 + variance * energy)
         fit = mean * (output - 0.5 * mean * energy) + 0.5 * variance * output * output
         store(outputs, i, where(is_inside, fit * shrink + 0.5 * log(shrink), RULED_OUT))
