@@ -48,7 +48,7 @@ INJECTED = 10
 
 def scored(outcome, scenario, threshold):
     """Return the columns of `score_sets` for the one filter of an outcome, as (trials, frames)."""
-    rules = Rules(scenario.gate, scenario.gospa_cutoff)
+    rules = Rules.of(scenario)
     found = []
     for trial in range(outcome.batch.start, outcome.batch.stop):
         own = (

@@ -17,7 +17,7 @@ noise:
   power: 1
 
 recording:
-  clean: [static, scale_cells]   # for real radio-frequency samples, put `analytic` first
+  clean: [static, scale_cells, spikes]   # for real radio-frequency samples, put `analytic` first
 
 target:
   present: [10, 59]

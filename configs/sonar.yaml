@@ -16,6 +16,9 @@ noise:
   power: 1
   looks: 16                  # a cell is the mean of this many powers
 
+recording:
+  clean: [spikes]            # so that one pulse of interference steals no track
+
 target:
   present: [10, 69]
   start: {x: [40, 80], vx: [-0.08, 0.08]}

@@ -124,7 +124,12 @@ def fit(
     fits = fit_distributions(cleaned.frames, expected.kind)
 
     rows = [
-        {**fitted.section, "usable": fitted.usable, "misfit": fits.misfit(fitted)}
+        {
+            **fitted.section,
+            **_correlation_column(fitted.section),
+            "usable": fitted.usable,
+            "misfit": fits.misfit(fitted),
+        }
         | {f"tail_{probability:g}": fits.tail_fraction(fitted, probability) for probability in TAIL_PROBABILITIES}
         for fitted in fits.fits
     ]
@@ -149,6 +154,11 @@ def fit(
         "notes": [*read.notes, *cleaned.notes, counted, *fits.notes, *found.notes()],
     }
     return table
+
+
+def _correlation_column(section: Mapping[str, Any]) -> dict[str, float]:
+    """Return a section's correlation as one number: the mean over the axes, where they differ."""
+    return {"correlation": float(np.mean(section["correlation"]))} if "correlation" in section else {}
 
 
 def _source(frames: PathLike | ArrayLike) -> Path | Array:

@@ -140,7 +140,9 @@ def fit(
         say(f"Table and picture: {out}", stderr=True)
 
 
-def _shown(value: str | float) -> str:
+def _shown(value: str | float | list[float]) -> str:
+    if isinstance(value, list):
+        return f"[{', '.join(map(_shown, value))}]"
     return value if isinstance(value, str) else f"{value:.4g}"
 
 

@@ -187,7 +187,8 @@ class Filter(Part, ABC):
         return estimate
 
     def _finish(self, estimates: Array) -> Array:
-        """Return estimates (8, n) with NaN in the state components that the model lacks."""
+        """Return estimates (8, n) with NaN in the components that the model lacks, and periodic ones folded."""
+        self.model.sensor.fold(estimates[STATE])
         for row in self.model.missing_rows:
             estimates[STATE.start + row] = nan
         return estimates

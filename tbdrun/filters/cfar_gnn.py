@@ -17,13 +17,13 @@ from typing import NamedTuple
 import numpy as np
 from pydantic import Field
 from scipy import sparse
-from scipy.spatial import KDTree
 from scipy.special import chdtri
 
 from tbdrun.arrays import AMPLITUDE, KINEMATIC, Array, X, Y
 from tbdrun.filters.shared import kalman
 from tbdrun.filters.shared.cfar import CFAR_KEYS, Cfar, CfarSpec, Peaks
 from tbdrun.filters.shared.log_probabilities import log_probability
+from tbdrun.filters.shared.neighbours import kd_tree
 from tbdrun.filters.shared.several import MultiFilter, MultiTrackSpec, Track
 from tbdrun.models.model import Model
 from tbdrun.parameters.limits import Rate
@@ -105,12 +105,14 @@ class CfarGnnFilter(MultiFilter):
         self.clutter_density = max(self.false_alarms / self.cells, _MIN_CLUTTER * self.parameters.cell_pfa)
 
     def initiate_tracks(self, peaks: Peaks, chosen: Array) -> TrackTable:
-        """Return a new track for each peak in the mask `chosen`."""
-        means = self.kalman.initial_means(peaks.positions[:, chosen])
+        """Return a new track for each peak in the mask `chosen`, and for each alias of its velocity."""
+        positions, sources = self.model.aliases(peaks.positions[:, chosen])
+        chosen = np.flatnonzero(chosen)[sources]
+        means = self.kalman.initial_means(positions)
         means[AMPLITUDE] = peaks.amplitudes[chosen]
         labels = self.next_label + np.arange(means.shape[1])
         self.next_label += labels.size
-        scores = self.initial_score() + self.strength_scores(peaks)[chosen]
+        scores = self.initial_score() + self.strength_scores(peaks)[chosen] - np.log(np.bincount(sources))[sources]
         return TrackTable(labels, scores, means.T, self.kalman.initial_covariances(means))
 
     def update_tracks(self, tracks: TrackTable, peaks: Peaks, unused: Array) -> TrackTable:
@@ -149,7 +151,7 @@ class CfarGnnFilter(MultiFilter):
         if not count:
             return np.zeros(0, int), np.zeros(0, int), np.zeros(0)
         detections = peaks.positions[:, :count]
-        _, near = KDTree(detections.T).query(positions.T, range(1, min(_CANDIDATES, count) + 1))
+        _, near = kd_tree(self.model.frame, detections).query(positions.T, range(1, min(_CANDIDATES, count) + 1))
         innovations = self.model.frame.difference(detections[:, near], positions[..., None])
         innovations = innovations.transpose(1, 2, 0)[..., self.is_long]
         covariances = innovation_covariances[:, self.is_long][:, :, self.is_long]

@@ -54,6 +54,8 @@ class CfarKalmanFilter(GatingFilter):
         self.cfar = Cfar(parameters, model)
         self.kalman = DetectionKalman(model, np.eye(model.frame.axes) / 12)  # a detection is somewhere within its cell
         self.gate = _gate(parameters.gate_probability, model.frame.axes)
+        low, high = model.frame.limits.T.copy()
+        self._edges = (low, high)
         self.means = np.zeros((STATE_SIZE, 2 * _MAX_TRACKS))
         self.covariances = np.zeros((2 * _MAX_TRACKS, KINEMATIC_SIZE, KINEMATIC_SIZE))
         self.history = np.zeros((2 * _MAX_TRACKS, confirmation.EVIDENCE + self.frames_allowed))
@@ -87,15 +89,19 @@ class CfarKalmanFilter(GatingFilter):
         """Return the estimate of a frame with no track, whose score is below -1."""
         if not peaks.strengths.size:
             return Estimate(-2.0, *self.model.sensor.centre[:, 0])
-        state = self.kalman.initial_means(peaks.positions[:, :1])[:, 0]
+        state = self.kalman.initial_means(self.model.slowest_alias(peaks.positions[:, :1]))[:, 0]
         state[AMPLITUDE] = peaks.amplitudes[0]
         return Estimate(peaks.strengths[0] - 2, *state.tolist())
 
     def initiate_tracks(self, peaks: Peaks, chosen: Array) -> None:
-        """Start a tentative track at each of the peaks with these indices."""
+        """Start a tentative track at each of the peaks with these indices, and at each alias of its velocity."""
+        positions = peaks.positions.take(chosen, axis=1)
+        if self.model.frame.wraps:
+            positions, sources = (values[..., :_MAX_TRACKS] for values in self.model.aliases(positions))
+            chosen = chosen[sources]
         new = slice(self.count, self.count + chosen.size)
         self.count = new.stop
-        means = self.kalman.initial_means(peaks.positions.take(chosen, axis=1))
+        means = self.kalman.initial_means(positions)
         means[AMPLITUDE] = peaks.amplitudes.take(chosen)
         self.means[:, new] = means
         self.covariances[new] = self.kalman.initial_covariances(means)
@@ -111,14 +117,11 @@ class CfarKalmanFilter(GatingFilter):
         means = self.means[:, : self.count]
         positions = np.ascontiguousarray(sensor.to_cells(means))
         jacobians = self.kalman.jacobians(means) if self.kalman.is_extended else sensor.jacobian[None]
-        noise = self.kalman.measurement_noise
-        found = association.update_by_nearest(
-            self.means, self.covariances, positions, jacobians, noise, peaks.positions, unused, self.gate
-        )
+        predicted = (self.means, self.covariances, positions, jacobians, self.kalman.measurement_noise)
+        found = association.update_by_nearest(*predicted, peaks.positions, unused, self.gate, self.model.frame.periods)
         allowed = (self.frames_allowed - self.hits_needed, self.parameters.delete_after - 1)
-        edges = (self.model.frame.low, self.model.frame.high)
         confirmation.record_hits(
-            self.means, self.history, found, peaks.strengths, peaks.amplitudes, positions, *edges, *allowed
+            self.means, self.history, found, peaks.strengths, peaks.amplitudes, positions, *self._edges, *allowed
         )
 
     def rank(self) -> None:

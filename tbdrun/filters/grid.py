@@ -66,6 +66,8 @@ class GridFilter(GridSearchFilter, ScanFilter):
             yield ("type",), reason
         if not belief.motion.part_class.is_linear and belief.motion.part_class.can_be_assumed:
             yield ("type",), f"grid takes constant_velocity or random_walk, not {belief.motion.type}; set assume.motion"
+        if parameters.gate and sensor.wrapping_axes:
+            yield ("gate",), "is a box that cannot cross a seam; leave it out where an axis wraps"
         if belief.amplitude_q and belief.echo.shape_by("trial"):
             yield ("type",), "grid has no even levels for a power drawn once a trial to walk on; assume amplitude_q 0"
         yield from super().find_conflicts(parameters, belief)
@@ -89,8 +91,10 @@ class GridFilter(GridSearchFilter, ScanFilter):
             amplitudes=amplitudes[levels],
             vy=down.speeds[downs],
             vx=across.speeds[acrosses],
-            down=_tabulate([down.bands[index] for index in downs], self.map.shape[ROW]),
-            across=_tabulate([across.bands[index] for index in acrosses], self.map.shape[COLUMN]),
+            down=_tabulate([down.bands[index] for index in downs], self.map.shape[ROW], model.frame.periods[ROW] > 0),
+            across=_tabulate(
+                [across.bands[index] for index in acrosses], self.map.shape[COLUMN], model.frame.periods[COLUMN] > 0
+            ),
             mode_transitions=_mode_transitions(level_mixing, down.mixing, across.mixing),
         )
         gate = int(parameters.gate * self.map.factors.max()) if parameters.gate else -1
@@ -159,7 +163,7 @@ def _diffusion(bins: int, variance: float, width: float) -> Array:
     return probabilities
 
 
-def _tabulate(bands: list[Band], size: int) -> kernels.AxisTransitions:
+def _tabulate(bands: list[Band], size: int, wraps: bool) -> kernels.AxisTransitions:
     """Return the modes' bands as arrays, for an axis of `size` grid points."""
     firsts = np.array([band.first for band in bands])
     taps = np.zeros((len(bands), max(band.taps.size for band in bands)))
@@ -169,7 +173,7 @@ def _tabulate(bands: list[Band], size: int) -> kernels.AxisTransitions:
         for step, probability in enumerate(band, first):
             leaving[mode, : max(-step, 0)] += probability
             leaving[mode, max(size - step, 0) :] += probability
-    return kernels.AxisTransitions(firsts, taps, leaving)
+    return kernels.AxisTransitions(firsts, taps, leaving * (not wraps), int(size * wraps))
 
 
 def _mode_transitions(*factors: Array) -> kernels.ModeTransitions:

@@ -15,6 +15,7 @@ from tbdrun.filters.peak import PeakFilter
 from tbdrun.filters.shared import kalman
 from tbdrun.models.belief import Belief
 from tbdrun.models.model import Model
+from tbdrun.models.sensors import build_sensor
 from tbdrun.numerics.jit import kernel
 from tbdrun.numerics.random import Random
 from tbdrun.parameters.base import Problem
@@ -36,6 +37,8 @@ class PeakKalmanFilter(PeakFilter):
                 f"peak_kalman has one gain for the whole frame, which does not suit this {belief.sensor.type} sensor; "
                 "use cfar_kalman",
             )
+        elif belief.sensor.wrapping_axes and build_sensor(belief.sensor).has_aliases(belief.max_speed):
+            yield ("type",), "peak_kalman has one track, and cannot choose among aliased velocities; use cfar_kalman"
         yield from super().find_conflicts(parameters, belief)
 
     def __init__(self, parameters: Any, model: Model) -> None:
@@ -48,7 +51,7 @@ class PeakKalmanFilter(PeakFilter):
             predicted = kalman.predict_covariance(covariance, model.motion)
             innovation_covariance = kalman.innovation_covariance(predicted, jacobian, self.kalman.measurement_noise)
             self.gains[age], covariance = kalman.update(predicted, jacobian, innovation_covariance)
-        self.matrices = (self.gains, jacobian, model.motion.transition, model.motion.shift)
+        self.matrices = (self.gains, jacobian, model.motion.transition, model.motion.shift, 1.0 * model.frame.periods)
 
     def measurement_variances(self) -> Array:
         """Return the peak's mean squared error on each axis, as (2,), over frames drawn from the assumed model."""
@@ -59,7 +62,8 @@ class PeakKalmanFilter(PeakFilter):
         for _ in range(_ERROR_BATCHES):
             states = model.draw_states(batch, random)
             positions = model.sensor.to_cells(states[COMMON])
-            signal = model.noise.fluctuate(model.sensor.render(positions, states[AMPLITUDE]).astype(np.float32), random)
+            signal = model.render(positions, states[AMPLITUDE])
+            signal = model.noise.fluctuate(signal if np.iscomplexobj(signal) else signal.astype(np.float32), random)
             _, found = self.peaks(model.noise.draw(signal, random))
             errors.append(model.frame.difference(found, positions))
         return np.asarray(np.maximum(np.mean(np.hstack(errors) ** 2, axis=1), 1e-3))
@@ -75,8 +79,8 @@ class PeakKalmanFilter(PeakFilter):
         estimates[SCORE], positions = self.peaks(frames)
         # Linear about the centre of the frame; `place` then puts the curvature back.
         offset = sensor.to_cells(sensor.centre) - jacobian @ sensor.centre[KINEMATIC]
-        states = self.kalman.initial_means(positions)
-        edges = np.array([self.model.frame.low, self.model.frame.high]).T - offset
+        states = self.kalman.initial_means(self.model.slowest_alias(positions))
+        edges = self.model.frame.limits - offset
         self.age = _filter_means(positions - offset, edges, states, self.mean, self.age, self.matrices)
         sensor.place(states, jacobian @ states[KINEMATIC] + offset)
         states[AMPLITUDE] = np.nan
@@ -91,9 +95,9 @@ def _filter_means(
     """Run the Kalman `mean` through the measurements (2, n), and return its age after them.
 
     `states` (5, n) comes in with the track that each measurement would start, and goes out with the filtered means.
-    `matrices` are the gains by age (ages, 4, 2), and the model's H, F and shift.
+    `matrices` are the gains by age (ages, 4, 2), the model's H, F and shift, and the frame's periods.
     """
-    gains, jacobian, transition, shift = matrices
+    gains, jacobian, transition, shift, periods = matrices
     predicted = np.empty(KINEMATIC_SIZE)
     innovation = np.empty(len(measured))
     for frame in range(measured.shape[1]):
@@ -106,6 +110,8 @@ def _filter_means(
             for j in range(KINEMATIC_SIZE):
                 position += jacobian[axis, j] * predicted[j]
             innovation[axis] = measured[axis, frame] - position
+            if periods[axis]:
+                innovation[axis] -= periods[axis] * np.rint(innovation[axis] / periods[axis])
             age = age if edges[axis, LOW] <= position <= edges[axis, HIGH] else 0
         gain = min(age, len(gains) - 1)
         for i in range(KINEMATIC_SIZE):

@@ -23,8 +23,9 @@ from tbdrun.filters.shared.likelihood_map import GridSearchFilter, GridSearchSpe
 from tbdrun.filters.shared.smoothing import SmoothingFilter, SmoothingSpec
 from tbdrun.models.belief import Belief
 from tbdrun.models.model import Model
-from tbdrun.numerics.jit import kernel
+from tbdrun.numerics.jit import inline, kernel
 
+WRAPS = HIGH + 1  # the last column of the allowed steps, which is 1 on an axis that wraps
 _JUMP_PENALTY = 10.0  # the penalty of a jump in log ratio, beyond the log of the number of positions
 
 
@@ -46,7 +47,7 @@ class ViterbiFilter(GridSearchFilter, SmoothingFilter):
 
     def __init__(self, parameters: Parameters, model: Model) -> None:
         super().__init__(parameters, model)
-        self.steps = self._allowed_steps()
+        self.steps = np.column_stack([self._allowed_steps(), model.frame.periods > 0])
         self.to_velocity = np.linalg.pinv(model.sensor.jacobian[:, [X, Y]] * model.period)
         self.jump_penalty = math.log(math.prod(self.map.shape)) + _JUMP_PENALTY
 
@@ -61,7 +62,7 @@ class ViterbiFilter(GridSearchFilter, SmoothingFilter):
             self._extend(self.history)
         self.merit = merits(np.array(self.recent), self.steps)
         points = backtrack(self.merit, self.steps)
-        row, column = points[:, -1]
+        row, column = points[:, -1] % self.map.shape
         self.path = self.map.to_cells(points)
         state = self._state_on(self.path, -1)
         state[AMPLITUDE] = self.map.amplitudes[by_level[:, row, column].argmax()]
@@ -98,7 +99,12 @@ class ViterbiFilter(GridSearchFilter, SmoothingFilter):
         times = np.arange(path.shape[1]) - (path.shape[1] - 1) / 2
         slope = path @ times / max(times @ times, 1e-9)
         state[[VX, VY], 0] = np.clip(self.to_velocity @ slope, -self.model.max_speed, self.model.max_speed)
-        self.model.sensor.place(state, path[:, [index]])
+        sensor = self.model.sensor
+        position = path[:, [index]]
+        for axis in sensor.alias_axes:  # the alias nearest to the velocity that the path shows
+            shown = sensor.to_cells(state)[axis]
+            position[axis] = shown + self.model.frame.difference_along(axis, position[axis], shown)
+        sensor.place(state, position)
         return state
 
     def _allowed_steps(self) -> Array:
@@ -114,6 +120,22 @@ class ViterbiFilter(GridSearchFilter, SmoothingFilter):
         return np.outer(points, [-1, 1]).astype(np.int64)
 
 
+@inline
+def _sources(point: int, steps: Array, axis: int, size: int) -> tuple[int, int]:
+    """Return the first and the stop of the points that can step to this one. They run on past a seam."""
+    first, stop = point - steps[axis, HIGH], point - steps[axis, LOW] + 1
+    return (first, stop) if steps[axis, WRAPS] else (max(first, 0), min(stop, size))
+
+
+@inline
+def _raise_shifted(best: Array, line: Array, step: int) -> None:
+    """Raise each of `best` to the one of `line` that lies `step` before it, where there is one."""
+    earlier = line[max(-step, 0) :]
+    later = best[max(step, 0) :]
+    for i in range(line.size - abs(step)):
+        later[i] = earlier[i] if earlier[i] > later[i] else later[i]
+
+
 @kernel
 def merits(log_ratios: Array, steps: Array) -> Array:
     """Return the best sum along a path, from any frame, that ends at each point, as (frames, rows, columns)."""
@@ -127,15 +149,16 @@ def merits(log_ratios: Array, steps: Array) -> Array:
             if frame:
                 # The best predecessor in a box is the best along one axis and then along the other.
                 line[:] = 0
-                for source in range(max(row - steps[ROW, HIGH], 0), min(row - steps[ROW, LOW] + 1, rows)):
-                    earlier = merit[frame - 1, source]
+                for source in range(*_sources(row, steps, ROW, rows)):
+                    earlier = merit[frame - 1, source % rows]
                     for i in range(columns):
                         line[i] = earlier[i] if earlier[i] > line[i] else line[i]
-                for step in range(max(steps[COLUMN, LOW], 1 - columns), min(steps[COLUMN, HIGH] + 1, columns)):
-                    earlier = line[max(-step, 0) :]
-                    later = best[max(step, 0) :]
-                    for i in range(columns - abs(step)):
-                        later[i] = earlier[i] if earlier[i] > later[i] else later[i]
+                for step in range(steps[COLUMN, LOW], steps[COLUMN, HIGH] + 1):
+                    if steps[COLUMN, WRAPS]:
+                        _raise_shifted(best, line, step % columns)
+                        _raise_shifted(best, line, step % columns - columns)
+                    else:
+                        _raise_shifted(best, line, step)
             ratios = log_ratios[frame, row]
             for i in range(columns):
                 best[i] += ratios[i]
@@ -144,7 +167,7 @@ def merits(log_ratios: Array, steps: Array) -> Array:
 
 @kernel
 def backtrack(merit: Array, steps: Array) -> Array:
-    """Return the rows and columns (2, length) of the best path that ends in the last frame."""
+    """Return the rows and columns (2, length) of the best path that ends in the last frame, run on past any seam."""
     frames, rows, columns = merit.shape
     path = np.empty((2, frames), np.int64)
     top = 0
@@ -157,16 +180,15 @@ def backtrack(merit: Array, steps: Array) -> Array:
         best = floor
         for row in range(top, bottom):
             for column in range(left, right):
-                if merit[first - 1, row, column] > best:
-                    best = merit[first - 1, row, column]
+                value = merit[first - 1, row % rows, column if 0 <= column < columns else column % columns]
+                if value > best:
+                    best = value
                     path[ROW, first - 1] = row
                     path[COLUMN, first - 1] = column
         if best == floor:
             break
         first = first - 1
         floor = 0.0
-        top = max(path[ROW, first] - steps[ROW, HIGH], 0)
-        bottom = min(path[ROW, first] - steps[ROW, LOW] + 1, rows)
-        left = max(path[COLUMN, first] - steps[COLUMN, HIGH], 0)
-        right = min(path[COLUMN, first] - steps[COLUMN, LOW] + 1, columns)
+        top, bottom = _sources(path[ROW, first], steps, ROW, rows)
+        left, right = _sources(path[COLUMN, first], steps, COLUMN, columns)
     return path[:, first:]

@@ -1,14 +1,17 @@
 """The prior over paths: born as a filter expects, moving as the true target does, and staying in view."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from tbdrun.arrays import COMMON, KINEMATIC, Array
 from tbdrun.limit.ages import MOST_AGE, Ages
+from tbdrun.models.belief import Belief
 from tbdrun.models.model import Model
 from tbdrun.models.motion.constant_velocity import ConstantVelocity
 from tbdrun.models.motion.turns import Turns
+from tbdrun.models.noise import build_noise
 from tbdrun.numerics.random import Random
 from tbdrun.scenario.scenario import Scenario
 
@@ -40,7 +43,7 @@ class PathPrior:
     def model(self, snr_db: float) -> Model:
         """Return the true model at this SNR."""
         if snr_db not in self._models:
-            self._models[snr_db] = Model(replace(self._truth, snr_db=snr_db))
+            self._models[snr_db] = _with_white_noise(replace(self._truth, snr_db=snr_db))
         return self._models[snr_db]
 
     def weights(self, frame: int) -> Array:
@@ -60,6 +63,23 @@ class PathPrior:
             stays = _is_in_view(model, np.hstack(list(path))).reshape(age, count).all(axis=0)
             if stays.any():
                 return path[:, :, stays.argmax()]
+
+
+def _with_white_noise(truth: Belief) -> Model:
+    """Return the true model or, for tapered complex frames, one with white noise that holds the same information.
+
+    Their taper can be undone, which leaves an unweighted transform and gives back the processing loss.
+    """
+    model = Model(truth)
+    if not model.noise.axis_transforms:
+        return model
+    tapers = model.sensor.axis_tapers
+    gain_db = sum(taper.loss_db - 10 * math.log10(taper.oversampling) for taper in tapers if taper)
+    names = tuple("rectangular" if taper else "none" for taper in tapers)[-len(model.sensor.frame_shape) :]
+    sensor = truth.sensor.model_copy(update={"taper": names})
+    white = Model(replace(truth, sensor=sensor, snr_db=float(np.mean(truth.snr_db)) + gain_db))
+    white.noise = build_noise(truth.noise, white.frame.shape, truth.echo)
+    return white
 
 
 def advance(model: Model, states: Array, frame: int, random: Random) -> None:

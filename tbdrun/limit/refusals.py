@@ -27,11 +27,22 @@ def why_no_limit(scenario: Scenario, has_background: bool) -> str | None:
     model = Model(scenario.truth())
     if not (model.motion.can_be_assumed or isinstance(model.motion, Turns)):
         return "the target's motion cannot move a list of paths"
+    if model.noise.axis_transforms and (reason := _why_not_whitened(scenario, model)):
+        return reason
     if _is_too_spiky(model.noise):
         return "the clutter is so spiky that its tabulated likelihood ratio is not exact"
     if scenario.noise.plugin and not _has_exact_ratio(model.noise):
         return "the noise model's log_ratio is not the exact, finite likelihood ratio of the frames that it draws"
     return _why_no_paths(PathPrior(scenario), scenario.target.p_birth is None)
+
+
+def _why_not_whitened(scenario: Scenario, model: Model) -> str | None:
+    """Return why correlated speckle has no exact likelihood ratio, or None if undoing its taper gives one."""
+    if model.noise.frame_kind != "complex":
+        return "correlated cells have no exact likelihood ratio once a detector has dropped their phases"
+    if np.any(getattr(scenario.noise, "correlation", None)) or model.level is not None:
+        return "correlated cells have an exact likelihood ratio only where a taper alone shapes the noise"
+    return None if model.noise.is_coherent else "in tapered frames it takes a target with `phase: random`"
 
 
 def _why_no_paths(prior: PathPrior, is_scheduled: bool) -> str | None:

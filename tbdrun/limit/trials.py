@@ -73,7 +73,9 @@ class LimitTrials:
         sensor = model.sensor
         cells = np.array(sensor.coordinates(np.ascontiguousarray(truth.states.T[COMMON])), np.float64)
         signal = np.zeros((count, *sensor.shape), np.float32)
-        signal[-truth.amplitudes.size :] = sensor.render(cells, truth.amplitudes)
+        signal[-truth.amplitudes.size :] = model.render(cells, truth.amplitudes)
+        if sensor.cell_gains is not None:  # the frames are normalised by their level, as the likelihood takes them
+            signal *= sensor.cell_gains
         signal = self._noise.fluctuate(signal, Random(self.seed, "limit", trial, "fluctuation"))
         frames = self._noise.draw(signal, Random(self.seed, "limit", trial, "noise"))
         return np.ascontiguousarray(frames, np.complex64 if self._noise.frame_kind == "complex" else np.float32)

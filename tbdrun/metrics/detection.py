@@ -11,6 +11,7 @@ from tbdrun.metrics.block import Block, Blocks
 from tbdrun.metrics.intervals import Interval, Ratio, columns
 from tbdrun.metrics.lives import ages, beginnings, first_in_life, holds, second_halves
 from tbdrun.metrics.median import Median
+from tbdrun.metrics.ranges import DeclaredRanges, true_ranges
 from tbdrun.metrics.sets import GOSPA_PARTS, SET_COLUMNS, Rules, score_one_track, squared_gospa
 
 # A frame counts as `collapsed` (particle degeneracy) when the effective sample size is below this,
@@ -41,6 +42,7 @@ class ExtraColumns(NamedTuple):
 
     smoothed: bool = False
     has_sets: bool = False  # `SET_COLUMNS`, which then count each target and track
+    has_range: bool = False  # the truth is one target, whose x and y are from a sensor that measures range
 
 
 class PointMetrics:
@@ -62,11 +64,12 @@ class PointMetrics:
         self.by_frame: dict[str, Ratio] = defaultdict(Ratio)
         self.overall: dict[str, Ratio] = defaultdict(Ratio)
         self.medians = [Median() for _ in labels]
+        self.declared_ranges = DeclaredRanges(len(labels))
         self.trials = self.noise_trials = 0
         for block in trials([*_COLUMNS, *SMOOTHED * extra.smoothed, *SET_COLUMNS * extra.has_sets]):
             self._add(block)
         for block in trials(["present", "score", "x", "y", "true_x", "true_y"]):
-            errors = self._declared_errors(block, _squared_error(block, "x", "y"))
+            errors = self._declared_errors(block, self._squared_error(block, "x", "y"))
             for index, median in enumerate(self.medians):
                 median.refine(errors[:, index])
         for block in noise_trials(["score", *["tracks_begun", "tracks_declared"] * extra.has_sets]):
@@ -96,6 +99,7 @@ class PointMetrics:
                 **columns("switches", overall["switches"].mean(0)),
                 **columns("hold_frames", overall["hold"].mean(0)),
                 "hold_censored": overall["hold_censored"].value,
+                **self.declared_ranges.columns(),
             }
         )
 
@@ -113,6 +117,8 @@ class PointMetrics:
             **{name: by_frame[name].value for name in ("ess", "spread", "cpu_seconds")},
             **_root_mean_squares(by_frame, "rmse_on_target", "rmse_smoothed", "gospa", *GOSPA_PARTS),
             **columns("switches", by_frame["switches"].mean(0)),
+            **_proportions(by_frame, "pd_cumulative"),
+            "true_range": by_frame["true_range"].value if self.extra.has_range else np.array(np.nan),
         }
         shape = (len(self.labels), self.frames)
         flat = {name: np.broadcast_to(values, shape).ravel() for name, values in table.items()}
@@ -125,8 +131,8 @@ class PointMetrics:
         hits = present & declared
         always = np.ones_like(present)
         on_target = hits & (block["cell_error"] <= self.rules.gate)
-        position = _squared_error(block, "x", "y")
-        amplitude = _squared_error(block, "amplitude")
+        position = self._squared_error(block, "x", "y")
+        amplitude = self._squared_error(block, "amplitude")
         overconfident = (position > (COLLAPSED_SPREADS * block["spread"]) ** 2) & on_target & (position > 0)
         quantities = {
             "pd": (declared, present),
@@ -137,7 +143,7 @@ class PointMetrics:
             "rmse_position_all": (position, present),
             "rmse_on_target": (position, on_target),
             "rmse_settled": (position, on_target & second_halves(truth)),
-            "rmse_velocity": (_squared_error(block, "vx", "vy"), hits),
+            "rmse_velocity": (self._squared_error(block, "vx", "vy"), hits),
             "rmse_amplitude": (amplitude, hits),
             "rmse_amplitude_all": (amplitude, present),
             "delay_frames": (ages(truth), first_in_life(hits, truth)),
@@ -149,8 +155,11 @@ class PointMetrics:
         }
         if self.extra.has_sets:
             quantities = {name: pair for name, pair in quantities.items() if name not in _BY_TARGET}
+        if self.extra.has_range:
+            quantities["true_range"] = (true_ranges(block), present)
+            self.declared_ranges.add(block, block["held"] > 0 if self.extra.has_sets else on_target)
         if self.extra.smoothed:
-            quantities["rmse_smoothed"] = (_squared_error(block, "x", "y", "smoothed_"), hits)
+            quantities["rmse_smoothed"] = (self._squared_error(block, "x", "y", "smoothed_"), hits)
         for name, (values, counted) in quantities.items():
             counted = counted & np.isfinite(values)
             values = np.where(counted, values, 0.0)
@@ -159,8 +168,11 @@ class PointMetrics:
                 self.by_frame[name].add_one_each(values, counted)
         if self.extra.has_sets:
             self._add_by_target(block)
+            acquired, born = block["acquired"], block["born"].sum(axis=2)
         else:
-            self.overall["p_acquired"].add(first_in_life(on_target, truth).sum(axis=2), beginnings(truth).sum(axis=2))
+            acquired, born = first_in_life(on_target, truth), beginnings(truth).sum(axis=2)
+            self.overall["p_acquired"].add(acquired.sum(axis=2), born)
+        self.by_frame["pd_cumulative"].add(acquired.cumsum(axis=2), born[..., None])
         hold = block if self.extra.has_sets else holds(declared, truth)
         for name in ("hold", "hold_censored"):
             self.overall[name].add(hold[name].sum(axis=2), hold["departed"].sum(axis=2))
@@ -196,6 +208,14 @@ class PointMetrics:
         )
         self.noise_trials += len(declared)
 
+    def _squared_error(self, block: Block, first: str, second: str | None = None, prefix: str = "") -> Array:
+        """Return the squared error as (trials, filters, frames). `second` counts only where the truth has it."""
+        error: Array = self.rules.error(first, block[prefix + first], block[f"true_{first}"]) ** 2
+        if second:
+            true = block[f"true_{second}"]
+            error += np.where(np.isnan(true), 0, self.rules.error(second, block[prefix + second], true) ** 2)
+        return error
+
     def _declared_errors(self, block: Block, squared: Array) -> Array:
         counted = block["present"] & (block["score"] > self.thresholds) & np.isfinite(squared)
         return np.where(counted, np.sqrt(squared), np.nan)
@@ -219,12 +239,3 @@ def _proportions(ratios: dict[str, Ratio], *names: str) -> dict[str, Array]:
 
 def _root_mean_squares(ratios: dict[str, Ratio], *names: str) -> dict[str, Array]:
     return {column: values for name in names for column, values in columns(name, ratios[name].root()).items()}
-
-
-def _squared_error(block: Block, first: str, second: str | None = None, prefix: str = "") -> Array:
-    """Return the squared error as (trials, filters, frames). `second` counts only where the truth has it."""
-    error: Array = (block[prefix + first] - block[f"true_{first}"]) ** 2
-    if second:
-        true = block[f"true_{second}"]
-        error += np.where(np.isnan(true), 0, (block[prefix + second] - true) ** 2)
-    return error

@@ -12,9 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tbdrun.arrays import Array
+from tbdrun.arrays import STATE_NAMES, Array
 from tbdrun.metrics.block import Block
 from tbdrun.metrics.lives import ages, beginnings
+from tbdrun.models.frame import wrapped_difference
+from tbdrun.scenario.scenario import Scenario
 
 POSITION_COLUMNS = ("cell_0", "cell_1", "cell_2")  # on the axes of the frame, with 0 for one that it lacks
 GOSPA_PARTS = ("gospa_localisation", "gospa_missed", "gospa_false")  # each is a term of GOSPA^2
@@ -29,17 +31,35 @@ Entries = Mapping[str, Array]  # columns with an entry for each track or target 
 
 
 class Rules(NamedTuple):
-    """The distances that scoring uses, in cells: the on-target gate and the GOSPA cut-off."""
+    """The distances that scoring uses, in cells: the on-target gate and the GOSPA cut-off.
+
+    Where axes wrap, `cell_periods` has the period of each of `POSITION_COLUMNS`, and `state_periods` those of x and y.
+    """
 
     gate: float
     cutoff: float
+    cell_periods: tuple[float, ...] = ()
+    state_periods: Mapping[str, float] = {}
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> "Rules":
+        """Return the rules of a scenario."""
+        sensor = scenario.sensor
+        periods = [cells * wraps for cells, wraps in zip(sensor.cells or (), sensor.wrapping_axes, strict=False)]
+        by_column = [*[0] * (len(periods) == 1), *periods, 0][: len(POSITION_COLUMNS)] if periods else []
+        by_name = {STATE_NAMES[row]: period for row, _, period in sensor.periodic_rows}
+        return cls(scenario.gate, scenario.gospa_cutoff, tuple(by_column), by_name)
+
+    def error(self, name: str, estimates: Array, truths: Array) -> Array:
+        """Return the estimates of a component of the state less its true values, by the shorter way if it wraps."""
+        return np.asarray(wrapped_difference(estimates - truths, self.state_periods.get(name, 0)))
 
 
 def score_sets(tracks: Entries, targets: Entries, frames: int, threshold: float, rules: Rules) -> dict[str, Array]:
     """Return `SET_COLUMNS` for one filter in one trial, each as (frames,)."""
     declared = tracks["score"] > threshold
     tracks = {name: values[declared] for name, values in tracks.items()}
-    track_of, squares, is_unresolved = _assign(tracks, targets, rules.cutoff)
+    track_of, squares, is_unresolved = _assign(tracks, targets, rules.cutoff, rules.cell_periods)
     is_assigned = track_of != _UNASSIGNED
 
     def by_frame(values: Array | None = None, entries: Entries = targets) -> Array:
@@ -55,11 +75,10 @@ def score_sets(tracks: Entries, targets: Entries, frames: int, threshold: float,
         "tracks_begun": by_frame(_begins_run(tracks), tracks),
     }
     if rules.gate > rules.cutoff:
-        track_of, squares, _ = _assign(tracks, targets, rules.gate)
+        track_of, squares, _ = _assign(tracks, targets, rules.gate, rules.cell_periods)
     is_on_target = (track_of != _UNASSIGNED) & (squares <= rules.gate**2)
-    terms = _by_target(tracks, targets, track_of, is_on_target) | _holds(
-        tracks, targets, track_of, is_on_target, frames
-    )
+    terms = _by_target(tracks, targets, track_of, is_on_target, rules)
+    terms |= _holds(tracks, targets, track_of, is_on_target, frames)
     return found | {name: by_frame(values) for name, values in terms.items()}
 
 
@@ -89,7 +108,7 @@ def squared_gospa(block: Block) -> Array:
     return np.asarray(localisation + missed + false)
 
 
-def _assign(tracks: Entries, targets: Entries, cutoff: float) -> tuple[Array, Array, Array]:
+def _assign(tracks: Entries, targets: Entries, cutoff: float, periods: tuple[float, ...]) -> tuple[Array, Array, Array]:
     """Solve the optimal assignment in each frame.
 
     Return three arrays over the targets' entries: the index of the assigned track entry, the squared distance to it,
@@ -97,6 +116,11 @@ def _assign(tracks: Entries, targets: Entries, cutoff: float) -> tuple[Array, Ar
     """
     from scipy.optimize import linear_sum_assignment  # slow to import, and a study of one target never comes here
     from scipy.spatial.distance import cdist
+
+    def squared_distances(first: Array, second: Array) -> Array:
+        if not periods:
+            return np.asarray(cdist(first, second, "sqeuclidean"))
+        return np.asarray(np.square(wrapped_difference(first[:, None] - second, np.array(periods))).sum(axis=2))
 
     track_of = np.full(targets["frame"].size, _UNASSIGNED)
     squares = np.full(track_of.size, np.inf)
@@ -108,8 +132,8 @@ def _assign(tracks: Entries, targets: Entries, cutoff: float) -> tuple[Array, Ar
     spans = [np.searchsorted(entries["frame"], [numbers, numbers + 1]).tolist() for entries in (targets, tracks)]
     for start, stop, first, last in zip(*spans[0], *spans[1], strict=True):
         here = true_positions[start:stop]
-        is_unresolved[start:stop] = (cdist(here, here) <= _UNRESOLVED).sum(axis=1) > 1
-        costs = np.fmin(cdist(here, positions[first:last], "sqeuclidean"), cutoff**2)  # a track with no position is far
+        is_unresolved[start:stop] = (squared_distances(here, here) <= _UNRESOLVED**2).sum(axis=1) > 1
+        costs = np.fmin(squared_distances(here, positions[first:last]), cutoff**2)  # a track with no position is far
         rows, columns = linear_sum_assignment(costs)
         is_near = costs[rows, columns] < cutoff**2
         rows = rows[is_near]
@@ -138,7 +162,9 @@ def _begins_run(tracks: Entries) -> Array:
     return begins
 
 
-def _by_target(tracks: Entries, targets: Entries, track_of: Array, is_on_target: Array) -> dict[str, Array]:
+def _by_target(
+    tracks: Entries, targets: Entries, track_of: Array, is_on_target: Array, rules: Rules
+) -> dict[str, Array]:
     """Return each target entry's terms of the on-target metrics. `held` is on target; `settled` is steady-state."""
     order = np.argsort(targets["label"], kind="stable")
     _, starts, lengths = np.unique(targets["label"][order], return_index=True, return_counts=True)
@@ -150,7 +176,7 @@ def _by_target(tracks: Entries, targets: Entries, track_of: Array, is_on_target:
     held = np.flatnonzero(is_on_target)
     errors = np.zeros(order.size)
     for name in ("x", "y"):
-        errors[held] += np.nan_to_num(tracks[name][track_of[held]] - targets[name][held]) ** 2
+        errors[held] += np.nan_to_num(rules.error(name, tracks[name][track_of[held]], targets[name][held])) ** 2
     is_first = np.zeros(order.size, bool)
     is_first[held[np.unique(targets["label"][held], return_index=True)[1]]] = True
     return {

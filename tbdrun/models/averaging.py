@@ -26,12 +26,12 @@ _HIGHEST_LOG_GAIN = 6.0
 def average_over_power(ratios: Callable[[Any], tuple[Array, int]], shape: int) -> tuple[Array, int]:
     """Return the log of the averaged ratio, as (n,), and the number of particles outside the frame.
 
-    `ratios` takes gains on the amplitudes, and returns the same pair for a steady target. `shape` is m, 1 or 2.
+    `ratios` takes gains on the amplitudes, and returns the same pair for a steady target. `shape` is m.
     """
 
     def integrand(log_gains: Any) -> Array:
         log_gains = np.minimum(log_gains, _HIGHEST_LOG_GAIN)
-        prior = math.log(2 * shape**shape) + shape * (2 * log_gains - np.exp(2 * log_gains))
+        prior = math.log(2 * shape**shape) - math.lgamma(shape) + shape * (2 * log_gains - np.exp(2 * log_gains))
         return np.asarray(ratios(np.exp(log_gains).astype(np.float32))[0] + prior)
 
     coarse = np.array([integrand(log_gain) for log_gain in _LOG_GAINS])

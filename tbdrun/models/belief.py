@@ -1,7 +1,7 @@
 """The description of a world, and the `assume` section, which says how a filter's differs from the true one."""
 
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
@@ -11,9 +11,10 @@ from tbdrun.models.noise.base import NOISE_MODELS, NoiseSpec
 from tbdrun.models.sensors.base import SENSORS, SensorSpec
 from tbdrun.parameters.base import Ascending, Parameters
 from tbdrun.parameters.component import Family
-from tbdrun.parameters.limits import TARGETS, Decibels, NonNegative, Probability
+from tbdrun.parameters.limits import TARGETS, Decibels, NonNegative, Positive, Probability
 
 MeanCount = Annotated[float, Field(ge=0, le=TARGETS)]  # of targets, or the probability of one
+RangeExponent = Annotated[float, Field(ge=0, le=12)]
 SECTIONS: dict[str, Family] = {"sensor": SENSORS, "noise": NOISE_MODELS, "motion": MOTIONS}  # the parts of a belief
 
 
@@ -36,6 +37,9 @@ class Belief:
     phase: str = "zero"
     snr_db_offset: float | tuple[float, float] | None = None  # what `snr_db` has added to the true SNR
     min_speed: float = 0.0
+    noise_level: str = "known"
+    reference_range: float | None = None
+    range_exponent: float = 4.0
 
     @property
     def least_speed(self) -> float:
@@ -45,7 +49,13 @@ class Belief:
     @property
     def echo(self) -> Echo:
         """The target's fluctuation and phase model."""
-        return Echo(self.fluctuation, self.fluctuation_draw, self.phase)
+        looks = 1 if self.noise.plugin else getattr(self.noise, "looks", 1)
+        return Echo.of(self.fluctuation, self.fluctuation_draw, self.phase, looks)
+
+    @property
+    def has_range_law(self) -> bool:
+        """Whether the target's SNR follows its range."""
+        return bool(self.reference_range and self.range_exponent)
 
 
 class Assume(Parameters):
@@ -90,3 +100,12 @@ class Assume(Parameters):
     fluctuation: Fluctuation | None = Field(None, description="Default: the target's.")
     fluctuation_draw: Draw | None = Field(None, description="Default: the target's.")
     phase: Phase | None = Field(None, description="Default: the target's.")
+    reference_range: Positive | None = Field(None, description="Default: the target's.")
+    range_exponent: RangeExponent | None = Field(
+        None, description="Default: the target's. 0 assumes the same SNR at every range."
+    )
+    noise_level: Literal["known", "neighbours", "history"] | None = Field(
+        None,
+        description="Whether the filter is told each cell's noise level, or estimates it: from nearby cells as CFAR "
+        "does, or from the cell's earlier frames as a clutter map does. Default `known`.",
+    )

@@ -17,7 +17,7 @@ from functools import reduce
 
 import numpy as np
 
-from tbdrun.arrays import AMPLITUDE, KINEMATIC_SIZE, Array, X, Y
+from tbdrun.arrays import AMPLITUDE, KINEMATIC_SIZE, ROW, Array, X, Y
 from tbdrun.models.model import Model
 from tbdrun.models.noise.base import CoupledNoise, Noise
 from tbdrun.models.window import Template
@@ -98,7 +98,7 @@ class FrameInformation:
         is_coupled = isinstance(model.noise, CoupledNoise) and getattr(model.noise, "texture_cells", None) != 1
         # A power or a phase that the cells share ties them together too.
         is_shared = model.echo.shape_by("frame") or model.echo.shape_by("trial") or model.noise.is_coherent
-        return not (model.sensor.whole_cells or is_coupled or is_shared)
+        return not (model.sensor.whole_cells or is_coupled or is_shared or model.noise.axis_transforms)
 
     def __call__(self, states: Array) -> Array:
         """Return the information matrix of each of the states (5, n), as (n, 4, 4)."""
@@ -111,13 +111,17 @@ class FrameInformation:
         positions = self.sensor.to_cells(states)
         distances = []
         inside = []
+        indices = []
         for axis, (position, offsets) in enumerate(zip(positions, self.offsets, strict=True)):
             cells = np.rint(position)[:, None] + offsets
             others = [1 + other for other in range(len(positions)) if other != axis]
             distances.append(np.expand_dims(self.frame.difference_along(axis, cells, position[:, None]), others))
-            low, high = self.frame.cell_edges[axis]
+            indices.append(np.expand_dims(cells.astype(np.intp) % self.frame.shape[axis], others))
+            low, high = self.frame.without_seams(self.frame.cell_edges)[axis]
             inside.append(np.expand_dims((cells > low) & (cells < high), others))
-        amplitudes = states[AMPLITUDE].reshape(-1, *[1] * len(positions))
+        amplitudes = self.sensor.at_range(positions[ROW], states[AMPLITUDE]).reshape(-1, *[1] * len(positions))
+        if self.sensor.cell_gains is not None:
+            amplitudes = amplitudes * self.sensor.cell_gains[tuple(indices)]
         weights = reduce(np.multiply, inside, amplitudes**2 * self.cell(amplitudes * self.sensor.response(*distances)))
         gradients = np.array([np.broadcast_to(along, weights.shape) for along in self._gradients(distances)])
         gradients = gradients.reshape(len(positions), states.shape[1], -1).swapaxes(0, 1)
@@ -135,7 +139,8 @@ class FrameInformation:
 
     def _reach(self, axis: int) -> int:
         """Return how many cells on each side of the target hold nearly all the information on this axis."""
-        farthest = min(self.sensor.shape[axis] - 1, max(_FARTHEST, *self.sensor.default_window()))
+        others = (self.sensor.shape[axis] - 1) // (2 if self.frame.periods[axis] else 1)  # so that none counts twice
+        farthest = min(others, max(_FARTHEST, *self.sensor.default_window()))
         offsets = np.arange(-farthest, farthest + 1)
         line = [offsets + 0.25 if other == axis else np.full(1, 0.25) for other in range(len(self.sensor.shape))]
         energy = np.bincount(

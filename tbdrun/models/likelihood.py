@@ -42,14 +42,14 @@ class Likelihood:
 
     def __init__(self, sensor: Sensor, noise: Noise, window: WindowSpec = None) -> None:
         self.noise = noise
-        self.window = Window(sensor, window)
-        self._edges = np.column_stack([sensor.low, sensor.high])
-        self._ratio_noise = noise.given_power or noise
+        self.window = Window(sensor, window, noise.widest_window)
+        self._edges = sensor.frame_geometry.limits
+        self._ratio_noise = (noise.given_power or noise).in_window(self.window)
         kernel = self._ratio_noise.ratio_kernel
         self._planes, self._cells = self.window.blank((kernel.planes,) if kernel else ())
         self._is_in_kernels = bool(kernel)
         self._evidence: Any = self._planes
-        is_direct = kernel and not kernel.is_whole_window and self._ratio_noise is noise and self.window.has_small_table
+        is_direct = kernel and not (kernel.is_whole_window or noise.given_power) and self.window.has_small_table
         self._direct_kernel = kernel if is_direct else None
         self._origin = int(np.dot(self.window.margins, self.window.strides))  # of the first cell in a plane
         # In white Gaussian noise a plane is just the frame times this.
@@ -61,12 +61,13 @@ class Likelihood:
         image = frame.reshape(self.window.shape)
         if self._white_scale and image.dtype == _FLOAT32 and image.flags.c_contiguous:
             scale_into(image, self._white_scale, self._planes, self._origin, self.window.strides[ROW])
-            return
-        self._is_in_kernels = self._ratio_noise.suits_kernel(image)
-        if self._is_in_kernels:
-            self._cells[...] = self._ratio_noise.for_kernel(image)
         else:
-            self._evidence = self._ratio_noise.prepare(image, self.window)
+            self._is_in_kernels = self._ratio_noise.suits_kernel(image)
+            if not self._is_in_kernels:
+                self._evidence = self._ratio_noise.prepare(image, self.window)
+                return
+            self._cells[...] = self._ratio_noise.for_kernel(image)
+        self.window.close_seams(self._planes)
 
     def log_ratio(self, cells: Any, amplitudes: Any) -> Array:
         """Return log p(frame | target) - log p(frame | noise) for targets at `cells` (axes, ...), as (...).
@@ -90,9 +91,9 @@ class Likelihood:
         kernel = self._direct_kernel
         if kernel and self._is_in_kernels:  # the usual case, with no call between
             out = np.empty(amplitudes.size, np.float32)
-            windows = (positions, amplitudes, self.window.geometry, self.window.fixed_table)
+            windows = tuple(self.window.around(positions, amplitudes))
             return out, window_ratios(kernel.formula, kernel.log_factor, self._planes, windows, out)
-        if self._ratio_noise is self.noise:
+        if not self.noise.given_power:
             return self._given_power(positions, amplitudes)
         if random:
             return self._given_power(positions, self.noise.echo.fade(amplitudes, random))
@@ -114,7 +115,7 @@ class Likelihood:
         """Return the signal of a target on the first cell, or None if `of_stamp` cannot slide it over the frame."""
         window = self.window
         is_still = any(whole and cells > 1 for whole, cells in zip(window.whole, window.shape, strict=True))
-        if is_still or not self._white_scale:
+        if is_still or not self._white_scale or window.sensor.range_law or window.sensor.cell_gains is not None:
             return None
         origin = tuple(np.zeros((2, 1), np.float32))
         patch = window.patch(window.around(origin, np.full(1, amplitude, np.float32) * self._white_scale))
@@ -160,6 +161,7 @@ class PatchLikelihood(Likelihood):
         if self._ratio_noise.ratio_kernel and self._ratio_noise.ratio_kernel.is_by_cell:
             where: Any = (..., *np.unravel_index(cells, self.window.shape))
             self._cells[where] = self._ratio_noise.for_kernel(frame.take(cells))
+            self.window.close_seams(self._planes)
         else:
             self.load(frame)
 

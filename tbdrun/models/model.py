@@ -1,5 +1,8 @@
 """The state-space model: sensor, noise, motion and the birth density, put together."""
 
+import math
+from functools import reduce
+
 import numpy as np
 
 from tbdrun.arrays import (
@@ -9,6 +12,7 @@ from tbdrun.arrays import (
     KINEMATIC,
     KINEMATIC_SIZE,
     LOW,
+    ROW,
     STATE_SIZE,
     VX,
     VY,
@@ -20,8 +24,11 @@ from tbdrun.arrays import (
 from tbdrun.models.belief import Belief
 from tbdrun.models.kernels import prior as kernels
 from tbdrun.models.motion import build_motion
-from tbdrun.models.noise import build_noise
+from tbdrun.models.noise import build_noise_for
+from tbdrun.models.noise.base import LevelSpec
+from tbdrun.models.noise_level import read_level_db
 from tbdrun.models.sensors import Sensor, build_sensor
+from tbdrun.models.sensors.base import RangeLaw
 from tbdrun.numerics.heap import keep_freed_memory
 from tbdrun.numerics.random import Random
 
@@ -37,11 +44,15 @@ class Model:
     Swerling power that is drawn once a trial multiplies the amplitude at birth.
 
     `state` names the rows of a particle, and `frame` is the geometry of a frame.
+
+    `noise` is the same in every cell. It describes frames that have been divided by `level` (*shape), which is each
+    cell's noise power over `noise.power`, or None if that is 1. There the sensor's `cell_gains` scale a target.
     """
 
     def __init__(self, belief: Belief) -> None:
         self.sensor = build_sensor(belief.sensor)
-        self.noise = build_noise(belief.noise, self.sensor.shape, belief.echo)
+        self.noise = build_noise_for(self.sensor, belief.noise, belief.echo)
+        self._set_gains(belief)
         self.motion = build_motion(belief.motion, self.sensor.axes, belief.period)
         self.state = StateLayout().extended(*self.motion.extra_rows)
         self.frame = self.sensor.frame_geometry
@@ -56,6 +67,8 @@ class Model:
         self.amplitudes = (low, high)
         self.amplitude_q = belief.amplitude_q
         self.birth_low, self.birth_high = self.sensor.birth_box(self.max_speed)
+        self.has_aliases = self.sensor.has_aliases(self.max_speed)
+        self._grid = np.indices(self.frame.shape, sparse=True)
         self.velocity_rows = [VX, VY][: self.sensor.axes] if self.motion.has_velocity else []
         present = sorted({*[X, Y][: self.sensor.axes], *self.velocity_rows})
         self.missing_rows = [row for row in range(KINEMATIC_SIZE) if row not in present]
@@ -75,6 +88,72 @@ class Model:
         self._even_motion = self.motion
         self.interval = 1.0  # before the next frame, in periods
         keep_freed_memory()
+
+    def _set_gains(self, belief: Belief) -> None:
+        """Give the sensor the factors on a target's amplitude that follow from the noise level and from its range."""
+        sensor = self.sensor
+        self.level: Array | None = None
+        self.level_estimate = None if belief.noise_level == "known" else belief.noise_level
+        if isinstance(belief.noise, LevelSpec) and belief.noise.level_db is not None:
+            decibels = read_level_db(belief.noise.level_db, sensor.frame_shape).reshape(sensor.shape)
+            self.level = (10 ** (decibels / 10)).astype(np.float32) if decibels.any() else None
+        if self.level is not None:
+            sensor.cell_gains = self.level**-0.5
+        elif self.level_estimate:
+            sensor.cell_gains = np.ones(sensor.shape, np.float32)
+        if belief.reference_range and belief.range_exponent:
+            start, cell = sensor.parameters.range_start, sensor.parameters.range_cell
+            sensor.range_law = RangeLaw(start / cell, belief.reference_range / cell, belief.range_exponent / 2)
+
+    def render(self, cells: Array, amplitudes: Array) -> Array:
+        """Return the signal of a target at `cells` (axes, n) in each of n frames, as (n, *shape).
+
+        It follows the range law. Where the noise is correlated, it is complex and has the same phase step as that.
+        """
+        signal = self.sensor.render(cells, self.sensor.at_range(cells[ROW], amplitudes))
+        if not self.noise.axis_transforms:
+            return signal
+        phasors = []
+        for axis, (transform, grid) in enumerate(zip(self.noise.axis_transforms, self._grid, strict=True)):
+            distances = self.frame.difference_along(axis, grid, cells[axis].reshape(-1, *[1] * grid.ndim))
+            phasors.append(np.exp(1j * (transform.phase_step if transform else 0) * distances).astype(np.complex64))
+        return np.asarray(reduce(np.multiply, phasors) * signal)
+
+    def draw_frames(self, signal: Array, random: Random) -> Array:
+        """Return frames that hold `signal` (frames, *shape) and fresh noise, at each cell's own level."""
+        if self.level is None:
+            return self.noise.draw(signal, random)
+        return self.with_level(self.noise.draw(signal * self.level**-0.5, random))
+
+    def with_level(self, frames: Array) -> Array:
+        """Return frames (..., *shape) whose noise was the same in every cell, with each cell at its `level`."""
+        return frames if self.level is None else self.noise.amplified(frames, self.level)
+
+    def aliases(self, cells: Array) -> tuple[Array, Array]:
+        """Return every position (axes, m) of a newborn target that shows at one of `cells` (axes, n), and which (m,).
+
+        The aliases of each come together, the slowest first. That one is given even if it is beyond `max_speed`.
+        """
+        slowest = self.slowest_alias(cells)
+        if not self.has_aliases:
+            return slowest, np.arange(cells.shape[1])
+        spans = (self.birth_high - self.birth_low) / self.frame.shape
+        axis = int(spans.argmax())
+        most = math.ceil(spans[axis] / 2)
+        laps = np.array(sorted(range(-most, most + 1), key=abs))
+        every = slowest[axis, :, None] + laps * self.frame.periods[axis]
+        is_kept = (every >= self.birth_low[axis] - 0.5) & (every <= self.birth_high[axis] + 0.5) | (laps == 0)
+        sources, _ = is_kept.nonzero()
+        positions = slowest[:, sources]
+        positions[axis] = every[is_kept]
+        return positions, sources
+
+    def slowest_alias(self, cells: Array) -> Array:
+        """Return the positions (axes, n) that show at `cells` and lie nearest the middle of the birth region."""
+        if not self.frame.wraps:
+            return cells
+        middle = (self.birth_low + self.birth_high)[:, None] / 2
+        return np.asarray(middle + self.frame.difference(cells, middle))
 
     def set_interval(self, periods: float) -> None:
         """Make `motion` that of a step of this length. Births, deaths and amplitudes still go by frames."""

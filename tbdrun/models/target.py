@@ -7,12 +7,13 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from tbdrun.arrays import AMPLITUDE, COMMON, HIGH, KINEMATIC, LOW, STATE_SIZE, VX, VY, Array, LabelledStates, X, Y
-from tbdrun.models.echo import Draw, Fluctuation, Phase
+from tbdrun.models.belief import RangeExponent
+from tbdrun.models.echo import LOOK_TO_LOOK, Draw, Fluctuation, Phase
 from tbdrun.models.model import Model
 from tbdrun.models.motion.base import AnyMotion
 from tbdrun.numerics.random import Random
 from tbdrun.parameters.base import Ascending, Parameters, failure
-from tbdrun.parameters.limits import NonNegative, Probability, RealOrRange
+from tbdrun.parameters.limits import NonNegative, Positive, Probability, RealOrRange
 
 FrameNumber = Annotated[int, Field(ge=0)]
 
@@ -45,16 +46,33 @@ class TraitsSpec(Parameters):
     )
     amplitude_q: NonNegative = Field(0.0, description="Variance of the amplitude's random-walk step in one frame.")
     fluctuation: Fluctuation = Field(
-        "steady", description="The Swerling model of the target's power; `steady` is Swerling 0. `snr_db` is its mean."
+        "steady",
+        description="The Swerling model of the target's power, whose mean is `snr_db`. `steady` is Swerling 0. Cases 2 "
+        "and 4 draw one power for all the cells in each look, whatever `fluctuation_draw` is.",
     )
     fluctuation_draw: Draw = Field(
         "cell",
-        description="How often a Swerling power is drawn. `cell` is optimistic, as the cells never fade together. "
-        "`frame` is scan-to-scan fluctuation, and `trial` is once for each target.",
+        description="How often a Swerling 1 or 3 power is drawn. `cell` is optimistic, as the cells never fade "
+        "together. `frame` is scan-to-scan fluctuation, and `trial` is once for each target.",
     )
     phase: Phase = Field(
         "zero", description="In complex frames: known, or one uniform phase for each frame, common to the cells."
     )
+    reference_range: Positive | None = Field(
+        None, description="The range in m at which the target has `snr_db`. Default: it has that at every range."
+    )
+    range_exponent: RangeExponent | None = Field(
+        None, description="With `reference_range`, the SNR falls as range to this power. Default 4."
+    )
+
+    @model_validator(mode="after")
+    def _check_traits(self) -> Self:
+        if self.range_exponent and self.reference_range is None:
+            raise failure([(("range_exponent",), "needs reference_range beside it")])
+        if self.fluctuation in LOOK_TO_LOOK and self.fluctuation_draw == "trial":
+            once = LOOK_TO_LOOK[self.fluctuation]
+            raise failure([(("fluctuation_draw",), f"trial contradicts {self.fluctuation}; use {once} with it")])
+        return self
 
 
 class TargetSpec(TraitsSpec):
@@ -116,17 +134,24 @@ class Target:
             self._scheduled(truth, self.spec.present or (0, frames - 1), random.generator)
         elif self.spec.p_birth > 0:
             self._coming_and_going(truth, random.generator)
-        return truth
+        return self._folded(truth)
 
     def signal(self, truth: Truth, frames: slice, random: Random) -> Array:
         """Return the target's signal in every cell of some frames, as (frames, *the sensor's shape)."""
         sensor = self.model.sensor
         present = truth.present[frames]
-        signal = np.zeros((present.size, *sensor.shape), np.float32)
+        dtype = np.complex64 if self.model.noise.axis_transforms else np.float32
+        signal = np.zeros((present.size, *sensor.shape), dtype)
         if present.any():
             states = truth.states[:, frames][:, present]
-            signal[present] = sensor.render(sensor.to_cells(states), states[AMPLITUDE])
+            signal[present] = self.model.render(sensor.to_cells(states), states[AMPLITUDE])
         return self.model.noise.fluctuate(signal, random)
+
+    def _folded(self, truth: Truth) -> Truth:
+        """Return the truth with its periodic positions inside the frame. An ambiguous range stays the true one."""
+        if not self.model.sensor.measures_range:
+            self.model.sensor.fold(truth.states)
+        return truth
 
     def _scheduled(self, truth: Truth, span: tuple[int, int], generator: np.random.Generator) -> None:
         first, last = span

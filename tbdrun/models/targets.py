@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field, TypeAdapter, ValidationInfo, WrapValidator
 
-from tbdrun.arrays import AMPLITUDE, Array, LabelledStates
+from tbdrun.arrays import AMPLITUDE, ROW, Array, LabelledStates
 from tbdrun.models.model import Model
 from tbdrun.models.target import Target, TargetSpec, TraitsSpec, Truth
 from tbdrun.numerics.random import Random
@@ -28,7 +28,7 @@ class MemberSpec(TargetSpec):
 
 
 class PoissonTargetsSpec(TraitsSpec):
-    """Targets with Poisson births, uniform over the image. They take the first six keys of `target` too."""
+    """Targets with Poisson births, uniform over the image. They also take `target`'s keys of motion and echo."""
 
     births: float = Field(0.0, ge=0, le=limits.TARGETS, description="Mean of the Poisson number born in a frame.")
     initial: int = Field(0, ge=0, le=limits.TARGETS, description="Number that are there in frame 0, beside those.")
@@ -67,7 +67,7 @@ class _Member(Target):
     def draw_between(self, first: int, last: int, frames: int, random: Random) -> Truth:
         truth = Truth.empty(frames)
         self._scheduled(truth, (first, last), random.generator)
-        return truth
+        return self._folded(truth)
 
     def _amplitude(self, generator: np.random.Generator) -> float:
         offset = generator.uniform(*np.full(2, self.spec.snr_db_offset))
@@ -84,6 +84,7 @@ class Targets:
         self.poisson = poisson
         self.sensor = models[0].sensor
         self.frame_kind = models[0].noise.frame_kind
+        self.is_correlated = bool(models[0].noise.axis_transforms)
 
     def draw(self, frames: int, random: Random) -> Truth:
         """Return the existence and the states of all the targets in one trial."""
@@ -99,15 +100,21 @@ class Targets:
         """Return the summed signal as (frames, *the sensor's shape), or its magnitude if the frames lose the phase."""
         start, stop, _ = frames.indices(truth.present.size)
         has_phases = self.frame_kind != "real" and any(member.model.echo.hides_phase for member in self.members)
+        has_phases |= self.is_correlated
         total = np.zeros((stop - start, *self.sensor.shape), np.complex64 if has_phases else np.float32)
         seen = truth.labelled_states.between(start, stop)
         for label in np.unique(seen.labels):
             own = seen.take(seen.labels == label)
             model = self.members[label % len(self.members)].model
-            box, response = self.sensor.render_near(self.sensor.to_cells(own.states), own.states[AMPLITUDE])
+            cells = self.sensor.to_cells(own.states)
+            box: tuple[slice, ...]
+            if self.is_correlated:
+                box, response = (), model.render(cells, own.states[AMPLITUDE])
+            else:
+                box, response = self.sensor.render_near(cells, model.sensor.at_range(cells[ROW], own.states[AMPLITUDE]))
             where: Any = (own.frames - start, *box)
             total[where] += model.echo.vary(response, random, has_phases, model.noise.look_count)
-        return np.abs(total) if has_phases and self.frame_kind != "complex" else total
+        return np.abs(total) if has_phases and not (self.frame_kind == "complex" or self.is_correlated) else total
 
     def _listed(self, frames: int, random: Random) -> Iterator[LabelledStates]:
         """Yield each listed target's states. Each has its own stream, so that changing one leaves the others alone."""

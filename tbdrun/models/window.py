@@ -1,13 +1,13 @@
 """The window: the cells around a target over which the likelihood ratio is taken."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
 from pydantic import Field
 
-from tbdrun.arrays import Array, Positions
+from tbdrun.arrays import ROW, Array, Positions
 from tbdrun.models.kernels import windows as kernels
 from tbdrun.models.kernels.whole_window import SPARE_CELLS
 from tbdrun.models.kernels.windows import Windows
@@ -16,7 +16,8 @@ from tbdrun.models.sensors.base import Sensor, SeparableSensor
 WindowSize = Annotated[int, Field(ge=1, le=10**6)]
 WindowSpec = WindowSize | tuple[WindowSize, ...] | Literal["full"] | None
 
-_NO_TABLE = np.zeros((1, 1), np.float32)
+_NO_GAINS = np.zeros(0, np.float32)
+_WITHIN_CELL = np.linspace(-0.5, 0.5, 33)  # where a taper's response is fitted
 
 
 class Patch(NamedTuple):
@@ -50,7 +51,9 @@ def _span(shift: int, size: int) -> slice:
 class Layout:
     """The layout of a frame that is padded, so that no window of `size` needs a bounds check, and flattened."""
 
-    def __init__(self, shape: tuple[int, ...], size: tuple[int, ...], margins: tuple[int, ...]) -> None:
+    def __init__(
+        self, shape: tuple[int, ...], size: tuple[int, ...], margins: tuple[int, ...], periods: Sequence[int] = ()
+    ) -> None:
         self.shape = shape
         self.size = size
         self.margins = margins
@@ -58,6 +61,7 @@ class Layout:
         self.strides = tuple(math.prod(self.padded[axis + 1 :]) for axis in range(len(shape)))
         self.steps = self.strides @ np.indices(size).reshape(len(size), -1)
         self._inner: Any = (..., *(slice(margin, margin + cells) for cells, margin in zip(shape, margins, strict=True)))
+        self._seams = [axis for axis, period in enumerate(periods) if period]
 
     def blank(self, frames: tuple[int, ...] = (), fill: float = np.nan, dtype: Any = np.float32) -> tuple[Array, Array]:
         """Return a flat plane for some frames, one after the other, and the view of it that holds their cells."""
@@ -66,47 +70,85 @@ class Layout:
         return plane, plane[:-SPARE_CELLS].reshape(shape)[self._inner]
 
     def pad(self, frames: Array, fill: float = np.nan, dtype: Any = np.float32) -> Array:
-        """Return frames (..., *shape) as one flat plane, with `fill` in the margins."""
+        """Return frames (..., *shape) as one flat plane, with `fill` in the margins that lie beyond an edge."""
         plane, cells = self.blank(frames.shape[: -len(self.shape)], fill, dtype)
         cells[...] = frames
+        self.close_seams(plane)
         return plane
+
+    def close_seams(self, plane: Array) -> None:
+        """Fill the margins of each axis that wraps with the cells from its other end."""
+        for axis in self._seams:
+            cells, margin = self.shape[axis], self.margins[axis]
+            lines = plane[:-SPARE_CELLS].reshape(-1, self.padded[axis], self.strides[axis])
+            lines[:, :margin] = lines[:, cells : cells + margin]
+            lines[:, cells + margin :] = lines[:, margin : 2 * margin]
 
 
 class Window(Layout):
-    """The window of a sensor, of the size that a filter asks for. `geometry` describes it to the kernels."""
+    """The window of a sensor, of the size that a filter asks for. `geometry` describes it to the kernels.
 
-    def __init__(self, sensor: Sensor, requested: WindowSpec) -> None:
+    With `most_cells` it is no larger than that on any axis, nor than the axis, and always follows the particle.
+    """
+
+    def __init__(self, sensor: Sensor, requested: WindowSpec, most_cells: int | None = None) -> None:
         self.sensor = sensor
+        frame = sensor.frame_geometry
         if requested is None or (requested == "full" and sensor.whole_cells):
             sizes = np.array(sensor.default_window())
         else:
             sizes = 2 * np.array(sensor.shape) if requested == "full" else np.full(len(sensor.shape), requested)
         if sensor.whole_cells:
             sizes = np.minimum(sizes, sensor.default_window())
+        cells = np.array(sensor.shape)
+        if most_cells:
+            sizes = np.minimum(sizes, np.minimum(most_cells, cells))
+        sizes = np.minimum(sizes, np.where(frame.periods, cells, 2 * cells - 1))
         # A window that covers an axis from anywhere on it is that axis, and need not follow the particle.
-        self.whole = tuple(bool(size >= 2 * cells - 1) for size, cells in zip(sizes, sensor.shape, strict=True))
+        is_tapered = np.array(sensor.axis_tapers or False, bool)
+        self.whole = tuple(((sizes == 2 * cells - 1) & ~is_tapered & (frame.periods == 0)).tolist())
         size = np.where(self.whole, sensor.shape, sizes).tolist()
         margins = np.where(self.whole, 0, sizes // 2 + 1).tolist()
-        super().__init__(sensor.shape, tuple(size), tuple(margins))
+        super().__init__(sensor.shape, tuple(size), tuple(margins), frame.periods.tolist())
         self.separable = isinstance(sensor, SeparableSensor)
         # On these axes every particle has the same response.
         self._alike = np.logical_and(sensor.whole_cells, np.logical_not(self.whole) | np.equal(self.shape, 1))
-        profile, widths = (
-            (sensor.kernel_profile, sensor.widths) if isinstance(sensor, SeparableSensor) else (kernels.TABLE, 1)
-        )
+        profiles, widths, polynomials = self._profiles()
         follows = np.logical_not(self.whole)
-        edges = sensor.frame_geometry.cell_edges.T
-        columns: list[Any] = [*edges, self.size, follows, self.margins, self.strides, profile, widths]
+        edges = frame.without_seams(frame.cell_edges).T
+        columns: list[Any] = [*edges, self.size, follows, self.margins, self.strides, profiles, widths, frame.periods]
         self.geometry = np.array(np.broadcast_arrays(*columns), np.float64).T.copy()
         self.has_small_table = self.separable or bool(self._alike.all())
         self.fixed_table = None
         if self.has_small_table:
-            self.fixed_table = _NO_TABLE if self.separable else self._table(tuple(np.zeros((len(self.shape), 1))))
+            self.fixed_table = polynomials if self.separable else self._table(tuple(np.zeros((len(self.shape), 1))))
+        self.gains = _NO_GAINS
+        self._gains_source: Array | None = None
+
+    def _profiles(self) -> tuple[Any, Any, Array]:
+        """Return the kernels' profile and its width on each axis, and the table of the POLYNOMIAL ones."""
+        sensor = self.sensor
+        rows = [np.zeros(kernels.POLYNOMIAL_TERMS)]
+        if not isinstance(sensor, SeparableSensor):
+            return kernels.TABLE, 1, np.array(rows, np.float32)
+        profiles = np.full(len(self.shape), sensor.kernel_profile)
+        widths = np.full(len(self.shape), sensor.widths, np.float64)
+        for axis, taper in enumerate(sensor.axis_tapers):
+            if taper:
+                profiles[axis] = kernels.POLYNOMIAL
+                widths[axis] = len(rows)
+                taps = taper.response(_WITHIN_CELL[:, None] + np.arange(self.size[axis]) - (self.size[axis] - 1) / 2)
+                rows.extend(np.polyfit(_WITHIN_CELL, taps, kernels.POLYNOMIAL_TERMS - 1).T)
+        return profiles, widths, np.array(rows, np.float32)
 
     def around(self, positions: Positions, amplitudes: Array) -> Windows:
-        """Return the windows of some particles, as the kernels take them."""
+        """Return the windows of some particles, as the kernels take them, with the sensor's range law and gains."""
+        sensor = self.sensor
+        if sensor.cell_gains is not self._gains_source:
+            self._gains_source = sensor.cell_gains
+            self.gains = _NO_GAINS if sensor.cell_gains is None else self.pad(sensor.cell_gains, 0)
         table = self._table(positions) if self.fixed_table is None else self.fixed_table
-        return Windows(positions, amplitudes, self.geometry, table)
+        return Windows(positions, sensor.at_range(positions[ROW], amplitudes), self.geometry, table, self.gains)
 
     def patch(self, windows: Windows) -> Patch:
         """Return the windows with their cells and their signal written out."""
@@ -114,13 +156,15 @@ class Window(Layout):
         corners = np.empty(count, np.uint32)
         response = np.empty((self.steps.size, count), np.float32)
         kernels.patches(windows, corners, response)
+        if windows.gains.size:
+            response *= windows.gains[self.steps[:, None] + corners]
         return Patch(corners, self.steps, response)
 
     def written_out(self, positions: Positions, response: Array) -> Windows:
         """Return the windows of particles whose signal is given cell by cell, as (window cells, n)."""
         geometry = self.geometry.copy()
         geometry[:, kernels.PROFILE] = kernels.TABLE
-        return Windows(positions, np.ones(response.shape[1], np.float32), geometry, response)
+        return Windows(positions, np.ones(response.shape[1], np.float32), geometry, response, _NO_GAINS)
 
     def _table(self, positions: Positions) -> Array:
         """Return the PSF in each window, as (window cells, n), or with one column if that serves every particle."""

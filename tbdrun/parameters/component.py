@@ -147,14 +147,14 @@ class Family:
         if kind is not None:
             member = self._member(kind, info.context)
             note_in_use(info, [member])
-            known, problems = _read_keys(data, [member])
+            known, problems = _read_keys(data, [member], info.context)
         elif self.extensible and plugins.loaded:
             return {normal_word(key): value for key, value in data.items()}  # the keys may be a plug-in's
         else:
             in_use = [member for member in (info.context or {}).get("in_use", ()) if issubclass(member, self.base)]
-            known, problems = _read_keys(data, in_use)
+            known, problems = _read_keys(data, in_use, info.context)
             if problems:  # a key of another type is refused later, when the type that it changes is known
-                known, problems = _read_keys(data, [member for _, member in self.members()])
+                known, problems = _read_keys(data, [member for _, member in self.members()], info.context)
         if problems:
             raise failure(problems)
         return known
@@ -184,7 +184,9 @@ class _Whole:
         return handler(TypeAdapter(reduce(or_, shapes)).core_schema)
 
 
-def _read_keys(data: Mapping[str, Any], members: list[type[ComponentSpec]]) -> tuple[dict[str, Any], list[Problem]]:
+def _read_keys(
+    data: Mapping[str, Any], members: list[type[ComponentSpec]], context: Any
+) -> tuple[dict[str, Any], list[Problem]]:
     """Return the entries that some member declares, and the problems of the rest.
 
     Each value gets the type that the first member to accept it declares.
@@ -194,7 +196,7 @@ def _read_keys(data: Mapping[str, Any], members: list[type[ComponentSpec]]) -> t
         for field in (member.model_fields[name] for member in members if name in member.model_fields):
             declared: Any = Annotated[field.annotation, field]
             try:
-                known[name] = TypeAdapter(declared).validate_python(respell(value, field.annotation))
+                known[name] = TypeAdapter(declared).validate_python(respell(value, field.annotation), context=context)
                 break
             except ValueError as error:
                 text = problems_of(error)[0][1] if isinstance(error, ValidationError) else str(error)

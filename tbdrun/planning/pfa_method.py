@@ -47,15 +47,16 @@ class MethodChooser:
             raise InputError(f"A pfa of {pfa:g} is below the lowest that can be measured, {LOWEST_PFA:g}.")
         fault = self._fault(scenario)
         if fault and not (may_count and counting <= _MOST_UNASKED):
+            remedy = "Mend the noise model, or ask" if scenario.noise.plugin else "Ask"
             raise InputError(
-                f"A pfa of {pfa:g} cannot be measured by importance sampling, because {fault}. Mend the noise model, "
-                f"or ask for a higher pfa; --pfa-method direct would take {counting:,} noise-only trials."
+                f"A pfa of {pfa:g} cannot be measured by importance sampling, because {fault}. {remedy} "
+                f"for a higher pfa; --pfa-method direct would take {counting:,} noise-only trials."
             )
         return not fault
 
     def _fault(self, scenario: Scenario) -> str | None:
-        """Return why a user's noise model has no usable likelihood ratio, or None."""
-        if not scenario.noise.plugin:
+        """Return why a user's noise model, or correlated noise, has no usable likelihood ratio, or None."""
+        if not (scenario.noise.plugin or scenario.sensor.is_tapered or getattr(scenario.noise, "correlation", None)):
             return None
         from tbdrun.rare.catalogue import why_no_likelihood_ratio  # slow to import
 

@@ -25,6 +25,7 @@ The threshold and its pfa come from separate *stages*. A stage is a named, seede
 Start with `procedure`, which has the steps in order. From the model upward, the modules are:
 
     components          the values that describe an importance density
+    white_source        the white noise from which correlated or uneven frames are made
     frame_densities     a change of measure in one frame: drawing it, and its likelihood ratio at every position
     variance_scaling    the likelihood ratio of scaled noise power, for each noise distribution
     trajectories        a perturbation's Markov chain: drawing from it, and the forward algorithm

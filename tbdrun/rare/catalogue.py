@@ -17,11 +17,11 @@ from tbdrun.errors import InputError
 from tbdrun.filters.base import ScanFilter
 from tbdrun.models.model import Model
 from tbdrun.models.noise import Noise
-from tbdrun.models.sensors import build_sensor
 from tbdrun.models.window import Window
 from tbdrun.rare.components import ChangeOfMeasure, Component, MotionKernel, Pattern, StateDependentPhase
 from tbdrun.rare.noise_probe import DivergenceTable, NoiseProbe
-from tbdrun.rare.trials import assumed_model, true_noise
+from tbdrun.rare.trials import assumed_model
+from tbdrun.rare.white_source import WhiteSource, plain_sensor
 from tbdrun.scenario.scenario import Scenario
 from tbdrun.simulation.trial import blame
 
@@ -100,7 +100,7 @@ def candidate_components(scenario: Scenario, label: str, pfa: float) -> dict[Com
     """Return the components, from weak to strong, of each family that has a likelihood ratio in this noise."""
     with blame("Building the sensor and the noise"):
         model = assumed_model(scenario, label)
-        probe = NoiseProbe(true_noise(scenario, model.sensor.shape), model.sensor)
+        probe = NoiseProbe(WhiteSource(scenario).noise, plain_sensor(model.sensor.parameters))
     total = math.log(math.prod(model.sensor.shape) / pfa)  # D above
     tables = _divergence_tables(probe)
     candidates: dict[ComponentFamily, list[Component]] = {}
@@ -121,8 +121,10 @@ def candidate_components(scenario: Scenario, label: str, pfa: float) -> dict[Com
 def why_no_likelihood_ratio(scenario: Scenario) -> str | None:
     """Return why the scenario's noise cannot be importance-sampled, as a clause, or None if it can."""
     with blame("Building the sensor and the noise"):
-        sensor = build_sensor(scenario.sensor)
-        probe = NoiseProbe(true_noise(scenario, sensor.shape), sensor)
+        source = WhiteSource(scenario)
+        probe = NoiseProbe(source.noise, plain_sensor(scenario.sensor))
+    if source.fault:
+        return source.fault
     try:
         _divergence_tables(probe)
     except NoLikelihoodRatioError as error:
@@ -132,6 +134,8 @@ def why_no_likelihood_ratio(scenario: Scenario) -> str | None:
 
 def _families_for(noise: Noise) -> list[ComponentFamily]:
     """Return the families for this noise. Complex frames get random phases, since a filter may ignore the phase."""
+    if noise.is_coherent:  # its ratios average over the phase already, and are not those of single cells
+        return [one for one in _FAMILIES if not one.low_variance]
     if noise.frame_kind != "complex" or noise.parameters.plugin:
         return _FAMILIES
     targets = [one for one in _FAMILIES if (one.pattern, one.sign) == (Pattern.TARGET_SHIFT, BRIGHT)]

@@ -316,7 +316,7 @@ def frame_density(change: ChangeOfMeasure, noise: Noise, sensor: Sensor, cells: 
     if pattern in (Pattern.CELL_SHIFT, Pattern.BLOCK_SHIFT):
         return MeanShift(noise, cells, _box_template(cells, 3 if pattern is Pattern.BLOCK_SHIFT else 1, strength))
     if pattern is Pattern.FRAME_SHIFT:
-        return None if is_coupled else WholeFrameChange(noise, len(cells), strength)
+        return None if is_coupled or noise.is_coherent else WholeFrameChange(noise, len(cells), strength)
     if pattern is Pattern.CFAR_MATCHED:
         if not isinstance(noise, WhiteNoise) or noise.frame_kind != "real" or noise.parameters.plugin:
             return None

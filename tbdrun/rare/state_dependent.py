@@ -37,10 +37,14 @@ class PositionPredictor:
     def __init__(self, tracker: Filter, model: Model) -> None:
         self.tracker = tracker
         self.model = model
-        self.prior = model.draw_cells(_SAMPLES, Random("anywhere"))  # stored trials depend on this seed
+        anywhere = model.draw_cells(_SAMPLES, Random("anywhere"))  # stored trials depend on this seed
+        self.prior = np.ascontiguousarray(model.frame.wrapped(anywhere))
 
     def predict(self, estimate: Array, random: Random) -> Array:
         """Return a sample of the target's position in the next frame, in cells, as (axes, samples)."""
+        return np.ascontiguousarray(self.model.frame.wrapped(self._sample(estimate, random)))
+
+    def _sample(self, estimate: Array, random: Random) -> Array:
         if isinstance(self.tracker, GatingFilter):
             gates = self.tracker.gates()
             return proposal.sample_gates(*gates, _unit_ball(self.model.sensor.shape, 0)) if gates else self.prior

@@ -11,13 +11,13 @@ import numpy as np
 from tbdrun.arrays import SCORE, Array
 from tbdrun.errors import RunError
 from tbdrun.models.model import Model
-from tbdrun.models.noise import Noise, build_noise
 from tbdrun.numerics.random import Random
 from tbdrun.rare.components import ChangeOfMeasure, Component, ImportanceDensity
 from tbdrun.rare.frame_densities import FrameDensity, FramePlan, frame_density
 from tbdrun.rare.stage_key import stage_key
 from tbdrun.rare.state_dependent import PositionPredictor, draw_position, proposal_ratios, proposed_positions
 from tbdrun.rare.trajectories import DisplacementSample, TrajectoryChain, bounded_ratios
+from tbdrun.rare.white_source import WhiteSource, plain_sensor
 from tbdrun.scenario.scenario import Scenario
 from tbdrun.simulation.stepping import Stepper
 from tbdrun.simulation.trial import blame
@@ -72,7 +72,7 @@ class DrawnTrial(NamedTuple):
     """A trial before the filter has run."""
 
     component: int  # its index in the importance density, or NOISE_ALONE
-    frames: Array  # (frames, *cells)
+    frames: Array  # (frames, *cells), of the white source
     # The change and the proposal's radius in each state-dependent frame, which is drawn again as the filter runs.
     pending: dict[int, tuple[ChangeOfMeasure, float]]
 
@@ -81,11 +81,6 @@ def assumed_model(scenario: Scenario, label: str) -> Model:
     """Return the filter's model. A filter that ignores the SNR gets a nominal one, so all SNRs share its trials."""
     belief = scenario.belief(label)
     return Model(belief if scenario.filters[label].uses_snr else replace(belief, snr_db=_NOMINAL_SNR_DB))
-
-
-def true_noise(scenario: Scenario, cells: tuple[int, ...]) -> Noise:
-    """Return the true noise model, for a signal of constant amplitude and phase whatever the scenario's target has."""
-    return build_noise(scenario.truth().noise, cells)
 
 
 class ImportanceSampler:
@@ -99,8 +94,9 @@ class ImportanceSampler:
         with blame(f"Building filter '{label}'"):
             self.stepper = Stepper(scenario, label)
             model = assumed_model(scenario, label)
-            self.sensor = model.sensor
-            self.noise = true_noise(scenario, self.sensor.shape)
+            self.sensor = plain_sensor(model.sensor.parameters)
+            self.source = WhiteSource(scenario)
+            self.noise = self.source.noise
             self.displacements = DisplacementSample(model)
             self.predictor = PositionPredictor(self.stepper.filter, model)
         self._frame_density = lru_cache(64)(self._build_frame_density)
@@ -221,7 +217,7 @@ class ImportanceSampler:
         return np.asarray(plan.draw(self.noise, random)[0])
 
     def _estimates(self, frames: Array) -> Array:
-        estimates, _ = self.stepper.advance(frames.reshape(-1, *self.sensor.frame_shape))
+        estimates, _ = self.stepper.advance(self.source.frames(frames).reshape(-1, *self.sensor.frame_shape))
         return estimates
 
     def _padded(self, values: Array, fill: float, dtype: type) -> Array:

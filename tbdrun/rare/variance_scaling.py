@@ -15,6 +15,7 @@ import numpy as np
 from tbdrun.arrays import Array
 from tbdrun.models.noise import Noise
 from tbdrun.models.noise.shared.clutter import Clutter
+from tbdrun.models.noise.shared.coherent import CoherentNoise
 from tbdrun.models.noise.shared.detected_clutter import DetectedClutter
 from tbdrun.models.noise.shared.envelope import DetectedNoise
 from tbdrun.models.noise.shared.looks import MultiLookNoise
@@ -68,7 +69,7 @@ def power_distribution(noise: Noise) -> PowerDistribution | None:
     """Return the distribution of the noise's power, or None if it is unknown, as for a user's noise model."""
     if noise.parameters.plugin:
         return None
-    if isinstance(noise, WhiteNoise | DetectedNoise | MultiLookNoise):
+    if isinstance(noise, WhiteNoise | CoherentNoise | DetectedNoise | MultiLookNoise):
         return GammaPower(noise)
     if isinstance(noise, DetectedClutter):
         return SirvPower(noise, noise.clutter)

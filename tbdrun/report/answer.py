@@ -1,18 +1,21 @@
 """What a study says first: how faint a target each filter finds, at what false-alarm rate, error and cost."""
 
 import math
+from functools import partial
 from itertools import groupby
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 from tbdrun.limit.result import describe
+from tbdrun.metrics.ranges import PERCENTAGES
 from tbdrun.metrics.sensitivity import by_target, operating_row
 from tbdrun.planning.aims import Aim
 from tbdrun.report.tables import (
     NOTHING,
     UNRELIABLE,
     TextTable,
+    declared_range_text,
     figure,
     has_sets,
     hold_text,
@@ -42,6 +45,10 @@ _OF_SETS: dict[str, Any] = {
     "on target": lambda row: with_interval(row, "pd_on_target", ".3f"),
     "switches": lambda row: figure(row["switches"], 2),
 }
+_RANGES: dict[str, Any] = {
+    f"{percentage}% declared by, km": partial(declared_range_text, percentage=percentage) for percentage in PERCENTAGES
+}
+_BY_RANGE = "Those are the ranges by which that share of the closing targets has had a declared track on it."
 
 
 class Answer(NamedTuple):
@@ -66,6 +73,7 @@ def answer(results: Results, whole: pd.DataFrame) -> Answer:
         snrs = results.summary["snr_db"].unique()
         where = f" at {snrs[0]:g} dB" if len(snrs) == 1 else ""
         table = points_table(results)._replace(title=f"Summary{where}{at_rate}, with 95% intervals")
+        remarks += [_BY_RANGE] * results._manifest.has_range_law
         return Answer(table, remarks + _on_rates(results.summary) + _on_the_limit(results), is_by_point=True)
     table = _sensitivities(results, by_target(comparable(whole)))._replace(
         title=f"SNR in dB for each Pd{at_rate}, with 95% intervals"
@@ -137,10 +145,13 @@ def points_table(results: Results) -> TextTable:
             | _OF_SETS
             | {"pfa": _pfa, "hold": hold_text, "CPU ms": cells["CPU ms"]}
         )
+    if results._manifest.has_range_law:
+        first, last = ({title: cells[title] for title in part} for part in (("filter", "SNR dB"), ("pfa", "CPU ms")))
+        cells = first | _RANGES | {"Pd on target": _OF_SETS["on target"]} | last
     if summary["pfa"].isna().all():
         del cells["pfa"]
     if "hold_frames" not in summary or summary["hold_frames"].isna().all():
-        del cells["hold"]
+        cells.pop("hold", None)
     if summary["snr_db"].nunique() == 1:
         del cells["SNR dB"]
     return table_of("Summary by SNR", summary, cells)

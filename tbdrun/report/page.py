@@ -17,6 +17,7 @@ _CAPTIONS = {
     "tuning": "The SNR that each filter needs against its CPU time, with the detection limit",
     "gospa_by_snr": "GOSPA against SNR",
     "gospa_by_frame": "GOSPA by frame",
+    "cumulative_pd_by_range": "The share of targets that have been declared on target, against their mean range",
     "pd_by_snr": "Pd against SNR",
     "rmse_by_snr": "Steady-state position RMSE against SNR",
     "roc": "Pd against the false-alarm rate of noise-only trials",

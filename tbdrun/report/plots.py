@@ -41,6 +41,10 @@ def draw_plots(results: Results) -> list[Path]:
     per_frame = results.per_frame[results.per_frame["frame"] % stride == 0]
     gospa = "RMS GOSPA, cells"
     pd_name = "Fraction of targets on target" if has_sets(summary) else "Pd"
+    if results._manifest.has_range_law:
+        ranged = per_frame.dropna(subset="true_range")
+        title = f"Cumulative detection{plots.rate}"
+        plots.curves("cumulative_pd_by_range", title, ranged, "true_range", "pd_cumulative", "Cumulative Pd")
     if has_sets(summary):
         if summary["snr_db"].nunique() > 1:
             plots.curves("gospa_by_snr", f"GOSPA{plots.rate}", comparable(summary), "snr_db", "gospa", gospa)
@@ -67,7 +71,7 @@ def draw_plots(results: Results) -> list[Path]:
 
 
 class _Plots:
-    X_LABELS = {"snr_db": "SNR, dB", "frame": "Frame", "pfa": "False-alarm rate (pfa)"}  # noqa: RUF012
+    X_LABELS = {"snr_db": "SNR, dB", "frame": "Frame", "true_range": "Range, m", "pfa": "False-alarm rate (pfa)"}  # noqa: RUF012
 
     def __init__(self, results: Results) -> None:
         self.folder = results.folder

@@ -92,7 +92,8 @@ def _finish(figure: Figure, replay: Replay) -> None:
 def _draw_frame(axes: Any, replay: Replay, frame: int) -> None:
     sensor = replay.model.sensor
     view = replay.model.noise.linear_view(replay.frames[frame].reshape(sensor.shape))[0]
-    row, *_, column = sensor.to_cells(replay.truth.labelled_states.between(frame, frame + 1).states)
+    cells = sensor.to_cells(replay.truth.labelled_states.between(frame, frame + 1).states)
+    row, *_, column = sensor.frame_geometry.wrapped(cells)
     down, *_, across = sensor.axis_names
     if sensor.parameters.has_layers:
         view = np.fmax.reduce(view, axis=COLUMN)
@@ -115,6 +116,10 @@ def _draw_posterior(axes: Any, replay: Replay, label: str, frame: int) -> None:
     in_cells = replay.unit == "cells" and second != VX
 
     def plot(states: Array, style: Any) -> None:
+        states = states.copy()
+        model.sensor.fold(states)
+        if style is _TRAIL and model.frame.wraps:  # no line across the frame where a track passes a seam
+            states[X, _after_seam(model.sensor, states)] = np.nan
         axes.plot(states[X], np.zeros(states.shape[1]) if second is None else np.nan_to_num(states[second]), **style)
 
     particles, density = seen.particles[frame], seen.densities[frame]
@@ -162,6 +167,14 @@ def _draw_posterior(axes: Any, replay: Replay, label: str, frame: int) -> None:
     axes.set(xlabel=f"x, {replay.unit}", ylabel=f"{shorten(label, 22)}\n{names[second]}")
 
 
+def _after_seam(sensor: Sensor, states: Array) -> Array:
+    """Return whether each of a track's states (5, n) lies across a seam from the one before, as (n,)."""
+    jumps = [
+        np.abs(np.diff(states[row], prepend=np.nan)) > period / 2 for row, _, period in sensor.parameters.periodic_rows
+    ]
+    return np.asarray(np.any([np.zeros(states.shape[1], bool), *jumps], axis=0))
+
+
 def _corners(replay: Replay) -> Array:
     """Return the states at the corners of the frame, at top speed either way, as (5, n)."""
     sensor, speed = replay.model.sensor, max(replay.model.max_speed, 1e-6)
@@ -169,7 +182,10 @@ def _corners(replay: Replay) -> Array:
         return _outline(sensor)
     states = np.zeros((5, 4))
     states[[1, 3]] = [-speed, speed, -speed, speed]
-    sensor.place(states, np.repeat(np.array([sensor.low, sensor.high]).T, 2, axis=1))
+    edges = np.array([sensor.low, sensor.high]).T
+    for axis in sensor.alias_axes:
+        edges[axis] = replay.model.birth_low[axis], replay.model.birth_high[axis]
+    sensor.place(states, np.repeat(edges, 2, axis=1))
     if sensor.whole_cells:
         states[[X, Y]] += [-0.5, -0.5, 0.5, 0.5]
     return states

@@ -197,3 +197,13 @@ def plain_value(value: Any) -> str:
     if pd.isna(value):
         return "default"
     return f"{value:.12g}" if isinstance(value, float) else str(value)
+
+
+def declared_range_text(row: Any, percentage: int) -> str:
+    """Return the range in km by which this percentage is declared, with its interval, or that it never is."""
+    name = f"declared_range_{percentage}"
+    if math.isnan(row[name]):
+        return "not reached"
+    value, low, high = (row[name + end] / 1000 for end in ("", "_low", "_high"))
+    ends = (NOTHING if math.isnan(end) else f"{end:#.3g}" for end in (low, high))
+    return f"{value:#.3g} [{', '.join(ends)}]"

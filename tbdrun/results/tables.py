@@ -15,7 +15,6 @@ from tbdrun.metrics.detection import ExtraColumns, PointMetrics
 from tbdrun.metrics.differences import Pairs
 from tbdrun.metrics.roc import roc_table
 from tbdrun.metrics.sensitivity import sensitivity_table
-from tbdrun.metrics.sets import Rules
 from tbdrun.results.advice import trouble_of
 from tbdrun.results.limits import limit_table, tuning_table, with_limits
 from tbdrun.results.rates import roc_thresholds, roc_with_rates, summary_with_rates
@@ -91,12 +90,12 @@ def _by_filter(store: Store, point: int, labels: list[str]) -> Iterator[tuple[st
     for label in labels:
         has_sets = bool(record.labels_with_sets(Kind.TARGET, [label]))
         groups[store.held(point, Kind.TARGET, label), store.held(point, Kind.NOISE, label), has_sets].append(label)
-    rules = Rules(record.gate, record.gospa_cutoff)
+    has_range = record.measures_range and not record.is_multi_target
     for (*_, has_sets), group in groups.items():
         trials = store.blocks(point, Kind.TARGET, group)
         noise_trials = store.blocks(point, Kind.NOISE, group)
-        extra = ExtraColumns(smoothed=any(record.series[label].smooth for label in group), has_sets=has_sets)
-        metrics = PointMetrics(group, record.levels(group), rules, trials, noise_trials, extra)
+        extra = ExtraColumns(any(record.series[label].smooth for label in group), has_sets, has_range)
+        metrics = PointMetrics(group, record.levels(group), record.rules, trials, noise_trials, extra)
         series = {label: record.series[label] for label in group}
         yield "summary", summary_with_rates(metrics.summary(), list(series.values()), trials)
         pcrbs = [_pcrb(record.series[label].theory, record.frames) for label in group]

@@ -14,6 +14,7 @@ from typing import Any
 
 from tbdrun.errors import InputError
 from tbdrun.filters import warning_of_unused_keys
+from tbdrun.metrics.sets import Rules
 from tbdrun.planning.pfa_method import lowest_rate, what_it_supports
 from tbdrun.planning.plan import Plan, Point
 from tbdrun.resume.fingerprints import Fingerprints, differences, hash_of, noise_key, target_key
@@ -224,6 +225,10 @@ def describe(manifest: Manifest, record: PointRecord, point: Point, fingerprints
     world = fingerprints.world(point)
     record.world = kept(world)
     record.is_multi_target = point.scenario.is_multi_target
+    rules = Rules.of(point.scenario)
+    record.cell_periods, record.state_periods = rules.cell_periods, dict(rules.state_periods)
+    record.measures_range = point.scenario.sensor.part_class.measures_range
+    record.has_range_law = point.scenario.truth().has_range_law
     for label, spec in point.scenario.filters.items():
         own = fingerprints.filter(point, label)
         described = {

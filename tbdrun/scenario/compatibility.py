@@ -12,6 +12,7 @@ from tbdrun.models.target import TargetSpec
 from tbdrun.models.targets import PoissonTargetsSpec
 from tbdrun.parameters import limits
 from tbdrun.parameters.base import Location, Problem, problems_of
+from tbdrun.scenario.receiver_conflicts import filter_conflicts, world_conflicts
 from tbdrun.scenario.scenario import Scenario
 
 
@@ -94,6 +95,8 @@ def _world(belief: Belief, locate: Callable[[str], Location]) -> Iterator[Proble
         yield from _under(locate(key), spec.part_class.find_conflicts(spec, belief))
     for (key, *_), text in belief.noise.part_class.find_echo_conflicts(belief.noise, belief.echo):
         yield locate(str(key)), text
+    for (section, *inner), text in world_conflicts(belief):
+        yield (*locate(str(section)), *inner), text
 
 
 def _mismatch(truth: Belief, belief: Belief, locate: Callable[[str], Location]) -> Iterator[Problem]:
@@ -119,6 +122,7 @@ def _filter(spec: FilterSpec, belief: Belief) -> Iterator[Problem]:
             f"is required: {belief.motion.type} is for the truth, as a filter cannot know its schedule; "
             "assume switching or constant_velocity",
         )
+    yield from _under(("assume",), filter_conflicts(belief, spec.uses_snr))
     if belief.min_speed and not belief.motion.part_class.has_velocity:
         yield ("assume", "min_speed"), f"has no meaning for {belief.motion.type}, which has no velocity"
     if spec.bayesian and belief.p_birth == 0 and belief.p_initial == 0:

@@ -118,6 +118,8 @@ class Scenario(Parameters):
             fluctuation=target.fluctuation,
             fluctuation_draw=target.fluctuation_draw,
             phase=target.phase,
+            reference_range=target.reference_range,
+            range_exponent=_first(target.range_exponent, Belief.range_exponent),
         )
 
     def belief(self, label: str) -> Belief:

@@ -3,9 +3,12 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from tbdrun.arrays import Array
 from tbdrun.errors import InputError
+from tbdrun.models.noise.base import LevelSpec
+from tbdrun.models.noise_level import read_level_db
 from tbdrun.recordings.formats.reading import Reader, Recording, RecordingInfo, open_recording
 from tbdrun.recordings.formats.stored import shape_text
 from tbdrun.scenario.reader import load_scenario
@@ -50,4 +53,22 @@ def fit_sensor(scenario: Scenario, recording: RecordingInfo | Reader) -> Scenari
     cells = recording.shape[1:]
     kept = tuple(range(first, first + size) for first, size in zip(recording.origin[1:], cells, strict=True))
     changes = {"cells": list(cells), **sensor.part_class.changes_for_crop(sensor, recording.whole_shape[1:], kept)}
-    return load_scenario(scenario, {f"sensor.{key}": value for key, value in changes.items()})
+    settings = {f"sensor.{key}": value for key, value in changes.items()}
+    if cells != recording.whole_shape[1:]:
+        settings |= _cropped_levels(scenario, recording.whole_shape[1:], kept)
+    return load_scenario(scenario, settings)
+
+
+def _cropped_levels(scenario: Scenario, whole: tuple[int, ...], kept: tuple[range, ...]) -> dict[str, Any]:
+    """Return the setting that crops `level_db` with the frames, if it is given for the whole of them."""
+    noise = scenario.noise.assumed_model
+    if not isinstance(noise, LevelSpec) or noise.level_db is None:
+        return {}
+    try:
+        levels = read_level_db(noise.level_db, whole)
+    except ValueError:
+        return {}
+    spans = (
+        slice(span.start, span.stop) if step else slice(1) for span, step in zip(kept, levels.strides, strict=True)
+    )
+    return {"noise.level_db" if noise is scenario.noise else "noise.law.level_db": levels[tuple(spans)].tolist()}

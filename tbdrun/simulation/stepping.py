@@ -8,6 +8,7 @@ import numpy as np
 
 from tbdrun.arrays import SCORE, STATE, Array, LabelledStates
 from tbdrun.filters import MultiFilter, build_filter, why_times_must_be_even
+from tbdrun.filters.shared.normalisation import Normaliser
 from tbdrun.filters.shared.smoothing import SmoothingFilter
 from tbdrun.numerics.random import Random
 from tbdrun.scenario.scenario import Scenario
@@ -36,10 +37,14 @@ class Stepper:
         self.spec = scenario.filters[label]
         self.filter = build_filter(scenario, label)
         self._takes_intervals = self.filter.uses_motion and not why_times_must_be_even(scenario, label)
+        needs = (self.filter.model, self.spec.is_multi_track)
+        self._normaliser = Normaliser(*needs) if Normaliser.is_needed(*needs) else None
 
     def start(self, random: Random) -> None:
         """Forget all frames, and draw from this stream from here on."""
         self.filter.restart(random)
+        if self._normaliser:
+            self._normaliser.start()
 
     def advance(self, frames: Array, interval: float | None = None) -> tuple[Array, Array]:
         """Take frames (n, *cells), and return the estimates (ESTIMATE_SIZE, n) and the CPU seconds (n,).
@@ -48,8 +53,19 @@ class Stepper:
         """
         if interval is not None and self._takes_intervals:
             self.filter.model.set_interval(interval)
+        if self._normaliser:
+            return self._advance_normalised(frames, self._normaliser)
         # A user's filter gets a copy, so that it cannot change what the others see.
         return self.filter.run(frames.copy() if self.spec.plugin else frames)
+
+    def _advance_normalised(self, frames: Array, normaliser: Normaliser) -> tuple[Array, Array]:
+        """Take the frames one at a time, since each has gains of its own."""
+        estimates = []
+        clock = [time.process_time()]
+        for frame in frames:
+            estimates.append(self.filter.run(normaliser(frame)[None])[0])
+            clock.append(time.process_time())
+        return np.hstack(estimates), np.diff(clock)
 
     def run(
         self,
@@ -75,6 +91,7 @@ class Stepper:
             began = time.process_time()
             path = smoother.smoothed_path()
             cpu_seconds[-1] += time.process_time() - began
+            smoother.model.sensor.fold(path)
             path[smoother.model.missing_rows] = np.nan
         tracks = self.filter.take_tracks() if isinstance(self.filter, MultiFilter) else None
         return FilterOutput(estimates, cpu_seconds, path, tracks)

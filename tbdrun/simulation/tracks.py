@@ -25,7 +25,7 @@ def columns_of(found: Sequence[Labelled], sensor: Sensor) -> dict[str, Array]:
         np.hstack, zip(LabelledStates.none(), *(one.labelled_states for one in found), strict=True)
     )
     positions = np.zeros((len(POSITION_COLUMNS), frames.size))
-    positions[: len(sensor.shape)] = sensor.to_cells(zero_filled(states))
+    positions[: len(sensor.shape)] = sensor.frame_geometry.wrapped(sensor.to_cells(zero_filled(states)))
     return {
         "filter": np.repeat(np.array([one.filter for one in found], np.int64), sizes),
         "trial": np.repeat(np.array([one.trial for one in found], np.int64), sizes),

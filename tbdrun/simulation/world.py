@@ -76,7 +76,7 @@ class World:
         chunk = max(1, _CELLS_AT_ONCE // math.prod(shape))
 
         def draw(part: slice) -> Array:
-            return self.model.noise.draw(self.target.signal(truth, part, fluctuation), noise)
+            return self.model.draw_frames(self.target.signal(truth, part, fluctuation), noise)
 
         if total <= chunk:
             return np.ascontiguousarray(draw(slice(None)), dtype)

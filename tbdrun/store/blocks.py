@@ -7,7 +7,7 @@ import numpy as np
 
 from tbdrun.arrays import Array
 from tbdrun.metrics.block import Block
-from tbdrun.metrics.sets import ONE_TRACK_NEEDS, SET_COLUMNS, Rules, score_one_track
+from tbdrun.metrics.sets import ONE_TRACK_NEEDS, SET_COLUMNS, score_one_track
 from tbdrun.store.manifest import PointRecord
 from tbdrun.store.parquet import read_arrow
 from tbdrun.store.parts import PartFile
@@ -64,7 +64,7 @@ def _pieces(
 
 def _scored(part: PartFile, labels: list[str], record: PointRecord, piece: Block, names: list[str]) -> dict[str, Array]:
     """Return the named set metrics as (trials, filters, frames). Those that a filter without sets lacks are 0."""
-    of_one = score_one_track(piece, record.levels(labels), Rules(record.gate, record.gospa_cutoff))
+    of_one = score_one_track(piece, record.levels(labels), record.rules)
     found = {name: np.asarray(of_one.get(name, np.zeros(piece["score"].shape)), np.float64) for name in names}
     if sets := part.sets(part.trials, labels):
         for index, label in enumerate(labels):

@@ -16,6 +16,7 @@ from pydantic import BaseModel, Field
 from tbdrun.arrays import Array
 from tbdrun.files import write_text
 from tbdrun.limit.result import DetectionLimit
+from tbdrun.metrics.sets import Rules
 from tbdrun.rare.measurement import PfaResult
 from tbdrun.simulation.world import Kind
 from tbdrun.store.names import MANIFEST
@@ -111,6 +112,15 @@ class PointRecord(_Stored):
     world: str  # its fingerprint
     series: dict[str, Series] = {}
     notes: dict[str, str] = {}
+    cell_periods: tuple[float, ...] = ()
+    state_periods: dict[str, float] = {}
+    measures_range: bool = False
+    has_range_law: bool = False
+
+    @property
+    def rules(self) -> Rules:
+        """The distances by which this point's trials are scored."""
+        return Rules(self.gate, self.gospa_cutoff, self.cell_periods, self.state_periods)
 
     def levels(self, labels: Sequence[str]) -> Array:
         """Return the thresholds of these filters as (filters,)."""
@@ -161,6 +171,11 @@ class Manifest(_Stored):
     @property
     def has_smoothing(self) -> bool:
         return any(series.smooth for point in self.points for series in point.series.values())
+
+    @property
+    def has_range_law(self) -> bool:
+        """Whether the SNR follows the range of a single target, so that the answer is a range."""
+        return any(point.has_range_law and not point.is_multi_target for point in self.points)
 
     @property
     def has_sets(self) -> bool:

@@ -36,6 +36,7 @@ def study_files(
     several_rows: bool,
     sets: bool,
     limit: bool = False,
+    ranges: bool = False,
 ) -> list[str]:
     """Return the names of the files that a study writes beside its manifest and its parts."""
     names = [SCENARIO, "report.html", "summary.parquet", "per_frame.parquet"]
@@ -44,6 +45,7 @@ def study_files(
     names += ["sensitivity.parquet", "pd_by_snr.png", "rmse_by_snr.png"] * several_snrs
     names += ["differences.parquet"] * several_filters
     names += ["limit.parquet"] * limit
+    names += ["cumulative_pd_by_range.png"] * ranges
     names += ["cost.png"] * several_rows
     names += ["gospa_by_frame.png", *["gospa_by_snr.png"] * several_snrs] * sets
     return names
@@ -59,6 +61,7 @@ def track_files(*, cleaned: bool, is_multi_track: bool) -> list[str]:
 
 EVERY_FILE = {
     *TUNING_FILES,
+    "cumulative_pd_by_range.png",
     *study_files(noise_trials=True, several_snrs=True, several_filters=True, several_rows=True, sets=True, limit=True),
     *track_files(cleaned=True, is_multi_track=True),
 }

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from tbdrun.arrays import STATE_NAMES, Array
-from tbdrun.metrics.sets import POSITION_COLUMNS, SET_COLUMNS, Entries, Rules, score_sets
+from tbdrun.metrics.sets import POSITION_COLUMNS, SET_COLUMNS, Entries, score_sets
 from tbdrun.simulation.trial import Outcome
 from tbdrun.simulation.world import Kind
 from tbdrun.store.columns import detection_columns
@@ -81,10 +81,9 @@ class Sets(NamedTuple):
 
     def scored(self, record: PointRecord, label: str, trials: range) -> dict[str, Array]:
         """Return the `SET_COLUMNS` of one filter, each as (trials, frames)."""
-        rules = Rules(record.gate, record.gospa_cutoff)
         tracks, truth = (_by_trial(table, trials) for table in self.only(trials, [label]))
         level = record.series[label].level
-        found = [score_sets(*pair, record.frames, level, rules) for pair in zip(tracks, truth, strict=True)]
+        found = [score_sets(*pair, record.frames, level, record.rules) for pair in zip(tracks, truth, strict=True)]
         return {name: np.array([one[name] for one in found]) for name in SET_COLUMNS}
 
 

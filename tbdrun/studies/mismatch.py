@@ -7,6 +7,7 @@ import numpy as np
 
 from tbdrun.arrays import AMPLITUDE, KINEMATIC, Array, X
 from tbdrun.models.belief import Belief
+from tbdrun.models.frame import wrapped_difference
 from tbdrun.models.model import Model
 
 _UNLIKELY_STEPS = 10  # times the assumed variance
@@ -14,6 +15,7 @@ _OTHER_AMPLITUDE = 2**0.5
 _SPLITS = 1.3  # times the assumed amplitude
 # These shape which targets there are, and not what a filter makes of one.
 _NO_MISMATCH = {"snr_db", "snr_db_offset", "motion", "max_speed", "amplitude_q", "p_birth", "p_death", "p_initial"}
+_NO_MISMATCH |= {"noise_level"}  # an estimate of the level is of the true one
 
 
 def ruled_out(states: Array, assumed: Model) -> str:
@@ -29,6 +31,8 @@ def ruled_out(states: Array, assumed: Model) -> str:
         kinematic = np.nan_to_num(states[KINEMATIC])
         before = kinematic[:, :, :-1][:, continues]
         innovations = kinematic[:, :, 1:][:, continues] - motion.transition @ before - motion.shift[:, None]
+        for row, _, period in assumed.sensor.parameters.periodic_rows:
+            innovations[row] = wrapped_difference(innovations[row], period)
         rounding = 1e-12 * np.square(before).mean(axis=1)
         if np.any(np.square(innovations).mean(axis=1) > _UNLIKELY_STEPS * np.diag(motion.covariance) + rounding):
             return "the target turns or changes speed far more than assume.motion allows"

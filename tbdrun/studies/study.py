@@ -217,6 +217,7 @@ class Study:
             several_rows=len(self.manifest.filters) * len(points) > 1 or bool(self.plan.snr_precision),
             sets=self.manifest.has_sets,
             limit=self.plan.has_limit,
+            ranges=self.manifest.has_range_law,
         )
 
     def _held(self) -> int:

@@ -54,10 +54,14 @@ def without_tracks(frames: Frames, declared: Iterable[Declared], psf_sigma: floa
     return np.arange(0, len(frames), stride), rest
 
 
-def heavy_tail(rest: Array, world: World) -> Iterator[str]:
+def simulated_noise(world: World) -> Array:
+    """Return some frames of the scenario's noise, to which the recorded ones are compared."""
+    count = math.ceil(_SIMULATED_VALUES / math.prod(world.model.sensor.shape))
+    return world.frames(Truth.empty(count), Random("tail", 0), Random("tail", 1))
+
+
+def heavy_tail(rest: Array, simulated: Array) -> Iterator[str]:
     """Yield a warning if the tail, which causes false alarms, is heavier than that of simulated noise."""
-    count = math.ceil(_SIMULATED_VALUES / rest[0].size)
-    simulated = world.frames(Truth.empty(count), Random("tail", 0), Random("tail", 1))
     size = np.abs if np.iscomplexobj(rest) else np.asarray
     levels = size(rest[~np.isnan(rest)])
     above = np.count_nonzero(levels > np.quantile(size(simulated), 1 - _TAIL_PROBABILITY))
@@ -67,7 +71,7 @@ def heavy_tail(rest: Array, world: World) -> Iterator[str]:
             f"Warning: the cleaned frames do not fit the noise model: away from the tracks, {above / levels.size:.2%} "
             f"of the cells pass the level that it gives {_TAIL_PROBABILITY:.1%}. Unless those are other targets, "
             "expect false tracks. Take the noise section from `tbdrun fit`, or set thresholds with --pfa and "
-            "--calibrate-on."
+            "--calibrate-on. Where the level differs by cell, set assume.noise_level."
         )
 
 

@@ -2,7 +2,8 @@
 
 import math
 import re
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -70,10 +71,15 @@ class CleanedFrames:
     name: str
     frames: Frames
     intervals: Array | None
+    phasors: Array | None = None  # (*cells), by which complex frames are turned
+
+    def blocks(self) -> Iterator[Array]:
+        """Yield the frames as the filters take them, some at a time."""
+        return (block if self.phasors is None else block * self.phasors for block in blocks(self.frames))
 
     def scores(self, trials: Trials, label: str) -> Array:
         """Return a filter's scores on these frames, as (frames,)."""
-        followed = trials.run_filter(label, Kind.CALIBRATION, 0, blocks(self.frames), self.intervals)
+        followed = trials.run_filter(label, Kind.CALIBRATION, 0, self.blocks(), self.intervals)
         return np.asarray(followed.estimates[SCORE])
 
 
@@ -116,7 +122,7 @@ def target_free_frames(
             f"--calibrate-on: a rate of {min(rates):g} a frame needs {needed:,} frames, to hold {FEWEST_ALARMS} false "
             f"alarms, and {given} has {len(target_free.frames):,}. Give more frames, or a higher pfa."
         )
-    return target_free
+    return replace(target_free, phasors=tracked.phasors)
 
 
 def _read(

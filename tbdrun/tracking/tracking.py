@@ -13,6 +13,7 @@ from tbdrun.errors import InputError
 from tbdrun.filters import warning_of_unused_keys
 from tbdrun.metrics.detection import SMOOTHED, ExtraColumns, PointMetrics
 from tbdrun.metrics.sets import GOSPA_PARTS, SET_COLUMNS, Rules
+from tbdrun.models.model import Model
 from tbdrun.models.sensors import Sensor, build_sensor
 from tbdrun.planning.plan import Plan, Point
 from tbdrun.planning.progress import Progress
@@ -20,12 +21,13 @@ from tbdrun.recordings.cleaning.pipeline import ExpectedFrames, StepObserver
 from tbdrun.recordings.cleaning.robust import median
 from tbdrun.recordings.cleaning.spool import blocks
 from tbdrun.recordings.formats.stored import shape_text
+from tbdrun.recordings.noise.correlation import first_frames
 from tbdrun.scenario.scenario import Scenario
 from tbdrun.simulation.stepping import FilterOutput
-from tbdrun.simulation.trial import Trials
+from tbdrun.simulation.trial import Trials, blame
 from tbdrun.simulation.world import Kind
 from tbdrun.store.columns import estimate_columns
-from tbdrun.tracking import checks
+from tbdrun.tracking import checks, receiver_checks
 from tbdrun.tracking.input import TrackInput
 from tbdrun.tracking.intervals import describe_intervals, intervals_of
 from tbdrun.tracking.tables import Declared, track_list, track_rows
@@ -100,14 +102,22 @@ class Tracking:
         self._offsets = np.zeros((len(self.whole_sensor.shape), len(self.frames)))
         self._offsets[1 - self.frames.ndim :] = (cleaned.shifts + recording.origin[1:]).T
         missing = sum(int(np.count_nonzero(np.isnan(block))) for block in blocks(self.frames))
+        self._is_told_level = any(self.scenario.belief(label).noise_level == "known" for label in scenario.filters)
         self.notes += [*cleaned.notes, *self._describe(scenario.sensor.cells, cleaned.is_scaled, missing)]
         self.notes += checks.masked_frames(missing / self.frames.size)
+        with blame("Building the sensor and the noise"):
+            model = Model(self.scenario.truth())
+        sample = first_frames(self.frames)
+        self._tracked = CleanedFrames("", self.frames, self._intervals, receiver_checks.phase_correction(sample, model))
+        if self._tracked.phasors is not None:
+            self.notes.append("The phase steps from cell to cell are not those of a forward FFT, and are made so.")
         self._target_free = None
         if calibrate_on is None:
             self.notes += checks.correlated_frames(self.frames)
+            self.notes += receiver_checks.correlated_cells(sample, model)
         else:
-            tracked = CleanedFrames("", self.frames, self._intervals)
-            self._target_free = target_free_frames(scenario, calibrate_on, source, recording, tracked, self.expected)
+            given_frames = (source, recording, self._tracked, self.expected)
+            self._target_free = target_free_frames(scenario, calibrate_on, *given_frames)
 
     def run(self, progress: Progress | None = None) -> TrackTables:
         """Set the thresholds, run each filter over the frames, and return the tables."""
@@ -119,7 +129,8 @@ class Tracking:
         with progress.stage("Frames", len(specs) * len(self.frames)) as tick:
             # The stream of trial 0, so that tracking generated frames repeats the study.
             followed = [
-                trials.run_filter(label, Kind.TARGET, 0, blocks(self.frames), self._intervals, tick) for label in specs
+                trials.run_filter(label, Kind.TARGET, 0, self._tracked.blocks(), self._intervals, tick)
+                for label in specs
             ]
         sensor = trials.world.model.sensor
         columns = self._columns(followed, thresholds, sensor)
@@ -132,7 +143,8 @@ class Tracking:
         for (label, spec), one, threshold in zip(specs.items(), followed, thresholds, strict=True):
             found = one.labelled_states
             own = found.take((found.scores > threshold) & ~np.isnan(found.states[X]))
-            declared[label] = Declared(own.frames, own.labels, sensor.to_cells(zero_filled(own.states)))
+            cells = sensor.frame_geometry.wrapped(sensor.to_cells(zero_filled(own.states)))
+            declared[label] = Declared(own.frames, own.labels, cells)
             recorded.append(found._replace(states=self._as_recorded(found.states, sensor, found.frames)))
             tables.append(track_rows(label, recorded[-1], self.frame_numbers[0], threshold, spec.bayesian))
         each = pd.concat(tables, ignore_index=True)
@@ -174,9 +186,11 @@ class Tracking:
 
     def _check(self, trials: Trials, declared: dict[str, Declared]) -> Iterator[str]:
         first_frame = self.frame_numbers[0]
-        if self._target_free is None:
+        if self._target_free is None and self._is_told_level:
             _, rest = checks.without_tracks(self.frames, declared.values(), self.expected.psf_sigma)
-            yield from checks.heavy_tail(rest, trials.world)
+            simulated = checks.simulated_noise(trials.world)
+            yield from checks.heavy_tail(rest, simulated)
+            yield from receiver_checks.louder_noise(rest, simulated, trials.world.model)
         busiest = max(declared.values(), key=lambda one: one.frames.size)  # another filter may be on another target
         if (
             self.expected.kind == "real"
@@ -212,7 +226,8 @@ class Tracking:
         sample = np.abs(self.frames[:: 1 + self.frames.size // 2**20]) ** (0.5 if self.expected.kind == "power" else 1)
         usual = 0.6745 if self.expected.kind == "real" else math.sqrt(math.log(2))  # the median of unit noise
         ratio = median(sample) / (usual * self.expected.noise_rms)
-        if not is_scaled and abs(math.log(max(ratio, 1e-30))) > 0.5:
+        is_even = self._is_told_level and getattr(self.scenario.noise, "level_db", None) is None
+        if is_even and not is_scaled and abs(math.log(max(ratio, 1e-30))) > 0.5:
             notes.append(
                 f"Warning: a typical cell is {ratio:.3g} times the scenario's noise, so scores will mislead. "
                 "Clean the frames (--clean), or take the noise section from `tbdrun fit`."
@@ -254,7 +269,7 @@ class Tracking:
         )
         if self._truth is None:
             return summary
-        rules = Rules(self.scenario.gate, self.scenario.gospa_cutoff)
+        rules = Rules.of(self.scenario)
         has_sets = bool(self.multi_track_labels) or len(self._truth.states) > 1
         if has_sets:
             scored = [self._truth.score(one, level, rules) for one, level in zip(tracks, thresholds, strict=True)]

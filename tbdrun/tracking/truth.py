@@ -52,7 +52,9 @@ class RecordedTruth:
     def cells(self) -> Array:
         """Return the true cells as (targets, axes, frames). A velocity axis is NaN if the truth gives no velocity."""
         sensor = self.sensor
-        cells = np.array([sensor.to_cells(zero_filled(states)) for states in self.states])
+        cells = np.array(
+            [sensor.frame_geometry.wrapped(sensor.to_cells(zero_filled(states))) for states in self.states]
+        )
         np.moveaxis(cells, 1, 0)[:, np.isnan(self.states[:, X])] = np.nan
         if self._lacking()[[VX, VY][: sensor.axes]].any() and (len(sensor.shape) > 2 or sensor.axes == 1):
             cells[:, sensor.jacobian[:, [VX, VY]].any(axis=1)] = np.nan

@@ -218,9 +218,7 @@ class Evaluation(_OfCandidate):
         output = trials.run_filter(self.label, Kind.NOISE, trial, chunks)  # of this kind, since none needs smoothing
         both = (output.labelled_states, truth.labelled_states)
         tracks, targets = (columns_of([Labelled(trial, 0, one)], trials.world.model.sensor) for one in both)
-        found = score_sets(
-            tracks, targets, sum(map(len, chunks)), threshold, Rules(scenario.gate, scenario.gospa_cutoff)
-        )
+        found = score_sets(tracks, targets, sum(map(len, chunks)), threshold, Rules.of(scenario))
         sums = [found[name].sum() for name in ("held", "targets", "hold", "departed")]
         return [*sums, output.cpu_seconds[: scenario.frames].sum()]
 

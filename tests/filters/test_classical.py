@@ -26,9 +26,9 @@ def test_viterbi_equals_brute_force(seed, shape, down, across):
             moves = np.diff(path, axis=0)
             if ((moves >= (down[0], across[0])) & (moves <= (down[1], across[1]))).all():
                 best = max(best, (sum(ratios[frame][cell] for frame, cell in enumerate(path, first)), path))
-    merit = viterbi.merits(ratios, np.array([down, across]))
+    merit = viterbi.merits(ratios, np.array([[*down, 0], [*across, 0]]))
     assert merit[-1].max() == pytest.approx(best[0])
-    assert list(map(tuple, viterbi.backtrack(merit, np.array([down, across])).T)) == list(best[1])
+    assert list(map(tuple, viterbi.backtrack(merit, np.array([[*down, 0], [*across, 0]])).T)) == list(best[1])
 
 
 def test_viterbi_slides_its_window_and_backtracks_to_the_velocity():
@@ -64,8 +64,8 @@ def test_cfar_reference_cells_agree_with_slices():
         distance = np.maximum(abs(rows - row), abs(columns - column))
         ring = power[(distance > 1) & (distance <= 3) & ~np.isnan(power)]
         assert power[row, column] == np.nanmax(power[distance <= 1])
-        assert detection.reference_means(power, cells, 1, 3)[0][k] == pytest.approx(ring.mean())
-        assert detection.reference_quantiles(power, cells, 1, 3, 0.75)[0][k] == np.quantile(
+        assert detection.reference_means(power, cells, np.full(2, 1), np.full(2, 3))[0][k] == pytest.approx(ring.mean())
+        assert detection.reference_quantiles(power, cells, np.full(2, 1), np.full(2, 3), 0.75)[0][k] == np.quantile(
             ring, 0.75, method="inverted_cdf"
         )
 

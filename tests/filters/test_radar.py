@@ -54,8 +54,8 @@ def test_cfar_loops_on_three_axes_agree_with_brute_force():
     power = np.random.default_rng(0).exponential(size=(6, 5, 7)).round(1).astype(np.float32)
     power[2, 1] = np.nan
     cells = detection_3d.local_maxima(power)
-    means, sizes = detection_3d.reference_means(power, cells, 1, 3)
-    quantiles, _ = detection_3d.reference_quantiles(power, cells, 1, 3, 0.75)
+    means, sizes = detection_3d.reference_means(power, cells, np.full(3, 1), np.full(3, 3))
+    quantiles, _ = detection_3d.reference_quantiles(power, cells, np.full(3, 1), np.full(3, 3), 0.75)
     peaks = []
     for cell in np.ndindex(power.shape):
         distances = np.abs(np.indices(power.shape) - np.reshape(cell, (3, 1, 1, 1))).max(axis=0)

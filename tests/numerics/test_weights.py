@@ -36,7 +36,7 @@ def test_a_cloud_agrees_with_float64(sizes, seed, spread, count):
     groups, log_weights = groups_of(sizes, seed, spread)
     cloud, weights = Cloud(groups, 0b1111), softmax(log_weights)
     states = np.hstack([group.states for group in groups]).astype(float)
-    *mean, distance = cloud.mean()
+    *mean, distance = cloud.mean(build_sensor(tbdrun.load_scenario("classic").sensor))
     assert cloud.log_total == pytest.approx(logsumexp(log_weights), abs=1e-5)
     assert cloud.ess == pytest.approx(1 / (weights**2).sum(), rel=1e-4)
     np.testing.assert_allclose(mean, states @ weights, atol=5e-3)

@@ -1,5 +1,6 @@
 """What every birth proposal provides."""
 
+import math
 from abc import ABC, abstractmethod
 from functools import reduce
 from typing import Annotated, Any, ClassVar, NamedTuple
@@ -42,27 +43,35 @@ class Births(Part, ABC):
 
 
 class BirthCells(NamedTuple):
-    """Some cells, by their index in the flattened frame, and the prior probability of a birth in each."""
+    """Some cells, by their flat index in the grid of births, and the prior probability of a birth in each."""
 
     indices: Array
     prior: Array
 
 
 class GuidedBirths(Births):
-    """A proposal that depends on the frame. Its `candidates` are the flat indices of the cells that allow a birth."""
+    """A proposal that depends on the frame.
+
+    Its `candidates` are the flat indices of the cells that allow a birth, in a `grid` whose first cell is at `origin`.
+    That is the frame, continued over the aliases on an axis that wraps. `frame_cells` are where they show in the frame.
+    """
 
     def __init__(self, parameters: Any, model: Model) -> None:
         super().__init__(parameters, model)
+        wraps = model.frame.periods > 0
+        origin = np.where(wraps, np.floor(model.birth_low + 0.5), 0)
+        self.grid = tuple(np.where(wraps, np.ceil(model.birth_high + 0.5) - origin, model.frame.shape).astype(int))
+        self.origin = origin[:, None].astype(np.float32)
+        self._box = np.column_stack([self.grid, model.birth_low - origin, model.birth_high - origin])
         # The cells' edges on each axis, cut to where a target can be born.
-        edges = tuple(
-            np.clip(np.arange(size + 1) - 0.5, low, high)
-            for size, low, high in zip(model.sensor.shape, model.birth_low, model.birth_high, strict=True)
-        )
+        edges = (np.clip(np.arange(size + 1) - 0.5, low, high) for size, low, high in self._box)
         areas = reduce(np.multiply.outer, map(np.diff, edges)).ravel()
         self.candidates = np.flatnonzero(areas)
         self.prior = (areas[self.candidates] / areas.sum()).astype(np.float32)
         self.everywhere = BirthCells(self.candidates, self.prior)
-        self._box = np.column_stack([model.sensor.shape, model.birth_low, model.birth_high]).astype(np.float64)
+        self.centres = np.array(np.unravel_index(self.candidates, self.grid), np.float32) + self.origin
+        self.frame_cells = np.ravel_multi_index(tuple(self.centres.astype(np.intp)), model.frame.shape, mode="wrap")
+        self.is_whole_frame = np.array_equal(self.frame_cells, np.arange(math.prod(model.frame.shape)))
 
     def view(self, frame: Array) -> Array:
         """Return the frame as real values in which a target's own cell is its brightest."""
@@ -70,7 +79,7 @@ class GuidedBirths(Births):
 
     def brightest(self, view: Array) -> Array:
         """Return the indices into `candidates` of the brightest cells of a `view` of the frame."""
-        values = view.ravel() if self.candidates.size == view.size else view.take(self.candidates)
+        values = view.ravel() if self.is_whole_frame else view.take(self.frame_cells)
         return proposals.largest(values.astype(np.float32, copy=False), min(self.parameters.cells, values.size))
 
     def draw(self, chosen: BirthCells, probabilities: Array, count: int, random: Random) -> tuple[Array, Array]:
@@ -80,6 +89,8 @@ class GuidedBirths(Births):
         lanes = random.lanes  # first, as the generator seeds them on first use
         offset = random.generator.random()
         proposals.scatter(chosen.indices, probabilities, chosen.prior, self._box, offset, lanes, positions, log_weights)
+        if self.model.frame.wraps:
+            positions += self.origin
         if not self.model.has_uniform_births:
             log_weights += np.asarray(self.model.log_birth_density(positions))
         return self.model.states_at(positions, random), log_weights

@@ -80,9 +80,14 @@ class GaussianMixtureBirths(GuidedBirths):
     def update(self, frame: Array) -> tuple[Array, Array]:
         """Return the mixture's means (3, cells) and weights (cells,) after the EKF step."""
         view = self.view(frame)
-        cells = self.candidates[self.brightest(view)]
+        chosen = self.brightest(view)
+        cells = self.frame_cells[chosen]
         view = np.ascontiguousarray(view, np.float32)
-        return _update(view, cells, self.expected, self.variance, self.gain, self.jacobian, self.model.amplitude)
+        prior = (self.expected, self.variance, self.gain, self.jacobian, self.model.amplitude)
+        means, weights = _update(view, cells, *prior)
+        if self.model.frame.wraps:  # from the frame's cells to their aliases
+            means[:LEVEL] += self.centres[:, chosen] - np.unravel_index(cells, view.shape)
+        return means, weights
 
     def propose(self, frame: Array, count: int, random: Random) -> tuple[Array, Array]:
         means, weights = self.update(frame)

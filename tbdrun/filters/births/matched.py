@@ -3,8 +3,6 @@
 q(cell) = uniform_share prior(cell) + (1 - uniform_share) L(cell)^0.8 / Σ L^0.8
 """
 
-import math
-
 import numpy as np
 from pydantic import Field
 
@@ -33,17 +31,22 @@ class MatchedBirths(GuidedBirths):
         core = tuple(max(size - 2, 3) for size in model.sensor.default_window())  # enough to rank the cells
         noise = model.noise.given_power or model.noise  # a steady probe ranks them as well, and is quick
         self.likelihood = Likelihood(model.sensor, noise, None if model.sensor.whole_cells else core)
-        self.centres = tuple(np.array(np.unravel_index(self.candidates, model.sensor.shape), np.float32))
+        # Aliases share a cell of the frame, which is evaluated once.
+        _, distinct, self._alias_of = np.unique(self.frame_cells, return_index=True, return_inverse=True)
+        self.probe_positions = tuple(self.centres.take(distinct, axis=1))
         probe = min(model.amplitude, model.noise.amplitude(self.BRIGHTEST_PROBE_DB))
-        self.probes = np.full(self.candidates.size, probe, np.float32)
-        is_everywhere = self.candidates.size == math.prod(model.sensor.shape)
-        self._stamp = self.likelihood.stamp(probe) if is_everywhere else None
+        self.probes = np.full(distinct.size, probe, np.float32)
+        self._stamp = self.likelihood.stamp(probe) if self.is_whole_frame else None
+
+    def by_candidate(self, values: Array) -> Array:
+        """Return values at the `probe_positions` for each of the candidates."""
+        return values.take(self._alias_of) if self.model.frame.wraps else values
 
     def propose(self, frame: Array, count: int, random: Random) -> tuple[Array, Array]:
         self.likelihood.load(frame)
         if self._stamp:
             evidence = self.likelihood.of_stamp(self._stamp)
         else:
-            evidence, _ = self.likelihood.evaluate(self.centres, self.probes)
+            evidence = self.by_candidate(self.likelihood.evaluate(self.probe_positions, self.probes)[0])
         proposals.to_probabilities(evidence, self.TEMPERING, self.prior, self.parameters.uniform_share)
         return self.draw(self.everywhere, evidence, count, random)

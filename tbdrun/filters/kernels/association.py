@@ -76,11 +76,12 @@ def update_by_nearest(
     detections: Array,
     unused: Array,
     gate: float,
+    periods: Array,
 ) -> Array:
     """Update each track in turn with the nearest unused detection in its gate. Return its index, or MISS, as (n,).
 
     `positions` (axes, n) are the predicted measurements of the first n tracks, and `detections` is (axes, peaks).
-    `jacobians` is (n, axes, 4), or (1, axes, 4) if one serves them all.
+    `jacobians` is (n, axes, 4), or (1, axes, 4) if one serves them all. `periods` (axes,) are the frame's.
     """
     axes = len(positions)
     root = np.empty((axes, axes))
@@ -97,6 +98,8 @@ def update_by_nearest(
                 continue
             for axis in range(axes):
                 innovation[axis] = detections[axis, peak] - positions[axis, track]
+                if periods[axis]:
+                    innovation[axis] -= periods[axis] * np.rint(innovation[axis] / periods[axis])
             distance = _solve(root, innovation)
             if distance < nearest:
                 nearest = distance

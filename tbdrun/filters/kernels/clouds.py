@@ -11,7 +11,7 @@ import numpy as np
 
 from tbdrun.arrays import STATE_SIZE, Array, X, Y
 from tbdrun.numerics.jit import kernel
-from tbdrun.numerics.simd import WIDTH, full
+from tbdrun.numerics.simd import WIDTH, full, rint
 from tbdrun.numerics.simd_memory import load
 from tbdrun.numerics.special import total
 from tbdrun.numerics.weights import BLOCK, Pair, exponentiate
@@ -52,11 +52,13 @@ def moments(
     scales: Pair,
     share: float,
     heaviest: int,
+    periods: Array,
     out: Array,
 ) -> None:
     """Fill `out` (6,) with the mean state by the `near` weights, and the RMS distance of all positions from it.
 
-    The `near` weights hold `share` of the total. `varying` has a bit for each row in which particles differ.
+    The `near` weights hold `share` of the total. `varying` has a bit for each row in which particles differ, and
+    `periods` (5,) has the period of each row, or 0.
     """
     split = first.shape[1]
     variance = 0.0
@@ -72,6 +74,8 @@ def moments(
                 shifts = means = squares = full(0.0)
                 for i in range(start, min(start + BLOCK, count), WIDTH):
                     offsets = load(states, (row, i), origin) - origin
+                    if periods[row]:
+                        offsets -= periods[row] * rint(offsets * (1 / periods[row]))
                     shifts += load(near, group * split + i, 0) * offsets
                     if is_position:
                         terms = load(weights, group * split + i, 0) * offsets

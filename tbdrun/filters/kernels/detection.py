@@ -1,4 +1,4 @@
-"""The loops of CFAR detection. Reference cells lie beyond `guard` and within `reach` of it, and are not NaN."""
+"""The loops of CFAR detection. Reference cells lie beyond `guard` and within `reach` (axes,), and are not NaN."""
 
 import numpy as np
 
@@ -33,7 +33,7 @@ def local_maxima(values: Array) -> Array:
 
 
 @kernel
-def reference_means(power: Array, cells: Array, guard: int, reach: int) -> tuple[Array, Array]:
+def reference_means(power: Array, cells: Array, guard: Array, reach: Array) -> tuple[Array, Array]:
     """Return the mean (n,) and the number (n,) of the reference cells of `cells` (2, n), from summed-area tables."""
     rows, columns = power.shape
     sums = np.empty((rows + 1, columns + 1))  # np.zeros is compiled anew for each shape and type
@@ -54,10 +54,10 @@ def reference_means(power: Array, cells: Array, guard: int, reach: int) -> tuple
     for i in range(cells.shape[1]):
         means[i] = sizes[i] = 0
         for half, sign in ((reach, 1), (guard, -1)):
-            top = max(cells[ROW, i] - half, 0)
-            bottom = min(cells[ROW, i] + half + 1, rows)
-            left = max(cells[COLUMN, i] - half, 0)
-            right = min(cells[COLUMN, i] + half + 1, columns)
+            top = max(cells[ROW, i] - half[ROW], 0)
+            bottom = min(cells[ROW, i] + half[ROW] + 1, rows)
+            left = max(cells[COLUMN, i] - half[COLUMN], 0)
+            right = min(cells[COLUMN, i] + half[COLUMN] + 1, columns)
             means[i] += sign * (sums[bottom, right] - sums[top, right] - sums[bottom, left] + sums[top, left])
             sizes[i] += sign * (counts[bottom, right] - counts[top, right] - counts[bottom, left] + counts[top, left])
         means[i] /= max(sizes[i], 1)
@@ -65,18 +65,19 @@ def reference_means(power: Array, cells: Array, guard: int, reach: int) -> tuple
 
 
 @kernel
-def reference_quantiles(power: Array, cells: Array, guard: int, reach: int, rank: float) -> tuple[Array, Array]:
+def reference_quantiles(power: Array, cells: Array, guard: Array, reach: Array, rank: float) -> tuple[Array, Array]:
     """Return the same as `reference_means`, with the ceil(rank x number)-th smallest in place of the mean."""
     rows, columns = power.shape
-    reference = np.empty((2 * reach + 1) ** 2, np.float32)
+    reference = np.empty((2 * reach[ROW] + 1) * (2 * reach[COLUMN] + 1), np.float32)
     levels = np.zeros(cells.shape[1])
     sizes = np.zeros(cells.shape[1], np.int64)
     for i in range(cells.shape[1]):
         size = 0
-        for row in range(max(cells[ROW, i] - reach, 0), min(cells[ROW, i] + reach + 1, rows)):
-            for column in range(max(cells[COLUMN, i] - reach, 0), min(cells[COLUMN, i] + reach + 1, columns)):
+        own_row, own_column = cells[ROW, i], cells[COLUMN, i]
+        for row in range(max(own_row - reach[ROW], 0), min(own_row + reach[ROW] + 1, rows)):
+            for column in range(max(own_column - reach[COLUMN], 0), min(own_column + reach[COLUMN] + 1, columns)):
                 reference[size] = power[row, column]
-                outside = max(abs(row - cells[ROW, i]), abs(column - cells[COLUMN, i])) > guard
+                outside = (abs(row - own_row) > guard[ROW]) | (abs(column - own_column) > guard[COLUMN])
                 size += outside & (power[row, column] == power[row, column])
         sizes[i] = size
         levels[i] = order_statistic(reference, size, int(np.ceil(rank * size)))

@@ -40,7 +40,7 @@ def local_maxima(values: Array) -> Array:
     return found[:, :count].copy()
 
 
-def reference_means(power: Array, cells: Array, guard: int, reach: int) -> tuple[Array, Array]:
+def reference_means(power: Array, cells: Array, guard: Array, reach: Array) -> tuple[Array, Array]:
     """Return the mean (n,) and the number (n,) of the reference cells of `cells` (3, n), from summed-area tables."""
     totals = np.zeros((2, *np.add(power.shape, 1)))  # of the power and of the known cells, up to each corner
     known = ~np.isnan(power)
@@ -48,7 +48,7 @@ def reference_means(power: Array, cells: Array, guard: int, reach: int) -> tuple
     for axis in range(1, totals.ndim):
         totals.cumsum(axis, out=totals)
     reference = np.zeros((2, cells.shape[1]))
-    for half, sign in ((reach, 1), (guard, -1)):
+    for half, sign in ((reach[:, None], 1), (guard[:, None], -1)):
         ends = np.clip([cells + half + 1, cells - half], 0, np.array(power.shape)[:, None])
         for corner in product(range(2), repeat=power.ndim):
             reference += sign * (-1) ** sum(corner) * totals[:, *ends[corner, range(power.ndim)]]
@@ -57,7 +57,7 @@ def reference_means(power: Array, cells: Array, guard: int, reach: int) -> tuple
 
 
 @kernel
-def reference_quantiles(power: Array, cells: Array, guard: int, reach: int, rank: float) -> tuple[Array, Array]:
+def reference_quantiles(power: Array, cells: Array, guard: Array, reach: Array, rank: float) -> tuple[Array, Array]:
     """Return the same as `reference_means`, with the ceil(rank x number)-th smallest in place of the mean."""
     reference = np.empty(power.size + 1, np.float32)
     levels = np.zeros(cells.shape[1])
@@ -65,11 +65,12 @@ def reference_quantiles(power: Array, cells: Array, guard: int, reach: int, rank
     for peak in range(cells.shape[1]):
         row, column, layer = cells[:, peak]
         size = 0
-        for i in _around(row, reach, power.shape[ROW]):
-            for j in _around(column, reach, power.shape[COLUMN]):
-                for k in _around(layer, reach, power.shape[LAYER]):
+        for i in _around(row, reach[ROW], power.shape[ROW]):
+            for j in _around(column, reach[COLUMN], power.shape[COLUMN]):
+                for k in _around(layer, reach[LAYER], power.shape[LAYER]):
                     reference[size] = power[i, j, k]
-                    outside = max(abs(i - row), abs(j - column), abs(k - layer)) > guard
+                    outside = (abs(i - row) > guard[ROW]) | (abs(j - column) > guard[COLUMN])
+                    outside |= abs(k - layer) > guard[LAYER]
                     size += outside & (power[i, j, k] == power[i, j, k])
         sizes[peak] = size
         levels[peak] = order_statistic(reference, size, int(np.ceil(rank * size)))

@@ -35,6 +35,7 @@ class AxisTransitions(NamedTuple):
     firsts: Array
     taps: Array
     leaving: Array
+    period: int  # the number of grid points if the axis wraps, and otherwise 0
 
 
 class ModeTransitions(NamedTuple):
@@ -112,6 +113,7 @@ def _predict_positions(states: Array, shape: Any, modes: Modes, old: Box, box: B
             _fill(line, old.left, 0.0, old.right - old.left)
             for k in range(row_taps.shape[1]):
                 source = row - row_firsts[mode] - k
+                source = source % rows if modes.down.period else source
                 if old.top <= source < old.bottom and row_taps[mode, k] > 0:
                     start = (mode * rows + source) * columns + old.left
                     _add(line, old.left, row_taps[mode, k], states, start, old.right - old.left)
@@ -119,6 +121,9 @@ def _predict_positions(states: Array, shape: Any, modes: Modes, old: Box, box: B
             _fill(moved, at + left, 0.0, right - left)
             for k in range(column_taps.shape[1]):
                 step = column_firsts[mode] + k
+                if modes.across.period:  # the part that crosses the seam, and then the rest as usual
+                    step %= columns
+                    _add(moved, at, column_taps[mode, k], line, columns - step, step)
                 first, last = max(left, old.left + step), min(right, old.right + step)
                 if column_taps[mode, k] > 0:
                     _add(moved, at + first, column_taps[mode, k], line, first - step, last - first)
@@ -214,6 +219,21 @@ def _moments_about(marginal: Array, columns: int, box: Box, centre_row: int, cen
 
 
 @inline
+def _squares_round_seams(marginal: Array, shape: Any, modes: Modes, centre_row: int, centre_column: int) -> float:
+    """Return the summed squared distance of all the mass from a position, by the shorter way on an axis that wraps."""
+    _, rows, columns = shape
+    squares = 0.0
+    for row in range(rows):
+        down = abs(row - centre_row)
+        down = min(down, rows - down) if modes.down.period else down
+        for column in range(columns):
+            across = abs(column - centre_column)
+            across = min(across, columns - across) if modes.across.period else across
+            squares += marginal[row * columns + column] * (down * down + across * across)
+    return squares
+
+
+@inline
 def _modes_at(pmf: Array, modes: Modes, row: int, column: int) -> Any:
     """Return the likeliest mode at a position, and the mean amplitude, vy and vx there."""
     best = 0
@@ -280,7 +300,10 @@ def forward(log_ratios: Array, pmf: Array, memory: Array, plain_modes: Any, sett
         mode, estimate[AMPLITUDE, frame], estimate[VY, frame], estimate[VX, frame] = _modes_at(pmf, modes, row, column)
         estimate[Y, frame] = (row + 0.5) / row_points - 0.5
         estimate[X, frame] = (column + 0.5) / column_points - 0.5
-        _, squares = _moments_about(marginal, columns, box, row, column)
+        if modes.down.period or modes.across.period:
+            squares = _squares_round_seams(marginal, pmf.shape, modes, row, column)
+        else:
+            _, squares = _moments_about(marginal, columns, box, row, column)
         spread = np.sqrt(squares / total)
         out[SCORE, frame] = memory[LOG_ODDS]
         out[SPREAD, frame] = spread / max(row_points, column_points)

@@ -3,14 +3,23 @@
 import numpy as np
 
 from tbdrun.arrays import Array, Positions
-from tbdrun.numerics.jit import kernel
-from tbdrun.numerics.simd import WIDTH, full, magnitude, rint, to_int, where
+from tbdrun.numerics.jit import inline, kernel
+from tbdrun.numerics.simd import WIDTH, floor, full, magnitude, rint, to_int, where
 from tbdrun.numerics.simd_memory import load, store
 from tbdrun.numerics.special import at_least, at_most, total
 from tbdrun.numerics.weights import Pair, peak_of
 
-CELLS, STRIDE, REACH = range(3)  # the columns of `geometry`, which has a row for each axis
+CELLS, STRIDE, REACH, PERIOD = range(4)  # the columns of `geometry`, which has a row for each axis
 _NEGLIGIBLE = 1e-12  # a product of two such numbers is still no denormal
+
+
+@inline
+def _join_ends(histogram: Array, stride: int, cells: int, factor: float) -> None:
+    """Fill the empty cell at each end of an axis with the cell at its other end, times `factor`."""
+    for line in range(0, histogram.size, (cells + 2) * stride):
+        for i in range(line, line + stride):
+            histogram[i] = factor * histogram[i + cells * stride]
+            histogram[i + (cells + 1) * stride] = factor * histogram[i + stride]
 
 
 @kernel
@@ -41,7 +50,11 @@ def select_mode(
         for i in range(0, positions[0].size, WIDTH):  # the first group's last vector spills into the second's entries
             index = full(0)
             for axis in range(len(positions)):
-                cell = rint(at_most(at_least(load(positions[axis], i, 0), 0), geometry[axis, CELLS] - 1))
+                cell = load(positions[axis], i, 0)
+                period = geometry[axis, PERIOD]
+                if period:
+                    cell -= period * floor((cell + 0.5) * (1 / period))
+                cell = rint(at_most(at_least(cell, 0), geometry[axis, CELLS] - 1))
                 index += to_int(cell + 1) * np.int32(geometry[axis, STRIDE])
             weight = load(weights, group * split + i, 0)
             store(indices, group * split + i, index)
@@ -56,12 +69,16 @@ def select_mode(
 
     for axis in range(len(geometry)):
         stride = int(geometry[axis, STRIDE])
+        if geometry[axis, PERIOD]:
+            _join_ends(histogram, stride, int(geometry[axis, CELLS]), 1.0)
         for i in range(0, stride, WIDTH):
             store(spare, i, full(0.0))
         for i in range(stride, size, WIDTH):
             after = load(histogram, i + stride, 0) if i + stride < size else full(0.0)
             store(spare, i, load(histogram, i, 0) + neighbour_weight * (load(histogram, i - stride, 0) + after))
         histogram, spare = spare, histogram
+        if geometry[axis, PERIOD]:
+            _join_ends(histogram, stride, int(geometry[axis, CELLS]), 0.0)
     fullest, _ = peak_of(histogram)
 
     share = 0.0
@@ -74,7 +91,11 @@ def select_mode(
             centre = fullest // int(geometry[axis, STRIDE]) % (int(geometry[axis, CELLS]) + 2) - 1
             sums = full(0.0)
             for i in range(0, count, WIDTH):
-                is_near = magnitude(load(positions[axis], i, np.inf) - centre) <= geometry[axis, REACH]
+                distance = load(positions[axis], i, np.inf) - centre
+                period = geometry[axis, PERIOD]
+                if period:
+                    distance -= period * rint(distance * (1 / period))
+                is_near = magnitude(distance) <= geometry[axis, REACH]
                 kept = where(is_near, load(near, group * split + i, 0), 0)
                 store(near, group * split + i, kept)
                 sums += kept

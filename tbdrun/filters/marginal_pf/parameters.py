@@ -40,8 +40,8 @@ class MarginalSpec(BernoulliFilter.Parameters):
         le=1,
         description="Largest standard deviation of the position in each particle's extended Kalman filter, as a "
         "fraction of the PSF's sigma (`blur`) on an `image` sensor; 0 samples the position. It takes what "
-        "`amplitude_blur` takes. Default: 0 unless the amplitude is marginalised and `path_blur` is 0, and then up to "
-        "0.7, less for a brighter target or more particles.",
+        "`amplitude_blur` takes, and one known noise level. Default: 0 unless the amplitude is marginalised and "
+        "`path_blur` is 0, and then up to 0.7, less for a brighter target or more particles.",
     )
     path_blur: float = Field(
         0.0,

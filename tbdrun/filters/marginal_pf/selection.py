@@ -43,7 +43,8 @@ def _widths_in_white_noise(widths: GaussianWidths, spec: MarginalSpec, model: Mo
     position = spec.place_blur
     if position is None and amplitude is not None and not spec.path_blur:
         position = _default_position_width(unit_energy * model.amplitude**2, particles_per_cell, sensor.axes)
-    position = position if position and isinstance(sensor, ImageSensor) else 0.0
+    is_plain_image = isinstance(sensor, ImageSensor) and sensor.cell_gains is None
+    position = position if position and is_plain_image else 0.0
     return widths._replace(amplitude=amplitude, position=position)
 
 

@@ -10,13 +10,13 @@ ratio L, and fits a Gaussian again. With e the fraction of them that has left th
 from functools import cache
 
 import numpy as np
-from scipy.spatial import KDTree
 from scipy.special import expit
 
 from tbdrun.arrays import COMMON, STATE_SIZE, Array, X, Y
 from tbdrun.filters.multi_bernoulli.interference import Interference, TrackSamples
 from tbdrun.filters.multi_bernoulli.kernels import gaussians
 from tbdrun.filters.shared.log_probabilities import log_probability
+from tbdrun.filters.shared.neighbours import kd_tree
 from tbdrun.filters.shared.several import Track
 from tbdrun.models.model import Model
 from tbdrun.numerics import weights as sampling
@@ -72,7 +72,7 @@ class Bernoullis:
         is_isolated = np.ones(len(self), bool)
         if len(self) > 1:
             positions = self.model.sensor.to_cells(self._states[COMMON, :, :_SAMPLES].mean(axis=2))
-            pairs = KDTree(positions.T / radius).query_pairs(1, np.inf, output_type="ndarray")
+            pairs = kd_tree(self.model.frame, positions, radius).query_pairs(1, np.inf, output_type="ndarray")
             is_isolated[pairs] = False
             for likelier, other in sorted(pairs.tolist()):
                 batch_of[other] = max(batch_of[other], batch_of[likelier] + 1)
@@ -134,7 +134,9 @@ class Bernoullis:
         generator = Random("picture").generator
         tracks = np.repeat(np.arange(len(self)), np.rint(count * expit(self.log_odds)).astype(int))
         steps = np.einsum("nij,nj->ni", self.roots[tracks], generator.standard_normal((tracks.size, STATE_SIZE)))
-        return np.asarray((self.means[tracks] + steps).T)
+        states: Array = (self.means[tracks] + steps).T
+        self.model.sensor.fold(states)
+        return states
 
 
 def tempered_resample(log_weights: Array, count: int, random: Random) -> Array:

@@ -17,6 +17,7 @@ the frames hold:
 
 In the code, the first, second and last cases are `subtracts`, `in_phase` and `in_power`. The last is needed because
 a scaled echo does not look like spiky clutter, and a second target would be found in it.
+Correlated speckle always takes the third case, whatever its frames hold.
 """
 
 import math
@@ -24,8 +25,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tbdrun.arrays import AMPLITUDE, COMMON, VX, VY, Array, Positions
+from tbdrun.arrays import AMPLITUDE, COMMON, ROW, VX, VY, Array, Positions
 from tbdrun.filters.multi_bernoulli.kernels import cells as kernels
+from tbdrun.models.frame import FrameGeometry
 from tbdrun.models.kernels.geometry import RULED_OUT
 from tbdrun.models.likelihood import Likelihood, PatchLikelihood
 from tbdrun.models.model import Model
@@ -65,9 +67,11 @@ class Interference:
         self.with_tracks = PatchLikelihood(model.sensor, non_fluctuating, window)
         self.window = self.noise_only.window
         # The cases of the module's docstring. In the rest, all the tracks' power counts as noise.
-        self.subtracts = noise.has_phase or noise.is_coherent
-        self.in_phase = not (self.subtracts or model.echo.hides_phase or model.echo.shape_by("frame"))
+        is_white = not noise.axis_transforms
+        self.subtracts = is_white and (noise.has_phase or noise.is_coherent)
+        self.in_phase = is_white and not (self.subtracts or model.echo.hides_phase or model.echo.shape_by("frame"))
         self.in_power = non_fluctuating.is_spiky and not (self.subtracts or self.in_phase)
+        self._fits_phases = self.subtracts and noise.is_coherent
         self.adds_to_signal = self.in_phase or self.in_power
 
         self.shape = np.array(model.sensor.shape)
@@ -75,9 +79,10 @@ class Interference:
         self.radius = self._half_box + np.array(self.window.size) // 2  # within which a track matters to a particle
         self._box = np.minimum(2 * self._half_box + 1, self.shape)
         self._strides = np.array([math.prod(self.shape[axis + 1 :]) for axis in range(self.shape.size)])
-        self._steps = self._strides @ np.indices(tuple(self._box)).reshape(self._box.size, -1)
+        self._within_box = np.indices(tuple(self._box)).reshape(self._box.size, -1)
+        self._steps = self._strides @ self._within_box
 
-        self._mean = np.zeros(self.shape.prod(), complex if noise.is_coherent else float)
+        self._mean = np.zeros(self.shape.prod(), complex if self._fits_phases else float)
         self._variance = np.zeros(self._mean.size)
         self._is_near = np.zeros(model.sensor.shape, np.uint8)
         self._scales, self._cell_scales = self.window.blank(fill=1)  # padded and flat, and a view of its cells
@@ -101,17 +106,37 @@ class Interference:
 
     def add(self, tracks: TrackSamples) -> SignalMoments:
         """Add these tracks to the interference, and return their moments so that they can be removed again."""
-        positions = self.model.sensor.to_cells(tracks.samples.reshape(len(tracks.samples), -1))
+        sensor = self.model.sensor
+        positions = sensor.to_cells(tracks.samples.reshape(len(tracks.samples), -1))
         positions = positions.reshape(-1, *tracks.samples.shape[1:])
-        centres = np.clip(np.rint(positions.mean(axis=2).T), 0, self.shape - 1).astype(np.intp)
-        corners = np.clip(centres - self._half_box, 0, self.shape - self._box)
-        cells = (corners @ self._strides)[:, None] + self._steps
-        signals = self._responses(corners, positions) * tracks.samples[AMPLITUDE, ..., None].astype(np.float32)
+        centres, corners, cells = self._boxes(positions)
+        amplitudes = sensor.at_range(positions[ROW].ravel(), tracks.samples[AMPLITUDE].ravel())
+        signals = self._responses(corners, positions) * amplitudes.astype(np.float32).reshape(len(cells), -1, 1)
+        if sensor.cell_gains is not None:
+            signals *= sensor.cell_gains.take(cells)[:, None]
         moments = self._moments(cells, tracks.p_exist[:, None], signals.mean(axis=1), np.square(signals).mean(axis=1))
         self._accumulate(moments, 1)
         self._added.append(cells)
-        mark_boxes(self._is_near, centres, self.radius, 1)
+        mark_boxes(self._is_near, self.model.frame, centres, self.radius, 1)
         return moments
+
+    def _boxes(self, positions: Array) -> tuple[Array, Array, Array]:
+        """Return the centres, corners (tracks, axes) and cells of the boxes about samples (axes, tracks, n)."""
+        frame = self.model.frame
+        if not frame.wraps:
+            centres = np.clip(np.rint(positions.mean(axis=2).T), 0, self.shape - 1).astype(np.intp)
+            corners = np.clip(centres - self._half_box, 0, self.shape - self._box)
+            return centres, corners, (corners @ self._strides)[:, None] + self._steps
+        means = positions[..., 0] + frame.difference(positions, positions[..., :1]).mean(axis=2)
+        centres = frame.nearest_cell(means).T.astype(np.intp)
+        corners = centres - self._half_box
+        corners = np.where(frame.periods, corners, np.clip(corners, 0, self.shape - self._box))
+        indices = corners.T[..., None] + self._within_box[:, None]
+        return centres, corners, np.ravel_multi_index(tuple(indices), frame.shape, mode="wrap")
+
+    def cells_of(self, positions: Positions) -> Array:
+        """Return the cell nearest to each position, by its index in the flattened frame, as (n,)."""
+        return kernels.cell_indices(positions, self.shape, self.model.frame.periods)
 
     def remove(self, moments: SignalMoments) -> None:
         """Take out of the interference what `add` put in."""
@@ -126,7 +151,7 @@ class Interference:
             amplitudes = self.noise.echo.fade(amplitudes, random)
         ratios, _ = self.noise_only.evaluate(positions, amplitudes)
         if self._added:  # for speed, only particles near a track are evaluated again
-            near = kernels.in_mask(kernels.cell_indices(positions, self.shape), self._is_near.ravel())
+            near = kernels.in_mask(self.cells_of(positions), self._is_near.ravel())
             near = near[ratios[near] > RULED_OUT]
             self._refresh()
             length = max(_CHUNK_VALUES // self.window.steps.size, 16)
@@ -161,13 +186,14 @@ class Interference:
         distances = []
         for axis, size in enumerate(self._box):
             along = to_corners[axis, ..., None] + np.arange(size, dtype=np.float32)
+            along = self.model.frame.difference_along(axis, along, 0.0).astype(np.float32, copy=False)
             distances.append(along.reshape(*positions.shape[1:], *np.where(np.arange(len(positions)) == axis, size, 1)))
         responses = np.broadcast_to(self.model.sensor.response(*distances), (*positions.shape[1:], *self._box))
         return responses.reshape(*positions.shape[1:], -1)
 
     def _moments(self, cells: Array, p_exist: Array, signal: Array, power: Array) -> SignalMoments:
         """Return each track's terms of M and V. `signal` and `power` are E[s] and E[s²], given existence."""
-        if self.noise.is_coherent:
+        if self._fits_phases:
             phasor, variance = self._fitted_phasor(cells, signal)
             signal = phasor * signal
             power = (np.abs(phasor) ** 2 + variance) * power
@@ -211,13 +237,16 @@ class Interference:
         self._stale = []
         noise = self.noise
         # A variance along the signal's own phase falls in one quadrature, where the noise has half its power.
-        weight = 2 if self.in_phase or (noise.has_phase and noise.frame_kind == "complex") else 1
+        has_known_phase = self.subtracts and noise.has_phase and noise.frame_kind == "complex"
+        weight = 2 if self.in_phase or has_known_phase else 1
         scales = (1 + weight / noise.power * np.maximum(self._variance[cells], 0)) ** -0.5
         values = self._frame[cells] - self._mean[cells] if self.subtracts else self._frame[cells]
         indices = np.unravel_index(cells, self.window.shape)
         self._cell_scales[indices] = scales
+        self.window.close_seams(self._scales)
         if self.adds_to_signal:
             self._cell_offsets[indices] = self._mean[cells]
+            self.window.close_seams(self._offsets)
         is_first = self._cancelled is None
         self._cancelled = self._frame.copy() if self._cancelled is None else self._cancelled
         self._cancelled[cells] = values * (scales**2 if noise.frame_kind == "power" else scales)
@@ -227,8 +256,14 @@ class Interference:
             self.with_tracks.reload(self._cancelled, cells)
 
 
-def mark_boxes(plane: Array, centres: Array, extent: Array, value: int) -> None:
+def mark_boxes(plane: Array, frame: FrameGeometry, centres: Array, extent: Array, value: int) -> None:
     """Set `plane` to `value` within `extent` (axes,) cells of each of the `centres` (boxes, axes)."""
+    if frame.wraps:
+        for centre in centres:
+            spans = (np.arange(at - reach, at + reach + 1) for at, reach in zip(centre, extent, strict=True))
+            pairs = zip(spans, frame.shape, frame.periods, strict=True)
+            plane[np.ix_(*(span % size if wraps else span.clip(0, size - 1) for span, size, wraps in pairs))] = value
+        return
     for firsts, stops in zip(np.maximum(centres - extent, 0).tolist(), (centres + extent + 1).tolist(), strict=True):
         plane[tuple(map(slice, firsts, stops))] = value
 
@@ -237,9 +272,14 @@ def _signal_extent(model: Model) -> Array:
     """Return how many cells from its own the brightest target shows, plus one for a track's spread, as (axes,)."""
     distances = np.arange(-_MAX_EXTENT, _MAX_EXTENT + 0.1, 0.25)
     fades = 2 if model.echo.shape else 1
-    negligible = _NEGLIGIBLE_SIGNAL * model.noise.power**0.5 / (fades * max(model.amplitudes))
+    rows = np.arange(1, model.frame.shape[ROW] + 1)
+    brightest = model.sensor.at_range(rows, np.full(rows.size, max(model.amplitudes))).max()
+    negligible = _NEGLIGIBLE_SIGNAL * model.noise.power**0.5 / (fades * brightest)
     extent = []
     for axis, size in enumerate(model.sensor.default_window()):
+        if model.sensor.axis_tapers and model.sensor.axis_tapers[axis]:  # its sidelobes count as noise already
+            extent.append(size // 2 + 1)
+            continue
         profile = model.sensor.response(*(distances * (other == axis) for other in range(model.frame.axes)))
         extent.append(max(round(np.abs(distances)[np.abs(profile) > negligible].max(initial=0)), size // 2) + 1)
     return np.array(extent)

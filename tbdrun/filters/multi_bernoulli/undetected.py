@@ -17,6 +17,8 @@ from tbdrun.filters.births.matched import MatchedBirths
 from tbdrun.filters.multi_bernoulli.bernoullis import tempered_resample
 from tbdrun.filters.multi_bernoulli.interference import Interference, mark_boxes
 from tbdrun.filters.multi_bernoulli.kernels import cells as kernels
+from tbdrun.filters.shared.cloud import on_heaviest_lap
+from tbdrun.models.frame import wrapped_difference
 from tbdrun.models.kernels.geometry import RULED_OUT
 from tbdrun.numerics import weights as sampling
 from tbdrun.numerics.random import Random
@@ -62,7 +64,7 @@ class PoissonIntensity:
         self.next_births = self.births
         self.log_weights = self.interference.log_ratios_of(self.states, self.random)
         self.log_weights += self.prior_log_weights
-        self.cells = kernels.cell_indices(self.model.sensor.coordinates(self.states[COMMON]), self.interference.shape)
+        self.cells = self.interference.cells_of(self.model.sensor.coordinates(self.states[COMMON]))
         self.by_cell = np.zeros(math.prod(self.shape), np.float32)
         kernels.add_weights(self.cells, self.log_weights, self.by_cell)
 
@@ -76,11 +78,11 @@ class PoissonIntensity:
         if not len(centres):
             return None
         owners = np.zeros(self.shape, np.uint8)
-        mark_boxes(owners, centres, self.interference.radius, 1)
+        mark_boxes(owners, self.model.frame, centres, self.interference.radius, 1)
         self._nearby = kernels.in_mask(self.cells, owners.ravel())
         log_odds = []
         chosen = []
-        for members in self._members(centres):
+        for members in map(self._of_one_alias, self._members(centres)):
             log_odds.append(np.logaddexp.reduce(self.log_weights[members], dtype=np.float64))
             chosen.append(members[tempered_resample(self.log_weights[members], particles, self.random)])
             self.prior_log_weights[members] = RULED_OUT
@@ -121,7 +123,7 @@ class PoissonIntensity:
     def _draw_births(self) -> tuple[Array, Array]:
         """Return birth particles and their log weights, drawn by the likelihood ratio at each cell's centre."""
         proposal = self.proposal
-        log_ratios = self.interference.log_ratios(proposal.centres, proposal.probes)
+        log_ratios = proposal.by_candidate(self.interference.log_ratios(proposal.probe_positions, proposal.probes))
         per_cell = self.birth_particles / log_ratios.size
         counts = kernels.capped_exp(log_ratios, math.log(per_cell), math.log(max(_MAX_COPIES, 40 * per_cell)))
         counts += 1e-4 * per_cell  # so that no cell has none
@@ -151,7 +153,7 @@ class PoissonIntensity:
         """Return the weight in the block of three cells a side around each of `cells`, as (n,)."""
         around = np.array(np.unravel_index(cells, self.shape))[:, :, None] + self._block
         is_inside = self.model.frame.contains(around.reshape(len(around), -1)).reshape(around.shape[1:])
-        weights = self.by_cell[np.ravel_multi_index(tuple(around), self.shape, mode="clip")]
+        weights = self.by_cell[np.ravel_multi_index(tuple(around), self.shape, mode="wrap")]
         return np.asarray((weights * is_inside).sum(axis=1))
 
     def _find_peaks(self, min_weight: float) -> Array:
@@ -166,14 +168,26 @@ class PoissonIntensity:
         for centre in np.transpose(np.unravel_index(heavy, self.shape)):
             if not is_taken[tuple(centre)]:
                 centres.append(centre)
-                mark_boxes(is_taken, centre[None], self.interference.radius, 1)
+                mark_boxes(is_taken, self.model.frame, centre[None], self.interference.radius, 1)
         return np.array(centres)
+
+    def _of_one_alias(self, members: Array) -> Array:
+        """Return the members that one Gaussian can describe: the heaviest alias, put on one side of any seam."""
+        sensor = self.model.sensor
+        for row, _, period in sensor.parameters.periodic_rows:
+            first = self.states[row, members[0]]
+            self.states[row, members] = first + wrapped_difference(self.states[row, members] - first, period)
+        for axis in sensor.alias_axes:
+            positions = sensor.to_cells(self.states[COMMON, members])[axis]
+            weights = np.exp(self.log_weights[members] - self.log_weights[members].max())
+            members = members[on_heaviest_lap(positions, weights, self.model.frame.periods[axis])]
+        return members
 
     def _members(self, centres: Array) -> list[Array]:
         """Return the indices of the particles within the PSF's main lobe around each centre."""
         owners = np.zeros(self.shape, np.int32)
         for number, centre in enumerate(centres, 1):
-            mark_boxes(owners, centre[None], self._main_lobe, number)
+            mark_boxes(owners, self.model.frame, centre[None], self._main_lobe, number)
         owned = owners.take(self.cells[self._nearby])
         order = np.argsort(owned, kind="stable")
         return np.split(self._nearby[order], np.searchsorted(owned[order], np.arange(1, len(centres) + 1)))[1:]

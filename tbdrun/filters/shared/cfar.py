@@ -14,7 +14,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from pydantic import Field
 
-from tbdrun.arrays import Array
+from tbdrun.arrays import ROW, Array
 from tbdrun.filters.base import FilterSpec
 from tbdrun.filters.kernels import detection, detection_3d
 from tbdrun.filters.shared.matched import MatchedFilter
@@ -65,19 +65,23 @@ class Cfar:
     def __init__(self, spec: CfarSpec, model: Model) -> None:
         self.spec = spec
         self.model = model
-        self.guard = min(max(model.sensor.default_window()) // 2, 50) if spec.guard is None else spec.guard
+        guard = min(max(model.sensor.default_window()) // 2, 50) if spec.guard is None else spec.guard
         long_axes = sum(size > 1 for size in model.sensor.shape)
-        self.reach = self.guard + (spec.training or _TRAINING[long_axes])
+        reach = guard + (spec.training or _TRAINING[long_axes])
+        periods = model.frame.periods
+        self.reach = np.where(periods, np.minimum((periods - 1) // 2, reach), reach)  # so that no cell counts twice
+        self.guard = np.minimum(guard, self.reach)
+        self._margins = np.maximum(self.reach, 1) * (periods > 0)
         self.kernels = detection if model.frame.axes == 2 else detection_3d
         self.matched = MatchedFilter(model) if spec.matched else None
-        self.real = model.noise.frame_kind == "real" or (spec.matched and not model.noise.is_coherent)
+        self.real = model.noise.frame_kind == "real" or (self.matched is not None and not self.matched.is_magnitude)
         self.looks = 1 if spec.matched else model.noise.look_count
-        max_size = math.prod(min(2 * self.reach + 1, size) for size in model.sensor.shape)
+        max_size = np.minimum(2 * self.reach + 1, model.sensor.shape).prod()
         self._factors = np.full(max_size, np.nan)  # by the number of reference cells
         self._factors[0] = np.inf
         self._neighbours = np.indices((3,) * model.frame.axes).reshape(model.frame.axes, -1) - 1
         self._neighbours *= not model.sensor.whole_cells
-        self._shape = np.array(model.sensor.shape)
+        self._shape = model.sensor.shape + 2 * self._margins
         self._power = model.noise.power
 
     def detect(self, frame: Array, max_peaks: int) -> Peaks:
@@ -90,7 +94,12 @@ class Cfar:
             image = self.model.centred(frame)
             power = (self.model.noise.cell_power(image) / self._power).astype(np.float32, copy=False)
         tested = np.copysign(power, image, dtype=np.float32) if self.real else power  # a dark cell is no target
+        if self.model.frame.wraps:
+            power, tested = (self.model.frame.extended(values, self._margins)[0] for values in (power, tested))
         cells = self.kernels.local_maxima(tested)
+        if self.model.frame.wraps:
+            is_own = (self._margins <= cells.T) & (self._shape - self._margins > cells.T)
+            cells = cells.compress(is_own.all(axis=1), axis=1)
         if spec.method == "ca":
             levels, sizes = self.kernels.reference_means(power, cells, self.guard, self.reach)
         else:
@@ -104,8 +113,19 @@ class Cfar:
         positions, strengths, peaks = detection.strongest_peaks(
             tested.ravel(), self._shape, cells, thresholds, max_peaks, self._neighbours
         )
+        if self.model.frame.wraps:
+            positions -= self._margins[:, None]
         amplitudes = self.matched.amplitudes(np.sqrt(peaks)) if self.matched else np.sqrt(peaks * self._power)
-        return Peaks(positions, strengths, amplitudes.astype(np.float32, copy=False))
+        return Peaks(positions, strengths, self._without_gains(positions, amplitudes).astype(np.float32, copy=False))
+
+    def _without_gains(self, positions: Array, amplitudes: Array) -> Array:
+        """Return the amplitudes as a state holds them: at the reference range, and before any normalisation."""
+        sensor = self.model.sensor
+        if sensor.range_law:
+            amplitudes = amplitudes / sensor.at_range(positions[ROW], np.ones(amplitudes.size))
+        if sensor.cell_gains is not None:
+            amplitudes = amplitudes / sensor.cell_gains[tuple(self.model.frame.nearest_cell(positions).astype(np.intp))]
+        return amplitudes
 
 
 @cache

@@ -48,9 +48,9 @@ class Cloud:
             first.log_weights, second.log_weights, (first.log_scale, second.log_scale), 1.0, self.weights
         )
 
-    def mean(self) -> list[float]:
+    def mean(self, sensor: Sensor) -> list[float]:
         """Return the five components of the mean state, and then the RMS distance of the positions from it."""
-        return self._moments(self.weights, 1.0)
+        return self._moments(self.weights, 1.0, self._heaviest, sensor)
 
     def mode(self, sensor: Sensor) -> list[float]:
         """Return the same as `mean` for the dominant mode: the mean of the particles near the heaviest cell."""
@@ -58,7 +58,23 @@ class Cloud:
         near = np.empty(self.weights.size, np.float32)
         positions = (self.first.cells, self.second.cells)
         share = modes.select_mode(*positions, self.weights, self.scales, geometry, neighbour_weight, near)
-        return self._moments(near, share) if share > 1e-12 else self.mean()  # every particle may have left the frame
+        if share <= 1e-12:  # every particle may have left the frame
+            return self.mean(sensor)
+        if not sensor.frame_geometry.wraps:
+            return self._moments(near, share, self._heaviest, sensor)
+        if sensor.alias_axes:
+            share = self._keep_likeliest_alias(near, sensor)
+        return self._moments(near, share, int(near.argmax()), sensor)
+
+    def _keep_likeliest_alias(self, near: Array, sensor: Sensor) -> float:
+        """Clear the weights of the other aliases, whose mean is no state at all. Return the share that is left."""
+        members = np.flatnonzero(near)
+        weights = near[members] * np.where(members < self.first.log_weights.size, *self.scales)
+        for axis in sensor.alias_axes:
+            positions = np.concatenate([self.first.cells[axis], self.second.cells[axis]])[members]
+            weights *= on_heaviest_lap(positions, weights, sensor.frame_geometry.periods[axis])
+        near[members[weights == 0]] = 0
+        return float(weights.sum())
 
     def resample(self, count: int, random: Random, power: float = 1.0) -> Array:
         """Return states (rows, count), by systematic resampling of the weights to this power.
@@ -85,11 +101,26 @@ class Cloud:
         sampling.take_columns(first.states, second.states, self.varying, parents, self.from_first, children)
         return children
 
-    def _moments(self, near: Array, share: float) -> list[float]:
+    def _moments(self, near: Array, share: float, origin: int, sensor: Sensor) -> list[float]:
         found = np.empty(STATE_SIZE + 1)
         states = (self.first.states, self.second.states)
-        clouds.moments(*states, self.varying, self.weights, near, self.scales, share, self._heaviest, found)
+        clouds.moments(*states, self.varying, self.weights, near, self.scales, share, origin, _periods(sensor), found)
         return found.tolist()
+
+
+def on_heaviest_lap(positions: Array, weights: Array, period: float) -> Array:
+    """Return which of the positions (n,), which show near each other on an axis that wraps, are its heaviest alias."""
+    laps = np.rint((positions - positions.min()) / period).astype(np.intp)
+    return np.asarray(laps == np.bincount(laps, weights).argmax())
+
+
+@lru_cache(16)
+def _periods(sensor: Sensor) -> Array:
+    """Return the period of each common row of the state, or 0, as (5,)."""
+    periods = np.zeros(STATE_SIZE)
+    for row, _, period in sensor.parameters.periodic_rows:
+        periods[row] = period
+    return periods
 
 
 @cache
@@ -101,7 +132,8 @@ def _empty_group(rows: int, axes: int) -> Group:
 @lru_cache(16)
 def _histogram_of(sensor: Sensor) -> tuple[Array, float]:
     """Return the `geometry` and the `neighbour_weight` of `modes.select_mode`."""
-    geometry = np.empty((len(sensor.shape), 3))
+    geometry = np.empty((len(sensor.shape), 4))
+    geometry[:, modes.PERIOD] = sensor.frame_geometry.periods
     for axis, window in enumerate(sensor.default_window()):
         geometry[axis, modes.CELLS] = sensor.shape[axis]
         geometry[axis, modes.STRIDE] = math.prod(cells + 2 for cells in sensor.shape[axis + 1 :])

@@ -11,6 +11,7 @@ from pydantic import Field
 from tbdrun.arrays import COLUMN, ROW, Array
 from tbdrun.filters.shared.windowed import WindowedFilter, WindowedSpec
 from tbdrun.models.belief import Belief
+from tbdrun.models.likelihood import Likelihood
 from tbdrun.models.model import Model
 from tbdrun.models.sensors.base import SensorSpec
 from tbdrun.models.window import Window
@@ -72,6 +73,11 @@ class LikelihoodMap:
         self.factors = np.array([factor if cells > 1 else 1 for cells in sensor.shape])
         self.shape: tuple[int, ...] = tuple((self.factors * sensor.shape).tolist())
         self.amplitudes = _amplitude_levels(model, spec.amplitudes)
+        # A template is the same at every cell, and ends at the frame's edges. Otherwise each point is a particle.
+        self._likelihood = None
+        if model.frame.wraps or model.noise.axis_transforms or sensor.range_law or sensor.cell_gains is not None:
+            self._likelihood = Likelihood(sensor, model.noise, spec.window)
+            self._positions = tuple(self.to_cells(np.indices(self.shape).reshape(2, -1)).astype(np.float32))
         window = Window(sensor, spec.window)
         self._templates = {
             (level, *phase): window.template(amplitude, tuple(self.to_cells(np.array(phase)[:, None])[:, 0]))
@@ -81,6 +87,8 @@ class LikelihoodMap:
 
     def log_ratios(self, frames: Array) -> Array:
         """Return the log likelihood ratios on the grid, as (frames, amplitudes, rows, columns)."""
+        if self._likelihood:
+            return np.array([self._of_particles(self._likelihood, frame) for frame in frames], np.float64)
         if len(self._templates) == 1:
             return self.noise.ratio_map(frames, self._templates[0, 0, 0])[:, None]
         ratios = np.empty((len(frames), self.amplitudes.size, *self.shape))
@@ -88,6 +96,11 @@ class LikelihoodMap:
             points = ratios[:, level, row :: self.factors[ROW], column :: self.factors[COLUMN]]
             points[:] = self.noise.ratio_map(frames, template)
         return ratios
+
+    def _of_particles(self, likelihood: Likelihood, frame: Array) -> Array:
+        likelihood.load(frame)
+        amplitudes = (np.full(math.prod(self.shape), level, np.float32) for level in self.amplitudes)
+        return np.reshape([likelihood.evaluate(self._positions, one)[0] for one in amplitudes], (-1, *self.shape))
 
     def to_cells(self, points: Array) -> Array:
         """Return the positions in the frame (2, n) of grid points given by row and column (2, n)."""

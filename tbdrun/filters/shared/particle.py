@@ -4,9 +4,10 @@ import math
 from collections.abc import Iterator
 from typing import Any, Literal
 
+import numpy as np
 from pydantic import Field
 
-from tbdrun.arrays import AMPLITUDE, COMMON, VX, VY, Array, Positions
+from tbdrun.arrays import AMPLITUDE, COMMON, VX, VY, Array, Positions, X, Y
 from tbdrun.filters.base import Estimate
 from tbdrun.filters.births.base import BIRTHS, AnyBirth, Births
 from tbdrun.filters.shared.cloud import Cloud, Group
@@ -22,6 +23,7 @@ from tbdrun.numerics.weights import row_bits
 from tbdrun.parameters.base import Problem
 from tbdrun.parameters.limits import ParticleCount
 
+_MOST_LAPS = 32
 _BYTES_PER_PARTICLE = 100
 _HISTORY_BYTES = 40  # for a particle in a frame
 
@@ -29,7 +31,9 @@ _HISTORY_BYTES = 40  # for a particle in a frame
 class ParticleSpec(SmoothingSpec, WindowedSpec):
     particles: ParticleCount = Field(10_000, description="Particles kept from frame to frame.")
     estimate: Literal["mean", "map"] = Field(
-        "mean", description="The posterior mean, or the centre of the mode that holds the most weight."
+        "mean",
+        description="The posterior mean, or the centre of the mode that holds the most weight. It is always the mode "
+        "where velocities alias.",
     )
 
 
@@ -62,6 +66,9 @@ class ParticleFilter(WindowedFilter, SmoothingFilter):
         self.varying = row_bits(model.varying_rows)
         self.smoother: GenealogySmoother | None = None
         self._cloud: Cloud | None = None
+        # Particles go round and round a periodic axis. They are folded back before float32 loses their positions.
+        periodic = model.sensor.parameters.periodic_rows
+        self._far_off = max((low + _MOST_LAPS * period for _, low, period in periodic), default=0)
 
     def restart(self, random: Random) -> None:
         self.smoother = None
@@ -80,6 +87,8 @@ class ParticleFilter(WindowedFilter, SmoothingFilter):
         L is the frame's likelihood ratio. A target that leaves the frame, or falls below `min_speed`, is absent and
         gets no weight.
         """
+        if self._far_off and not np.abs(states[[X, Y], 0]).max() < self._far_off:
+            self.model.sensor.fold(states)
         positions = self.model.sensor.coordinates(states[COMMON])
         log_ratios, exited = self.log_ratios(states, positions)
         if self.model.min_speed:
@@ -97,7 +106,8 @@ class ParticleFilter(WindowedFilter, SmoothingFilter):
         self._cloud = cloud
         if self.smoother:
             self.smoother.add(cloud, self.log_weights, score if self.bayesian else None)
-        found = cloud.mode(self.model.sensor) if self.parameters.estimate == "map" else cloud.mean()
+        is_mode = self.parameters.estimate == "map" or self.model.has_aliases
+        found = cloud.mode(self.model.sensor) if is_mode else cloud.mean(self.model.sensor)
         x, vx, y, vy, amplitude, spread = found
         if variance := self.position_variance(cloud):
             spread = math.sqrt(spread**2 + variance)
@@ -108,7 +118,11 @@ class ParticleFilter(WindowedFilter, SmoothingFilter):
         return 0.0
 
     def particles(self) -> Array | None:
-        return self._cloud.sample(2000)[COMMON] if self._cloud else None
+        if not self._cloud:
+            return None
+        states = self._cloud.sample(2000)[COMMON]
+        self.model.sensor.fold(states)
+        return states
 
 
 class BirthsFilter(ParticleFilter):

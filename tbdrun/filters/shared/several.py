@@ -57,6 +57,7 @@ class MultiFilter(Filter):
     def latest_tracks(self) -> list[Track]:
         """Return the tracks of the last frame."""
         tracks = self._reports[-1].copy()
+        self.model.sensor.fold(tracks.T[Track._fields.index("x") :])
         tracks[:, [Track._fields.index(STATE_NAMES[row]) for row in self.model.missing_rows]] = nan
         return [Track(int(label), *rest) for label, *rest in tracks.tolist()]
 
@@ -66,6 +67,7 @@ class MultiFilter(Filter):
         labels, scores, *states, _ = np.vstack([np.zeros((0, len(Track._fields))), *self._reports]).T
         self._reports = []
         tracks = LabelledStates(frames, labels.astype(np.int64), scores, np.array(states))
+        self.model.sensor.fold(tracks.states)
         tracks.states[self.model.missing_rows] = nan
         return tracks
 

@@ -99,6 +99,8 @@ def window_ratios(formula: Any, log_factor: float, plane: Array, fields: Any, ou
     scratch = make_scratch(windows.geometry)
     lines, columns, table_stride = dimensions(windows.geometry)
     values = np.empty(4 * BLOCK, np.float32)
+    gains = np.empty(4 * BLOCK, np.float32)
+    has_gains = windows.gains.size > 0
     sums = np.empty(2 * BLOCK, np.float32)
     outside = full(0.0)
     particles = windows.amplitudes.size
@@ -114,9 +116,15 @@ def window_ratios(formula: Any, log_factor: float, plane: Array, fields: Any, ou
                     z = gather_fours(plane, scratch.corners, i, first + column)
                     for k in range(4):
                         put(values, k * BLOCK + i, z[k])
+                for i in range(0, count if has_gains else 0, WIDTH):
+                    z = gather_fours(windows.gains, scratch.corners, i, first + column)
+                    for k in range(4):
+                        put(gains, k * BLOCK + i, z[k])
                 for k in range(min(4, columns - column)):
                     for i in range(0, count, WIDTH):
                         h = get(scratch.down, (row, i)) * get(scratch.across, (row * table_stride + column + k, i))
+                        if has_gains:
+                            h *= get(gains, k * BLOCK + i)
                         terms, product = _add_cell(
                             formula, get(values, k * BLOCK + i), h, get(sums, i), get(sums, BLOCK + i)
                         )

@@ -33,7 +33,7 @@ _SURFACE_TOP = FLOOR * 2.0**SURFACE_OCTAVES * (1 - 2.0**-24)
 
 
 @inline
-def _bin(x: Any, first: float, top: float, bits: int) -> Any:
+def find_bin(x: Any, first: float, top: float, bits: int) -> Any:
     """Return the bin of first + x, and the fraction of the way through it. NaN lands in the first; the last is open."""
     steps = bits_of(at_most(at_least(x + first, first), top)) - bits_of(full(first))
     width = 1 << (_MANTISSA_BITS - bits)
@@ -43,7 +43,7 @@ def _bin(x: Any, first: float, top: float, bits: int) -> Any:
 @inline
 def find_on_curve(x: Any, indices: Array, at: int) -> Any:
     """Write the bins of x to `indices`, and return the fractions of the way through them."""
-    index, fraction = _bin(x, 1.0, _CURVE_TOP, CURVE_BITS)
+    index, fraction = find_bin(x, 1.0, _CURVE_TOP, CURVE_BITS)
     put(indices, at, index << 2)
     return fraction
 
@@ -51,7 +51,7 @@ def find_on_curve(x: Any, indices: Array, at: int) -> Any:
 @inline
 def find_on_wide_curve(x: Any, starts: Any, indices: Array, at: int) -> Any:
     """Do as `find_on_curve` in a table of several wide curves, where each lane's begins at its one of `starts`."""
-    index, fraction = _bin(x, WIDE_FIRST, _WIDE_TOP, CURVE_BITS)
+    index, fraction = find_bin(x, WIDE_FIRST, _WIDE_TOP, CURVE_BITS)
     put(indices, at, starts + (index << 2))
     return fraction
 
@@ -66,8 +66,8 @@ def read_curve(table: Array, indices: Array, at: int, fraction: Any) -> Any:
 @inline
 def find_on_surface(x: Any, y: Any, indices: Array, at: int) -> Any:
     """Write the bins of (x, y) to `indices`, and return the fractions of the way down and across them."""
-    row, down = _bin(x, FLOOR, _SURFACE_TOP, SURFACE_BITS)
-    column, across = _bin(y, Y_FIRST, _SURFACE_TOP, SURFACE_BITS)
+    row, down = find_bin(x, FLOOR, _SURFACE_TOP, SURFACE_BITS)
+    column, across = find_bin(y, Y_FIRST, _SURFACE_TOP, SURFACE_BITS)
     put(indices, at, (row * _ROW_LENGTH + column) << 1)
     return down, across
 

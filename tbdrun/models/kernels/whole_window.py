@@ -14,6 +14,7 @@ import numpy as np
 from numba.extending import overload
 
 from tbdrun.arrays import Array
+from tbdrun.models.kernels.correlated_cells import CorrelatedComplex, CorrelatedPower, power_ratio, whitened_output
 from tbdrun.models.kernels.geometry import RULED_OUT
 from tbdrun.models.kernels.scan_to_scan import scan_ratio
 from tbdrun.models.kernels.tables import (
@@ -91,15 +92,19 @@ class GaussMarkov(NamedTuple):
     """A target in a separable first-order Gauss-Markov random field.
 
     The planes are the precision matrix times the frame, and the diagonal of each axis's precision matrix. All are in
-    units in which neighbours have the entry -`rho`.
+    units in which neighbours have minus their correlation as their entry.
     """
 
     scale: float
-    rho: float
+    down: float  # the correlation between rows
+    across: float  # and between columns
 
 
 class WindowCells(NamedTuple):
-    """A vector for each cell of the window, from each plane and from the signal, and room for table indices."""
+    """A vector for each cell of the window, from each plane and from the signal, and room for table indices.
+
+    `offsets` has a vector for each axis, which runs from the particles to their windows' first cells.
+    """
 
     first: Array
     second: Array
@@ -107,6 +112,7 @@ class WindowCells(NamedTuple):
     fourth: Array
     signal: Array
     indices: Array
+    offsets: Array
     size: int
     line: int  # the step from one line of the window to the next
 
@@ -119,7 +125,23 @@ def _coherent(formula: Any, cells: Any) -> Any:
         real += where(z == z, h * z, 0)
         imaginary += where(z == z, h * get(cells.second, at), 0)
         energy += h * h
-    output = real * real + imaginary * imaginary
+    return _unknown_phase(formula, real * real + imaginary * imaginary, energy)
+
+
+def _correlated_complex(formula: Any, cells: Any) -> Any:
+    real, imaginary, gain = whitened_output(formula, cells)
+    if formula.has_phase:
+        return gain * (2 * real - gain)
+    return _unknown_phase(formula, gain * gain * (real * real + imaginary * imaginary), gain * gain)
+
+
+def _correlated_power(formula: Any, cells: Any) -> Any:
+    return power_ratio(formula, cells)
+
+
+@inline
+def _unknown_phase(formula: Any, output: Any, energy: Any) -> Any:
+    """Return the log ratio of `shared.coherent`, from a matched filter's output power and the signal's energy."""
     if not formula.shape:
         x = 2 * sqrt(output)
         return x - energy + 0.5 * log(i0e_squared(x))
@@ -220,9 +242,9 @@ def _gauss_markov(formula: Any, cells: Any) -> Any:
             upper = get(cells.signal, at - cells.line) if start else full(0.0)
             down = get(cells.second, at)
             across = get(cells.third, at)
-            linked = 0.5 * down * across * h - formula.rho * (down * left + across * upper)
+            linked = 0.5 * down * across * h - (formula.across * down * left + formula.down * across * upper)
             terms += where(whitened == whitened, h * (whitened - linked), 0)
-            terms -= (formula.rho * formula.rho) * (h * upper_left + left * upper)
+            terms -= (formula.down * formula.across) * (h * upper_left + left * upper)
             left = h
             upper_left = upper
     return terms
@@ -230,6 +252,8 @@ def _gauss_markov(formula: Any, cells: Any) -> Any:
 
 _FORMULAS = {
     Coherent: _coherent,
+    CorrelatedComplex: _correlated_complex,
+    CorrelatedPower: _correlated_power,
     ScanToScan: _scan_to_scan,
     MultiLook: _multi_look,
     CompoundEnvelope: _compound_envelope,
@@ -268,9 +292,11 @@ def whole_window_ratios(formula: Any, count: int, planes: Array, fields: Any, ou
     scratch = make_scratch(windows.geometry)
     lines, columns, table_stride = dimensions(windows.geometry)
     size = lines * columns * WIDTH
-    rows = np.empty((5, size + SPARE_CELLS * WIDTH), np.float32)
+    rows = np.empty((6, size + SPARE_CELLS * WIDTH), np.float32)
     signal = rows[4]
-    cells = WindowCells(rows[0], rows[1], rows[2], rows[3], signal, np.empty(size, np.uint32), size, columns * WIDTH)
+    indices = np.empty(size, np.uint32)
+    offsets = np.empty(len(windows.geometry) * WIDTH, np.float32)
+    cells = WindowCells(rows[0], rows[1], rows[2], rows[3], signal, indices, offsets, size, columns * WIDTH)
     plane_size = (planes.size - SPARE_CELLS) // count
     outside = full(0.0)
     for start in range(0, out.size, BLOCK):
@@ -282,6 +308,12 @@ def whole_window_ratios(formula: Any, count: int, planes: Array, fields: Any, ou
                 for column in range(columns):
                     across = get(scratch.across, (line * table_stride + column, i))
                     put(signal, (line * columns + column) * WIDTH, down * across)
+            if windows.gains.size:
+                _fetch(windows.gains, 0, scratch, i, columns, rows, 5)
+                for at in range(0, size, WIDTH):
+                    put(signal, at, get(signal, at) * get(rows, (5, at)))
+            for axis in range(len(windows.positions)):
+                put(offsets, axis * WIDTH, get(scratch.offsets, (axis, i)))
             inside = in_frame(windows.positions, start + i, windows.geometry)
             store(out, start + i, where(inside, _window_ratio(formula, cells), RULED_OUT))
             outside += where(inside, 0, 1)

@@ -18,19 +18,27 @@ from tbdrun.numerics.simd_memory import get, load, put, store
 from tbdrun.numerics.special import at_least, at_most, central_sinc, exp, sinc
 
 BLOCK = 128
-TABLE, SINC, GAUSSIAN = range(3)  # where the taps come from
-# The columns of `geometry`, which has a row for each axis. Before them, LOW and HIGH hold `FrameGeometry.cell_edges`.
-SIZE, FOLLOWS, MARGIN, STRIDE, PROFILE, PROFILE_WIDTH = range(2, 8)
+POLYNOMIAL_TERMS = 7
+TABLE, SINC, GAUSSIAN, POLYNOMIAL = range(4)  # where the taps come from
+# The columns of `geometry`, which has a row for each axis. Before them, LOW and HIGH hold the frame's edges.
+# In place of a width, a POLYNOMIAL profile has its first row in `table`.
+SIZE, FOLLOWS, MARGIN, STRIDE, PROFILE, PROFILE_WIDTH, PERIOD = range(2, 9)
 LAST = -1  # the axis along which lines run
 
 
 class Windows(NamedTuple):
-    """The windows of some particles. `table` (window cells, n or 1) holds the response where the profile is TABLE."""
+    """The windows of some particles.
+
+    `table` (window cells, n or 1) holds the response where the profile is TABLE. For a POLYNOMIAL profile, each of its
+    rows has the coefficients of one tap, from the highest power down, in the particle's position within its cell.
+    `gains` is a padded plane that multiplies the response in each cell, or is empty.
+    """
 
     positions: Positions
     amplitudes: Array
     geometry: Array
     table: Array
+    gains: Array
 
 
 class WindowScratch(NamedTuple):
@@ -105,10 +113,28 @@ def _taps(offsets: Array, count: int, profile: int, width: float, follows: bool,
                 factor = factor * narrowing
 
 
+@subroutine
+def _polynomial_taps(offsets: Array, count: int, coefficients: Array, first_row: int, out: Array) -> None:
+    """Do as `_taps` for a POLYNOMIAL profile."""
+    size = out.shape[0]
+    for cell in range(size):
+        row = first_row + cell
+        for i in range(0, count, WIDTH):
+            within = get(offsets, i) + (size - 1) / 2
+            tap = full(coefficients[row, 0])
+            for power in range(1, POLYNOMIAL_TERMS):
+                tap = tap * within + coefficients[row, power]
+            put(out, (cell, i), tap)
+
+
 @inline
 def first_cells(positions: Any, geometry: Array, axis: int) -> Any:
     """Return the window's first cell on one axis, as a step in the padded frame, and its offset from the position."""
-    inside = at_most(at_least(positions, geometry[axis, LOW]), geometry[axis, HIGH])  # NaN too comes out inside
+    low, high, period = geometry[axis, LOW], geometry[axis, HIGH], geometry[axis, PERIOD]
+    if period:
+        positions = positions - period * floor((positions + 0.5) * (1 / period))
+        low, high = -0.5, period - 0.5
+    inside = at_most(at_least(positions, low), high)  # NaN too comes out inside
     first = floor(inside - (geometry[axis, SIZE] / 2 - 1)) * geometry[axis, FOLLOWS]
     return to_int(first + geometry[axis, MARGIN]) * np.int32(geometry[axis, STRIDE]), first - inside
 
@@ -116,7 +142,7 @@ def first_cells(positions: Any, geometry: Array, axis: int) -> Any:
 @subroutine
 def lay_out(windows: Windows, start: int, scale: float, scratch: WindowScratch) -> int:
     """Fill the scratch arrays for the block that begins at `start`, and return its length."""
-    positions, amplitudes, geometry, table = windows
+    positions, amplitudes, geometry, table, _ = windows
     corners, down, across, offsets, spare, _ = scratch
     count = min(BLOCK, amplitudes.size - start)
     profile = int(geometry[ROW, PROFILE])
@@ -137,7 +163,10 @@ def lay_out(windows: Windows, start: int, scale: float, scratch: WindowScratch) 
         for axis in range(len(positions)):
             out = down[: int(geometry[ROW, SIZE])] if axis == ROW else across if axis == len(positions) - 1 else spare
             width = geometry[axis, PROFILE_WIDTH]
-            _taps(offsets[axis], count, int(geometry[axis, PROFILE]), width, geometry[axis, FOLLOWS] > 0, out)
+            if geometry[axis, PROFILE] == POLYNOMIAL:
+                _polynomial_taps(offsets[axis], count, table, int(width), out)
+            else:
+                _taps(offsets[axis], count, int(geometry[axis, PROFILE]), width, geometry[axis, FOLLOWS] > 0, out)
         if len(positions) > LAYER:
             for line in range(len(down) - 1, -1, -1):  # backwards, so that a row's taps are read before they are lost
                 row, column = divmod(line, len(spare))

@@ -10,7 +10,9 @@ from pydantic import Field, SerializeAsAny
 
 from tbdrun.arrays import Array
 from tbdrun.models.echo import STEADY, Echo
-from tbdrun.models.window import Layout, Patch, Template
+from tbdrun.models.noise_level import LevelDb
+from tbdrun.models.taper import WeightedTransform
+from tbdrun.models.window import Layout, Patch, Template, Window
 from tbdrun.numerics.random import Random
 from tbdrun.parameters.base import Problem
 from tbdrun.parameters.component import ComponentSpec, Family, Part
@@ -35,10 +37,33 @@ class NoiseSpec(ComponentSpec):
         return None
 
 
-class PowerSpec(NoiseSpec):
+class LevelSpec(NoiseSpec):
+    """The section of a noise model whose level may differ from cell to cell."""
+
+    level_db: LevelDb | None = Field(
+        None,
+        description="Each cell's noise over the stated power: a list, nested or not, or a `.npy` file, that broadcasts "
+        "to the frame as in NumPy. `snr_db` stays relative to the stated power.",
+    )
+
+
+class PowerSpec(LevelSpec):
     """The section of a noise model that is scaled by its mean power."""
 
     power: Power = Field(1.0, description="Mean noise power in a cell.")
+
+
+Correlation = Annotated[float, Field(ge=-0.999, le=0.999)]
+
+
+class SpeckleSpec(PowerSpec):
+    """The section of complex Gaussian noise, before or after detection, whose cells may be correlated."""
+
+    correlation: Correlation | tuple[Correlation, ...] | None = Field(
+        None,
+        description="Correlation of neighbouring cells' complex values: one value, or one for each axis. It falls as "
+        "this to the power of the squared distance, as it does behind a filter. A `sensor.taper` sets its own.",
+    )
 
 
 NOISE_MODELS = Family(NoiseSpec, "tbdrun.models.noise", extensible=True)
@@ -78,6 +103,8 @@ class Noise(Part, ABC):
     given_power: "Noise | None" = None  # for a steady target, where its ratios are to be averaged over a frame's power
     is_spiky: ClassVar[bool] = False  # whether a texture varies its power from cell to cell
     look_count: int = 1  # how many independent powers a cell is the mean of
+    axis_transforms: tuple[WeightedTransform | None, ...] = ()  # that correlate the cells of speckle, on each axis
+    widest_window: int | None = None  # in cells on an axis
 
     def __init__(self, parameters: Any) -> None:
         self.parameters = parameters
@@ -128,7 +155,12 @@ class Noise(Part, ABC):
 
     def fluctuate(self, signal: Array, random: Random) -> Array:
         """Return the signal (frames, *cells) with the fluctuation of `echo`. With a random phase it is complex."""
-        return self.echo.vary(signal, random, self.frame_kind == "complex", self.look_count)
+        is_complex = self.frame_kind == "complex" or bool(self.axis_transforms)
+        return self.echo.vary(signal, random, is_complex, self.look_count)
+
+    def in_window(self, window: Window) -> "Noise":
+        """Return the model that gives the ratios of such windows. It is this one, unless its kernel needs them."""
+        return self
 
     def suits_kernel(self, frame: Array) -> bool:
         """Return whether `ratio_kernel` holds for this frame."""
@@ -170,6 +202,10 @@ class Noise(Part, ABC):
     def cell_power(self, frames: Array) -> Array:
         """Return the power in each cell of the frames, in their shape."""
         return frames if self.frame_kind == "power" else np.asarray(np.abs(frames) ** 2)
+
+    def amplified(self, frames: Array, power_gains: Array) -> Array:
+        """Return the frames with each cell's power multiplied by its gain. The two broadcast."""
+        return np.asarray(frames * (power_gains if self.frame_kind == "power" else np.sqrt(power_gains)))
 
     def _known_ratio(self, values: Array, signal: Array) -> Array:
         with np.errstate(invalid="ignore"):

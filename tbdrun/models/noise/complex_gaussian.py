@@ -5,7 +5,7 @@ from typing import Any
 
 from tbdrun.arrays import Array
 from tbdrun.models.echo import Echo
-from tbdrun.models.noise.base import Noise, PowerSpec
+from tbdrun.models.noise.base import Noise, SpeckleSpec
 from tbdrun.models.noise.shared.coherent import CoherentNoise, IncoherentNoise, draw_complex
 from tbdrun.models.noise.shared.white import WhiteNoise
 from tbdrun.numerics.random import Random
@@ -16,7 +16,7 @@ class ComplexGaussianNoise(WhiteNoise):
     """Complex Gaussian noise. The target has the phase that `target.phase` gives it."""
 
     frame_kind = "complex"
-    Parameters = PowerSpec
+    Parameters = SpeckleSpec
 
     @classmethod
     def for_frames(cls, parameters: Any, shape: tuple[int, ...], echo: Echo) -> Noise:

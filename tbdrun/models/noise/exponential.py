@@ -5,7 +5,7 @@ from typing import Any
 from pydantic import Field
 
 from tbdrun.models.echo import Echo
-from tbdrun.models.noise.base import Noise, PowerSpec
+from tbdrun.models.noise.base import Noise, SpeckleSpec
 from tbdrun.models.noise.shared.envelope import DetectedNoise
 from tbdrun.models.noise.shared.mapped import FluctuationAveraged
 
@@ -15,7 +15,7 @@ class ExponentialNoise(DetectedNoise):
 
     frame_kind = "power"
 
-    class Parameters(PowerSpec):
+    class Parameters(SpeckleSpec):
         looks: int = Field(
             1, ge=1, le=1000, description="Independent looks that a cell integrates noncoherently. SNR is that of one."
         )

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
 from pydantic import Field
@@ -10,7 +10,7 @@ from pydantic import Field
 from tbdrun.arrays import Array
 from tbdrun.models.belief import Belief
 from tbdrun.models.echo import Echo
-from tbdrun.models.noise.base import Noise, NoiseSpec
+from tbdrun.models.noise.base import Correlation, LevelSpec, Noise
 from tbdrun.models.noise.shared.white import WhiteNoise
 from tbdrun.numerics.random import Random
 from tbdrun.parameters.base import Problem
@@ -22,14 +22,14 @@ class GaussianNoise(WhiteNoise):
 
     ratio_is_matched_filter = True
 
-    class Parameters(NoiseSpec):
+    class Parameters(LevelSpec):
         exclusive = (("covariance", "correlation"), ("covariance", "sigma"))
 
         sigma: Positive | None = Field(None, description="Standard deviation in a cell. Default 1.")
-        correlation: Annotated[float, Field(ge=-0.999, le=0.999)] | None = Field(
+        correlation: Correlation | tuple[Correlation, ...] | None = Field(
             None,
-            description="Correlation of neighbouring cells in a first-order Gauss-Markov random field. "
-            "Along each axis it falls as this to the power of the distance.",
+            description="Correlation of neighbouring cells in a first-order Gauss-Markov random field: one value, or "
+            "one for each axis. Along each axis it falls as this to the power of the distance.",
         )
         covariance: tuple[tuple[float, ...], ...] | None = Field(
             None,
@@ -48,8 +48,11 @@ class GaussianNoise(WhiteNoise):
     @classmethod
     def find_conflicts(cls, parameters: Parameters, belief: Belief) -> Iterator[Problem]:
         matrix = parameters.covariance
-        if len(belief.sensor.cells or ()) > 2 and (matrix or parameters.correlation):
-            yield ("covariance" if matrix else "correlation",), "takes frames of one or two axes, and these have three"
+        key = "covariance" if matrix else "correlation" if np.any(parameters.correlation) else None
+        if key and belief.sensor.has_layers:
+            yield (key,), "takes frames of one or two axes, and these have three"
+        if key and belief.sensor.wrapping_axes:
+            yield (key,), "of real Gaussian noise ends at the frame's edges, so it does not go with sensor.wraps"
         if matrix is None or not belief.sensor.cells:
             return
         cells = math.prod(belief.sensor.cells)
@@ -60,7 +63,7 @@ class GaussianNoise(WhiteNoise):
 
     @classmethod
     def for_frames(cls, parameters: Parameters, shape: tuple[int, ...], echo: Echo) -> Noise:
-        if not (parameters.correlation or parameters.covariance):
+        if not (np.any(parameters.correlation) or parameters.covariance):
             return cls(parameters)
         from tbdrun.models.noise.shared.correlated import CorrelatedNoise  # SciPy adds half a second to a start
 

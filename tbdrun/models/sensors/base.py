@@ -9,7 +9,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from functools import cached_property, reduce
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any, ClassVar, NamedTuple
 
 import numpy as np
 from pydantic import Field, SerializeAsAny, field_validator
@@ -18,6 +18,7 @@ from tbdrun.arrays import COLUMN, KINEMATIC, KINEMATIC_SIZE, ROW, STATE_SIZE, VX
 from tbdrun.models.frame import MOST_AXES, FrameGeometry
 from tbdrun.models.kernels import geometry
 from tbdrun.models.kernels.windows import GAUSSIAN
+from tbdrun.models.taper import Taper
 from tbdrun.numerics.random import Random
 from tbdrun.parameters import limits
 from tbdrun.parameters.base import Problem
@@ -27,6 +28,22 @@ from tbdrun.parameters.limits import CellCount
 PsfSigma = Annotated[float, Field(ge=0.01, le=1000)]
 _ROW_AND_COLUMN = np.array([Y, X])
 _LAST_EXPONENT = 30  # where a Gaussian response ends, short of the slow denormals
+
+
+class RangeLaw(NamedTuple):
+    """A target's amplitude as a power of its range. Ranges are in cells, and row 0 is at the range `first`."""
+
+    first: float
+    reference: float
+    exponent: float  # of the amplitude, so half that of the SNR
+
+
+class PeriodicRow(NamedTuple):
+    """A component of the state that is known only modulo a `period`, and is reported from `low` up."""
+
+    row: int
+    low: float
+    period: float
 
 
 class SensorSpec(ComponentSpec):
@@ -70,6 +87,21 @@ class SensorSpec(ComponentSpec):
         """Whether the Jacobian of `to_cells` in the middle of the frame may fail to hold elsewhere."""
         return self.has_layers or bool(self.part_class.curves)
 
+    @property
+    def wrapping_axes(self) -> tuple[bool, ...]:
+        """Whether each axis of `cells` wraps, or nothing if none does."""
+        return ()
+
+    @property
+    def periodic_rows(self) -> tuple[PeriodicRow, ...]:
+        """Those of x and y that wrap with an axis. A Doppler axis has none, as its aliases are different states."""
+        return ()
+
+    @property
+    def is_tapered(self) -> bool:
+        """Whether any axis comes from a weighted FFT."""
+        return False
+
 
 SENSORS = Family(SensorSpec, "tbdrun.models.sensors", extensible=True)
 AnySensor = Annotated[SensorSpec, SENSORS.whole(), SerializeAsAny()]
@@ -90,7 +122,14 @@ class Sensor(Part, ABC):
     curves: ClassVar[bool] = False  # whether `to_cells` is far from linear over a frame
     why_size_is_fixed: ClassVar[str | None] = None  # if so, a recording's size does not silently replace `cells`
     whole_cells: ClassVar[bool] = False  # whether a target only ever sits on a cell's centre
+    measures_range: ClassVar[bool] = False  # whether the rows are range cells, with `range_start` and `range_cell`
     strongest: tuple[float, tuple[int, int]] = 1.0, (0, 0)  # the largest response, and its offset in cells
+    axis_tapers: tuple[Taper | None, ...] = ()  # for each axis of `shape`, where any has one
+    alias_axes: tuple[int, ...] = ()  # the axes that wrap, and on which different states then share a cell
+
+    # A `Model` sets these two, which multiply a target's amplitude.
+    range_law: RangeLaw | None = None
+    cell_gains: Array | None = None  # (*shape): in frames that are normalised by their noise level
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -109,7 +148,7 @@ class Sensor(Part, ABC):
         self.frame_shape: tuple[int, ...] = parameters.cells
         left_out = max(2 - len(self.frame_shape), 0)
         self.shape: tuple[int, ...] = (1,) * left_out + self.frame_shape
-        self.frame_geometry = FrameGeometry(self.shape)
+        self.frame_geometry = FrameGeometry(self.shape, parameters.wrapping_axes)
         self.axis_names = self.frame_geometry.axis_names
         self.axes: int = parameters.state_axes
         self.low = self.frame_geometry.low
@@ -147,6 +186,11 @@ class Sensor(Part, ABC):
         """Return the lower and upper corners, in cells, of the region in which a target can be born, each (axes,)."""
         return self.low, self.high
 
+    def has_aliases(self, max_speed: float) -> bool:
+        """Return whether a newborn target can show in one cell with several velocities."""
+        low, high = self.birth_box(max_speed)
+        return self.frame_geometry.wraps and bool((high - low > self.shape).any())
+
     def birth_density(self, cells: Array, max_speed: float) -> Array | None:
         """Return the birth density at `cells` (axes, n), scaled to at most 1, as (n,); None if it is uniform."""
         return None
@@ -171,6 +215,18 @@ class Sensor(Part, ABC):
     def render_near(self, cells: Array, amplitudes: Array) -> tuple[tuple[slice, ...], Array]:
         """Return a box of the frame beyond which `render` is 0, and the float32 signal in it, as (n, *box)."""
         return (slice(None),) * len(self.shape), self.render(cells, amplitudes).astype(np.float32)
+
+    def at_range(self, rows: Array, amplitudes: Array) -> Array:
+        """Return the amplitudes (n,) that targets have in these rows, given those at the reference range."""
+        if self.range_law is None:
+            return amplitudes
+        rows, amplitudes = np.ascontiguousarray(rows, np.float32), np.ascontiguousarray(amplitudes, np.float32)
+        return geometry.apply_range_law(rows, amplitudes, *self.range_law)
+
+    def fold(self, states: Array) -> None:
+        """Bring each periodic component of states (5, ...) into the interval that the frame covers, in place."""
+        for row, low, period in self.parameters.periodic_rows:
+            states[row] = (states[row] - low) % period + low
 
     def contains(self, cells: Array) -> Array:
         """Return whether each of the positions (axes, n) lies in the frame, as (n,)."""
@@ -227,6 +283,7 @@ class SeparableSensor(Sensor):
     """A sensor whose PSF is a product of one profile for each axis, so a window costs its sides and not its area.
 
     `kernel_profile` names the same profile among those of the kernels, and `widths` is its parameter on each axis.
+    An axis with a taper has that taper's response instead.
     """
 
     kernel_profile: ClassVar[int]
@@ -262,6 +319,8 @@ class GaussianSensor(SeparableSensor):
         return np.asarray(np.exp(exponents, out=np.zeros_like(exponents), where=exponents > -_LAST_EXPONENT))
 
     def render_near(self, cells: Array, amplitudes: Array) -> tuple[tuple[slice, ...], Array]:
+        if self.frame_geometry.wraps or self.axis_tapers:
+            return super().render_near(cells, amplitudes)
         reach = math.sqrt(2 * _LAST_EXPONENT) * self.widths
         firsts = np.maximum(np.floor(cells.min(axis=1) - reach), 0).astype(int)
         stops = np.minimum(np.ceil(cells.max(axis=1) + reach) + 1, self.shape).astype(int)

@@ -7,19 +7,25 @@ from pydantic import Field
 
 from tbdrun.arrays import Array, X, Y
 from tbdrun.models.belief import Belief
-from tbdrun.models.sensors.base import GaussianSensor, PsfSigma, SensorSpec
+from tbdrun.models.sensors.base import PeriodicRow, PsfSigma
+from tbdrun.models.sensors.shared.receiver import ReceiverSensor, ReceiverSpec
 from tbdrun.parameters.base import Problem
 
 
-class ImageSensor(GaussianSensor):
+class ImageSensor(ReceiverSensor):
     """An image of a point target with a Gaussian point spread function (PSF). `x` counts columns and `y` rows."""
 
     cells_are_position = True
 
-    class Parameters(SensorSpec):
+    class Parameters(ReceiverSpec):
         blur: PsfSigma | tuple[PsfSigma, PsfSigma] = Field(
             0.7, description="Sigma of the point spread function (PSF) in cells: one value, or [rows, columns]."
         )
+
+        @property
+        def periodic_rows(self) -> tuple[PeriodicRow, ...]:
+            axes = zip((X, Y), (self.cells or ())[::-1], self.wrapping_axes[::-1], strict=False)
+            return tuple(PeriodicRow(row, -0.5, cells) for row, cells, wraps in axes if wraps)
 
     @classmethod
     def find_conflicts(cls, parameters: Parameters, belief: Belief) -> Iterator[Problem]:
@@ -28,7 +34,7 @@ class ImageSensor(GaussianSensor):
 
     @classmethod
     def finest_detail(cls, parameters: Parameters) -> float:
-        return float(np.min(parameters.blur))
+        return parameters.mean_sigma if parameters.is_tapered else float(np.min(parameters.blur))
 
     def __init__(self, parameters: Parameters) -> None:
         super().__init__(parameters)

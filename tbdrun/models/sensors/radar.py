@@ -16,7 +16,8 @@ from pydantic import Field, model_validator
 from tbdrun.arrays import VX, VY, Array, Positions, X, Y
 from tbdrun.models.belief import Belief
 from tbdrun.models.kernels.polar import Polar, polar_cells
-from tbdrun.models.sensors.base import GaussianSensor, PsfSigma, SensorSpec, zero_bin
+from tbdrun.models.sensors.base import PsfSigma, zero_bin
+from tbdrun.models.sensors.shared.receiver import ReceiverSensor, ReceiverSpec
 from tbdrun.numerics.random import Random
 from tbdrun.parameters.base import Problem, failure
 from tbdrun.parameters.limits import NonNegative, Positive, Real
@@ -26,14 +27,15 @@ BEARING = -1
 _SLOWEST = 1e-3  # Doppler cells: a limit of 0 on speed would leave the births no room
 
 
-class RadarSensor(GaussianSensor):
+class RadarSensor(ReceiverSensor):
     """A target in `x` and `y`, m from the radar, seen in range, Doppler and bearing, or in range and bearing."""
 
     unit = "m"
     frame_axes = (2, 3)
     curves = True
+    measures_range = True
 
-    class Parameters(SensorSpec):
+    class Parameters(ReceiverSpec):
         range_start: NonNegative = Field(0.0, description="Range of the centre of cell 0, m.")
         range_cell: Positive = Field(description="Size of a range cell, m.")
         doppler_cell: Real | None = Field(
@@ -57,12 +59,15 @@ class RadarSensor(GaussianSensor):
                 problems.append((("blur",), f"has {len(self.blur)} values, but `cells` has {len(self.cells)} axes"))
             if self.cells and (span := self.cells[BEARING] * self.bearing_cell) > 360 + 1e-6:
                 problems.append((("bearing_cell",), f"makes the last axis span {span:g} degrees, more than a circle"))
+            if len(self.wrapping_axes) > 1 and self.wrapping_axes[BEARING] and span < 360 - 1e-3:
+                problems.append((("wraps",), f"joins the ends of the bearing axis, which spans only {span:g} degrees"))
             if problems:
                 raise failure(problems)
             return self
 
     @classmethod
     def find_conflicts(cls, parameters: Parameters, belief: Belief) -> Iterator[Problem]:
+        yield from super().find_conflicts(parameters, belief)
         if parameters.has_layers:
             low, high = cls(parameters).birth_box(belief.max_speed)
             if high[DOPPLER] <= low[DOPPLER]:
@@ -75,7 +80,7 @@ class RadarSensor(GaussianSensor):
     def changes_for_crop(
         cls, parameters: Parameters, whole: tuple[int, ...], kept: tuple[range, ...]
     ) -> dict[str, Any]:
-        changes = {
+        changes = super().changes_for_crop(parameters, whole, kept) | {
             "range_start": parameters.range_start + kept[RANGE].start * parameters.range_cell,
             "bearing_start": parameters.bearing_start + kept[BEARING].start * parameters.bearing_cell,
         }
@@ -96,6 +101,7 @@ class RadarSensor(GaussianSensor):
         self.middle_cell = (self.shape[BEARING] - 1) / 2
         self.boresight = math.radians(parameters.bearing_start % 360) + self.middle_cell * self.bearing_cell
         self.low[RANGE] = max(self.low[RANGE], -parameters.range_start / parameters.range_cell)
+        self.alias_axes = tuple(np.flatnonzero(self.frame_geometry.periods[:BEARING]).tolist())
         self._polar = Polar(
             math.sin(self.boresight),
             math.cos(self.boresight),
@@ -131,14 +137,11 @@ class RadarSensor(GaussianSensor):
         self._write_state(states, cells, sine, cosine, states[VX] * cosine - states[VY] * sine)
 
     def birth_box(self, max_speed: float) -> tuple[Array, Array]:
-        low = self.low.copy()
-        high = self.high.copy()
-        if self.has_doppler:
-            sine, cosine = self._direction(np.linspace(self.low, self.high, 721).T)
-            reach = self._speed(max_speed) * (np.abs(sine) + np.abs(cosine)).max() / abs(self.doppler_cell)
-            low[DOPPLER] = max(low[DOPPLER], self.zero - reach)
-            high[DOPPLER] = min(high[DOPPLER], self.zero + reach)
-        return low, high
+        if not self.has_doppler:
+            return self.low, self.high
+        sine, cosine = self._direction(np.linspace(self.low, self.high, 721).T)
+        reach = self._speed(max_speed) * (np.abs(sine) + np.abs(cosine)).max() / abs(self.doppler_cell)
+        return self.speed_box(DOPPLER, self.zero, reach)
 
     def birth_density(self, cells: Array, max_speed: float) -> Array | None:
         if not self.has_doppler:

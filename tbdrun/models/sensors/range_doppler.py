@@ -10,18 +10,21 @@ import numpy as np
 from pydantic import Field, field_validator
 
 from tbdrun.arrays import COLUMN, ROW, VX, Array, X
-from tbdrun.models.sensors.base import GaussianSensor, PsfSigma, SensorSpec, zero_bin
-from tbdrun.parameters.limits import Positive, Real
+from tbdrun.models.sensors.base import PeriodicRow, PsfSigma, zero_bin
+from tbdrun.models.sensors.shared.receiver import ReceiverSensor, ReceiverSpec
+from tbdrun.parameters.limits import NonNegative, Positive, Real
 
 
-class RangeDopplerSensor(GaussianSensor):
+class RangeDopplerSensor(ReceiverSensor):
     """A range-Doppler map (Boers and Driessen). `x` is range in m and `vx` range rate in m/s."""
 
     unit = "m"
     frame_axes = (2,)
+    measures_range = True
 
-    class Parameters(SensorSpec):
-        range_cell: Positive = Field(description="Size of a range cell, m. Cell 0 is at 0 m.")
+    class Parameters(ReceiverSpec):
+        range_start: NonNegative = Field(0.0, description="Range of the centre of cell 0, m.")
+        range_cell: Positive = Field(description="Size of a range cell, m.")
         doppler_cell: Real = Field(
             description="Size of a Doppler bin, m/s; negative if the range rate falls along the axis."
         )
@@ -41,19 +44,29 @@ class RangeDopplerSensor(GaussianSensor):
         def state_axes(self) -> int:
             return 1
 
+        @property
+        def periodic_rows(self) -> tuple[PeriodicRow, ...]:
+            if not (self.cells and self.wrapping_axes and self.wrapping_axes[ROW]):
+                return ()
+            return (PeriodicRow(X, self.range_start - self.range_cell / 2, self.cells[ROW] * self.range_cell),)
+
     @classmethod
     def changes_for_crop(
         cls, parameters: Parameters, whole: tuple[int, ...], kept: tuple[range, ...]
     ) -> dict[str, Any]:
-        if len(kept[COLUMN]) == whole[COLUMN]:
-            return {}
-        return {"zero_doppler": zero_bin(parameters.zero_doppler, whole[COLUMN]) - kept[COLUMN].start}
+        changes = super().changes_for_crop(parameters, whole, kept)
+        if kept[ROW].start:
+            changes["range_start"] = parameters.range_start + kept[ROW].start * parameters.range_cell
+        if len(kept[COLUMN]) < whole[COLUMN]:
+            changes["zero_doppler"] = zero_bin(parameters.zero_doppler, whole[COLUMN]) - kept[COLUMN].start
+        return changes
 
     def __init__(self, parameters: Parameters) -> None:
         super().__init__(parameters)
         # The scenario gives the width of the power, not of the amplitude.
         self.widths = np.full(len(self.shape), parameters.blur) * math.sqrt(2)
         self.zero = zero_bin(parameters.zero_doppler, self.shape[COLUMN])
+        self.alias_axes = (COLUMN,) if self.frame_geometry.periods[COLUMN] else ()
 
     def to_cells(self, states: Array) -> Array:
         return np.array(self.coordinates(states))
@@ -61,14 +74,13 @@ class RangeDopplerSensor(GaussianSensor):
     def coordinates(self, states: Array) -> tuple[Array, Array]:
         columns = states[VX] * (1 / self.parameters.doppler_cell)
         columns += self.zero
-        return states[X] * (1 / self.parameters.range_cell), columns
+        return (states[X] - self.parameters.range_start) * (1 / self.parameters.range_cell), columns
 
     def place(self, states: Array, cells: Array) -> None:
-        states[X] = cells[ROW] * self.parameters.range_cell
+        states[X] = cells[ROW] * self.parameters.range_cell + self.parameters.range_start
         states[VX] = (cells[COLUMN] - self.zero) * self.parameters.doppler_cell
 
     def birth_box(self, max_speed: float) -> tuple[Array, Array]:
         """Return the birth region, whose Doppler axis is cut by the speed limit."""
         reach = max(max_speed / abs(self.parameters.doppler_cell), 1e-3)
-        zero = min(max(self.zero, self.low[COLUMN]), self.high[COLUMN])
-        return np.maximum(self.low, [-np.inf, zero - reach]), np.minimum(self.high, [np.inf, zero + reach])
+        return self.speed_box(COLUMN, float(np.clip(self.zero, *self.frame_geometry.limits[COLUMN])), reach)

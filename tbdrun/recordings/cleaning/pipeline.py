@@ -62,7 +62,7 @@ STEPS: dict[Step, _CleaningStep] = {
     "scale_frames": _CleaningStep(scaling.normalise_frames, _ANY_KIND, leaves_scaled=True),
     "scale_cells": _CleaningStep(scaling.normalise_cells, _ANY_KIND, is_trained=True, leaves_scaled=True),
     "mask_unsteady": _CleaningStep(scaling.mask_variable_sources, is_trained=True, needs_noise=True),
-    "spikes": _CleaningStep(outliers.mask_spikes),
+    "spikes": _CleaningStep(outliers.mask_spikes, _ANY_KIND, radius=1),
     "align": _CleaningStep(difference_imaging.register_frames, needs_images=True, needs_all=True),
     "rims": _CleaningStep(difference_imaging.mask_psf_wings, needs_images=True, needs_all=True),
     "transients": _CleaningStep(outliers.mask_transients, radius=1),
@@ -88,7 +88,8 @@ class ExpectedFrames:
         distribution = build_noise(noise, (1, 1))
         # Steps estimate noise from its median, which is lower in heavy-tailed clutter and higher with several looks.
         power = distribution.power * median_power_ratio(noise)
-        psf_sigma = float(np.mean(getattr(belief.sensor, "blur", 1.0)))
+        sensor: Any = belief.sensor
+        psf_sigma = sensor.mean_sigma if sensor.is_tapered else float(np.mean(getattr(sensor, "blur", 1.0)))
         return cls(noise.frame_kind, math.sqrt(power), psf_sigma, distribution.look_count)
 
 

@@ -39,7 +39,7 @@ class Correlations(NamedTuple):
 
 def correlations(recording: Frames) -> Correlations:
     """Return the lag-one correlations, estimated from the first frames of the recording."""
-    frames = _sample(recording)
+    frames = first_frames(recording)
     centred = frames - np.nanmean(frames)
     if not np.iscomplexobj(frames):  # a bright target would outweigh the noise
         low, high = np.nanquantile(centred.ravel()[:: 1 + frames.size // 2**16], [0.001, 0.999])
@@ -55,7 +55,7 @@ def correlations(recording: Frames) -> Correlations:
     return Correlations(in_time, between_cells, in_time > max(_NOTABLE, 5 / math.sqrt(frames.size)))
 
 
-def _sample(frames: Frames) -> Array:
+def first_frames(frames: Frames) -> Array:
     """Return the first frames (frames, *cells), cropped to their middle rows if they are large."""
     count = _MAX_VALUES // frames[0].size
     if count >= _ENOUGH_FRAMES:

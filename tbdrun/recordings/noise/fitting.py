@@ -23,6 +23,7 @@ from tbdrun.arrays import Array
 from tbdrun.errors import InputError
 from tbdrun.recordings.cleaning.distributions import exceedance
 from tbdrun.recordings.cleaning.robust import median
+from tbdrun.recordings.noise.speckle_correlation import speckle_correlations
 
 TAIL_PROBABILITIES = (1e-2, 1e-3, 1e-4)
 
@@ -31,7 +32,9 @@ _MAX_VALUES = 4_000_000
 _MIN_IN_TAIL = 10
 _SHAPE_BOUNDS = {"k": (0.05, 100.0), "weibull": (0.1, 2.0), "looks": (1.0, 1000.0)}
 _CLUTTER = ("k", "weibull")
+_SPECKLE = ("complex_gaussian", "rayleigh", "exponential")
 _MAX_TEXTURE_CELLS = 16
+_CLEARLY_BETTER = 3  # times less divergence
 
 
 @dataclass(frozen=True)
@@ -86,11 +89,20 @@ def fit_distributions(frames: Array, kind: str = "real") -> RankedFits:
     for fit in fits:
         if detector := fit.section.get("detector"):
             fit.section["texture_cells"] = _texture_cells(np.sqrt(frames) if detector == "power" else frames)
+        elif fit.section["type"] in _SPECKLE:
+            fit.section.update(_correlation_key(frames, fit.section))
     # With the BIC penalty, an extra parameter must give a clearly better fit.
     penalty = math.log(levels.size) / (2 * levels.size)
     fits.sort(key=lambda fit: _divergence(fit.exceedance, *bins) + penalty * fit.parameters)
     best = fits[0].section
     notes = list(_advice(best, is_complex, kind))
+    speckle = next((fit.section for fit in fits if fit.section["type"] in _SPECKLE), {})
+    if best["type"] in _CLUTTER and "correlation" in speckle:
+        notes.append(
+            f"Warning: neighbouring cells share their noise, and {best['type']} has no model of that, so its "
+            f"thresholds will not hold. Set them with --calibrate-on. If the tail comes from targets or from a "
+            f"level that differs by cell, take the {speckle['type']} section, with assume.noise_level."
+        )
     if best["type"] == "gaussian" and abs(levels.mean()) > 0.2 * levels.std():
         notes.append(f"The mean is {levels.mean():.4g}, and the model's is 0: clean with `level` or `static`.")
     return RankedFits(fits, levels, tuple(notes))
@@ -103,6 +115,8 @@ def _advice(section: dict[str, Any], is_complex: bool, kind: str) -> Iterator[st
             "complex_gaussian takes a steady target's phase as 0. Where it is unknown, as in most recordings, set "
             f"target.phase to random, or use noise: {{type: rayleigh, power: {section['power']:.4g}}}."
         )
+    if section["type"] in _SPECKLE and "correlation" in section:
+        yield "Neighbouring cells share their noise. If an FFT made them, sensor.taper says more than `correlation`."
     if detector := section.get("detector"):
         if is_complex:
             yield "`detector: envelope` is for an echo of unknown phase, and takes the magnitude of these frames."
@@ -110,6 +124,15 @@ def _advice(section: dict[str, Any], is_complex: bool, kind: str) -> Iterator[st
             yield f"The frames are taken as {detector}s. Spiky envelopes look like powers; --scenario says which."
         if section["texture_cells"] > 1:
             yield "Filters are much faster with assume.noise.texture_cells 1, which ignores the shared texture."
+
+
+def _correlation_key(frames: Array, section: dict[str, Any]) -> dict[str, Any]:
+    """Return the `correlation` of a section of complex Gaussian noise, before or after detection, if it has any."""
+    envelopes = np.sqrt(frames) if section["type"] == "exponential" else np.abs(frames)
+    found = [round(value, 3) for value in speckle_correlations(envelopes, section.get("looks", 1))]
+    if not any(found):
+        return {}
+    return {"correlation": found[0] if len(set(found)) == 1 else found}
 
 
 def _fit_detected(levels: Array, bins: tuple[Array, Array], kind: str) -> list[DistributionFit]:
@@ -122,12 +145,16 @@ def _fit_detected(levels: Array, bins: tuple[Array, Array], kind: str) -> list[D
         tried = [_fit_envelope(distribution, detector, levels, bins) for detector in detectors]
         divergences = [_divergence(fit.exceedance, *bins) + rank / levels.size for rank, fit in enumerate(tried)]
         fits.append(tried[int(np.argmin(divergences))])
-    if kind == "power":  # any bright image would pass for many looks
+    if kind != "envelope":
         fit = _fit_envelope("looks", "power", levels, bins)
         power = fit.section["power"]
         if (looks := round(fit.section["shape"])) > 1:
             section = {"type": "exponential", "power": power, "looks": looks}
-            fits.append(DistributionFit(section, lambda level: exceedance("looks", looks, level / power), parameters=2))
+            with_looks = DistributionFit(section, lambda level: exceedance("looks", looks, level / power), parameters=2)
+            # Any bright image would pass for many looks, so frames of unknown kind must show the gamma's skew.
+            gaussian = _divergence(lambda level: special.ndtr((levels.mean() - level) / levels.std()), *bins)
+            if kind == "power" or _CLEARLY_BETTER * _divergence(with_looks.exceedance, *bins) < gaussian:
+                fits.append(with_looks)
     return fits
 
 

@@ -61,6 +61,8 @@ class RecordedBackground:
             # The target moves with the stars, so that `align` puts it back where the truth says.
             moved = map(shifted, signal, stack.pointing[-self.length :])
             signal = np.nan_to_num(np.stack(list(moved)))
+        if stack.is_envelope and np.iscomplexobj(signal):
+            signal = np.abs(signal)
         if stack.is_envelope and self.expected.looks > 1:
             # In the 2 x looks real dimensions of all the looks, the noise is at a random angle to the signal.
             half = self.expected.looks - 0.5

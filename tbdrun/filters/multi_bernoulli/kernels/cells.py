@@ -4,7 +4,7 @@ import numpy as np
 
 from tbdrun.arrays import Array, Positions
 from tbdrun.numerics.jit import kernel
-from tbdrun.numerics.simd import WIDTH, full, rint, to_int
+from tbdrun.numerics.simd import WIDTH, floor, full, rint, to_int
 from tbdrun.numerics.simd_memory import load, store
 from tbdrun.numerics.special import at_least, at_most, exp
 
@@ -12,13 +12,16 @@ _MAX_EXACT_LOG_WEIGHT = 20.0
 
 
 @kernel
-def cell_indices(positions: Positions, shape: Array) -> Array:
+def cell_indices(positions: Positions, shape: Array, periods: Array) -> Array:
     """Return the cell nearest to each position, as (n,)."""
     cells = np.empty(positions[0].size, np.int32)
     for i in range(0, cells.size, WIDTH):
         cell = full(0)
         for axis in range(len(positions)):
-            inside = at_most(at_least(load(positions[axis], i, 0), 0), shape[axis] - 1)
+            along = load(positions[axis], i, 0)
+            if periods[axis]:
+                along -= float(periods[axis]) * floor((along + 0.5) * (1 / periods[axis]))
+            inside = at_most(at_least(along, 0), shape[axis] - 1)
             cell = cell * np.int32(shape[axis]) + to_int(rint(inside))
         store(cells, i, cell)
     return cells

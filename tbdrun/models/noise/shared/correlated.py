@@ -33,11 +33,11 @@ class CorrelatedNoise(CoupledNoise):
         self.covariance = None if parameters.covariance is None else np.array(parameters.covariance)
         self._bands: dict[tuple[Any, ...], tuple[Array, Array]] = {}
         if self.covariance is None:
-            rho = parameters.correlation
-            formula = whole_window.GaussMarkov(self.power**-0.5 / (1 - rho**2), rho)
+            down, across = self.correlations = np.full(len(shape), parameters.correlation, np.float64).tolist()
+            formula = whole_window.GaussMarkov((self.power * (1 - down**2) * (1 - across**2)) ** -0.5, down, across)
             self.ratio_kernel = RatioKernel(formula, is_whole_window=True, planes=3, is_by_cell=False)
             self._planes = np.empty((3, *shape), np.float32)
-            self._planes[1:] = np.meshgrid(*(_diagonal(size, rho) for size in shape), indexing="ij")
+            self._planes[1:] = np.meshgrid(*map(_diagonal, shape, self.correlations), indexing="ij")
 
     @property
     def power(self) -> float:
@@ -50,7 +50,7 @@ class CorrelatedNoise(CoupledNoise):
         """The sparse inverse of the covariance, as (cells, cells)."""
         if self.covariance is not None:
             return sparse.csr_array(np.linalg.inv(self.covariance))
-        down, across = (_autoregressive_precision(size, self.parameters.correlation) for size in self.shape)
+        down, across = map(_autoregressive_precision, self.shape, self.correlations)
         return sparse.kron(down, across, format="csr") / self.power
 
     @cached_property
@@ -62,8 +62,7 @@ class CorrelatedNoise(CoupledNoise):
         if self.covariance is not None:
             coloured = np.einsum("fj,ij->fi", noise.reshape(len(signal), -1), self._root)
             return np.asarray(signal + coloured.reshape(signal.shape), np.float32)
-        rho = self.parameters.correlation
-        for lines in (noise.swapaxes(0, 1), noise.swapaxes(0, 2)):
+        for lines, rho in zip((noise.swapaxes(0, 1), noise.swapaxes(0, 2)), self.correlations, strict=True):
             for index in range(1, len(lines)):
                 lines[index] = rho * lines[index - 1] + (1 - rho**2) ** 0.5 * lines[index]
         return np.asarray(signal + self.power**0.5 * noise, np.float32)

@@ -10,7 +10,7 @@ from tbdrun.models.kernels.tables import CURVE_BITS, CURVE_OCTAVES, FLOOR, SURFA
 _COARSE_AN_OCTAVE = 4
 
 
-def _knots(bits: int, octaves: int) -> Array:
+def octave_knots(bits: int, octaves: int) -> Array:
     """Return knots from 1 upward, with 2^bits evenly spaced in each octave."""
     octave, step = np.divmod(np.arange((octaves << bits) + 1), 1 << bits)
     return np.asarray(2.0**octave * (1 + step / 2**bits))
@@ -18,7 +18,7 @@ def _knots(bits: int, octaves: int) -> Array:
 
 def tabulate_curve(function: Callable[[Array], Array], first: float = 1.0, octaves: int = CURVE_OCTAVES) -> Array:
     """Return the flat table of a function: for each bin, the coefficients of the cubic through four even points."""
-    knots = first * (_knots(CURVE_BITS, octaves) - 1)
+    knots = first * (octave_knots(CURVE_BITS, octaves) - 1)
     fractions = np.linspace(0, 1, 4)
     values = function(knots[:-1] + fractions[:, None] * np.diff(knots))
     return np.linalg.solve(np.vander(fractions, increasing=True), values).T.astype(np.float32).ravel()
@@ -33,7 +33,7 @@ class Surface:
 
         coarse = np.linspace(0, SURFACE_OCTAVES, SURFACE_OCTAVES * _COARSE_AN_OCTAVE + 1)
         self._spline = RectBivariateSpline(coarse, coarse, on_grid(FLOOR * 2**coarse), kx=5, ky=5)
-        knots = _knots(SURFACE_BITS, SURFACE_OCTAVES) - 1
+        knots = octave_knots(SURFACE_BITS, SURFACE_OCTAVES) - 1
         values = self._spline(_octaves(FLOOR * knots), _octaves(Y_FIRST * knots))
         self.table = np.stack([values[:-1], np.diff(values, axis=0)], axis=-1, dtype=np.float32).ravel()
 

@@ -9,12 +9,13 @@ from scipy import ndimage
 from tbdrun.arrays import Array
 from tbdrun.recordings.cleaning.masks import dilate, long_components, mask_of, seeded_components
 from tbdrun.recordings.cleaning.passes import update_in_window
-from tbdrun.recordings.cleaning.robust import matched_filter, robust_sigma, significance, temporal_quantile
+from tbdrun.recordings.cleaning.robust import matched_filter, median, robust_sigma, significance, temporal_quantile
 from tbdrun.recordings.cleaning.stack import Stack
 from tbdrun.recordings.cleaning.threads import thread_map
 from tbdrun.recordings.cleaning.windows import correlate, fill_nan, maximum_filter, set_nan
 
 _SPIKE_SIGMA = 4.5
+_PULSE_RATIO = 3.0
 _DEFECT_SIGMA = 2.0
 _DEFECT_SHARPNESS = 0.75
 _MAX_DEFECT_FRAMES = 30
@@ -31,7 +32,11 @@ def mask_spikes(stack: Stack) -> None:
     """Step `spikes`, cosmic-ray rejection: mask significant cells that are sharper than the PSF allows.
 
     A cell is masked if the mean of its neighbours is below 0.4 of what a point source with that peak would give.
+    Frames of complex values, envelopes or powers take `_blank_interference` instead.
     """
+    if not stack.is_signed:
+        _blank_interference(stack)
+        return
     ring = np.ones((3,) * (stack.frames.ndim - 1), np.float32)
     ring[(1,) * ring.ndim] = 0
     ring /= ring.sum()
@@ -45,6 +50,27 @@ def mask_spikes(stack: Stack) -> None:
         frame.flat[cells[around < 0.4 * psf_ratio * np.abs(values)]] = np.nan
 
     thread_map(mask, stack.frames)
+
+
+def _blank_interference(stack: Stack) -> None:
+    """Mask significant cells that stand far higher than anything near them in the frames before and after.
+
+    A receiver gives a pulse of interference the shape of an echo, so its sharpness would not show it.
+    """
+    side = 2 * round(1 + 2 * stack.psf_sigma) + 1
+
+    def measure(frame: Array) -> tuple[Array, Array, float]:
+        magnitudes = np.abs(frame)
+        excess = magnitudes - median(magnitudes)
+        return excess, ndimage.maximum_filter(np.nan_to_num(excess), side), robust_sigma(magnitudes)
+
+    def mask(measured: Mapping[int, tuple[Array, Array, float]], number: int) -> None:
+        excess, _, sigma = measured[number]
+        if others := _neighbours(stack, number):
+            nearby = np.max([measured[other][1] for other in others], axis=0)
+            stack.frames[number][(excess > _SPIKE_SIGMA * sigma) & (excess > _PULSE_RATIO * nearby)] = np.nan
+
+    update_in_window(stack.frames, measure, 1, mask)
 
 
 def mask_bad_pixels(stack: Stack) -> None:

@@ -24,6 +24,7 @@ _ONE_SIGMA_BELOW = 0.158655  # the Gaussian probability below -1 sigma
 _LOW_QUANTILE = 0.25
 # The standard error of the log of `_temporal_sigma`, times the square root of the number of frames.
 _LOG_SIGMA_ERROR = 1.4
+_ERROR_MARGIN = 1.4  # on a measured standard error, since the estimate's errors are skewed
 _SMOOTHING_CELLS = 5
 _VARIABLE_RATIO = 1.5
 _TARGET_SIGMA = 4.0
@@ -38,19 +39,47 @@ def normalise_cells(stack: Stack) -> None:
     """Step `scale_cells`, per-cell noise normalisation: divide each cell by its noise RMS over the training frames.
 
     An estimate from few frames is itself noisy, and dividing by it would give the noise heavy tails. So a cell takes
-    the smoothed estimate of its neighbourhood, unless its own differs by more than three standard errors.
+    the level of its row and column, where those stand out, times the smoothed estimate of its neighbourhood. It takes
+    its own only if that differs by more than three standard errors.
     """
     training = stack.frames[stack.training]
     sigma = _temporal_sigma(training, stack.is_signed)
     typical = median(sigma[sigma > 0])
     log_sigma = np.log(np.where(sigma > 0, sigma, typical) / typical)
-    despiked = ndimage.median_filter(log_sigma, 3, mode="mirror")
-    smoothed = ndimage.uniform_filter(despiked, _SMOOTHING_CELLS, mode="mirror")
-    differs = np.abs(log_sigma - smoothed) > 3 * _LOG_SIGMA_ERROR / math.sqrt(len(training))
+    error = _log_sigma_error(training, stack.is_signed)
+    lines = _line_levels(log_sigma, error)
+    despiked = ndimage.median_filter(log_sigma - lines, 3, mode="mirror")
+    smoothed = lines + ndimage.uniform_filter(despiked, _SMOOTHING_CELLS, mode="mirror")
+    differs = np.abs(log_sigma - smoothed) > 3 * error
     # Few frames give a low estimate by chance far more often than a high one.
     differs &= (log_sigma > smoothed) | (len(training) > 200)
     _divide(stack.frames, typical * np.exp(np.where(differs, log_sigma, smoothed)))
     _divide(stack.frames, stack.noise(training[:: max(1, training.size // 2**20)]))
+
+
+def _log_sigma_error(training: Array, is_signed: bool) -> float:
+    """Return the standard error of the log of `_temporal_sigma`.
+
+    That of magnitudes falls with their number of looks, so it is measured from the odd and the even frames.
+    """
+    of_one_look = _LOG_SIGMA_ERROR / math.sqrt(len(training))
+    if is_signed:
+        return of_one_look
+    with np.errstate(divide="ignore", invalid="ignore"):
+        differences = np.log(_temporal_sigma(training[::2], False) / _temporal_sigma(training[1::2], False))
+    return float(np.fmin(_ERROR_MARGIN * robust_sigma(differences[np.isfinite(differences)]) / 2, of_one_look))
+
+
+def _line_levels(log_sigma: Array, error: float) -> Array:
+    """Return the log levels of whole rows and columns that stand out, such as a clutter ridge, by median polish."""
+    levels = np.zeros_like(log_sigma)
+    for axis in range(log_sigma.ndim if log_sigma.ndim > 1 else 0):
+        others = tuple(other for other in range(log_sigma.ndim) if other != axis)
+        effects = np.median(log_sigma - levels, others, keepdims=True)
+        # Neighbours may share their noise, which leaves as little as a quarter of the cells independent.
+        standard_error = 1.25 * error / math.sqrt(max(log_sigma.size / effects.size / 4, 1))
+        levels += np.where(np.abs(effects) > 3 * standard_error, effects, 0)
+    return levels
 
 
 def normalise_matched_filter(stack: Stack) -> None:

@@ -1,0 +1,1 @@
+"""What several sensors are built from."""
