@@ -12,7 +12,7 @@ from tbdrun.report.tables import comparison_table, markdown
 from tbdrun.scenario.bundled import bundled
 
 TRIALS = {"sar": 400, "birth-proposals": 200, "lattice": 400, "lattice-k": 600, "range-doppler": 200}
-TRIALS |= dict.fromkeys(("radar", "manoeuvre", "sea-clutter", "crossing", "survey"), 40)
+TRIALS |= dict.fromkeys(("radar", "manoeuvre", "sea-clutter", "crossing", "survey", "search-radar"), 40)
 
 
 def faults(stored, fresh):

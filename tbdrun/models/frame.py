@@ -15,8 +15,8 @@ _NO_EDGE = 1e30
 
 def wrapped_difference(steps: Any, period: Any) -> Any:
     """Return the steps reduced to within half a period of 0. A period of 0 marks an axis that does not wrap."""
-    if not np.any(period):
-        return steps
+    if not isinstance(period, np.ndarray):
+        return steps - period * np.rint(steps / period) if period else steps
     return steps - period * np.rint(steps / np.where(period, period, np.inf))
 
 

@@ -1,7 +1,7 @@
 """The state-space model: sensor, noise, motion and the birth density, put together."""
 
 import math
-from functools import reduce
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -67,6 +67,7 @@ class Model:
         self.amplitudes = (low, high)
         self.amplitude_q = belief.amplitude_q
         self.birth_low, self.birth_high = self.sensor.birth_box(self.max_speed)
+        self._birth_middle = (self.birth_low + self.birth_high) / 2
         self.has_aliases = self.sensor.has_aliases(self.max_speed)
         self._grid = np.indices(self.frame.shape, sparse=True)
         self.velocity_rows = [VX, VY][: self.sensor.axes] if self.motion.has_velocity else []
@@ -132,28 +133,33 @@ class Model:
     def aliases(self, cells: Array) -> tuple[Array, Array]:
         """Return every position (axes, m) of a newborn target that shows at one of `cells` (axes, n), and which (m,).
 
-        The aliases of each come together, the slowest first. That one is given even if it is beyond `max_speed`.
+        The aliases of each come together, the slowest first.
         """
-        slowest = self.slowest_alias(cells)
         if not self.has_aliases:
-            return slowest, np.arange(cells.shape[1])
-        spans = (self.birth_high - self.birth_low) / self.frame.shape
-        axis = int(spans.argmax())
-        most = math.ceil(spans[axis] / 2)
-        laps = np.array(sorted(range(-most, most + 1), key=abs))
-        every = slowest[axis, :, None] + laps * self.frame.periods[axis]
-        is_kept = (every >= self.birth_low[axis] - 0.5) & (every <= self.birth_high[axis] + 0.5) | (laps == 0)
+            return self.slowest_alias(cells), np.arange(cells.shape[1])
+        axis, shifts = self._alias_shifts
+        every = self.slowest_alias(cells)[axis, :, None] + shifts
+        is_kept = np.abs(every - self._birth_middle[axis]) <= (self.birth_high[axis] - self.birth_low[axis] + 1) / 2
         sources, _ = is_kept.nonzero()
-        positions = slowest[:, sources]
+        positions = cells.take(sources, axis=1)
         positions[axis] = every[is_kept]
         return positions, sources
 
+    @cached_property
+    def _alias_shifts(self) -> tuple[int, Array]:
+        """The axis on which velocities alias, and the shifts in cells from the slowest alias to each of the others."""
+        spans = (self.birth_high - self.birth_low) / self.frame.shape
+        most = math.ceil(spans.max() / 2)
+        axis = int(spans.argmax())
+        return axis, np.array(sorted(range(-most, most + 1), key=abs)) * self.frame.periods[axis]
+
     def slowest_alias(self, cells: Array) -> Array:
         """Return the positions (axes, n) that show at `cells` and lie nearest the middle of the birth region."""
-        if not self.frame.wraps:
-            return cells
-        middle = (self.birth_low + self.birth_high)[:, None] / 2
-        return np.asarray(middle + self.frame.difference(cells, middle))
+        slowest = cells.copy() if self.sensor.alias_axes else cells
+        for axis in self.sensor.alias_axes:
+            middle = self._birth_middle[axis]
+            slowest[axis] = middle + self.frame.difference_along(axis, cells[axis], middle)
+        return slowest
 
     def set_interval(self, periods: float) -> None:
         """Make `motion` that of a step of this length. Births, deaths and amplitudes still go by frames."""

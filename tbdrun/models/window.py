@@ -79,10 +79,8 @@ class Layout:
     def close_seams(self, plane: Array) -> None:
         """Fill the margins of each axis that wraps with the cells from its other end."""
         for axis in self._seams:
-            cells, margin = self.shape[axis], self.margins[axis]
-            lines = plane[:-SPARE_CELLS].reshape(-1, self.padded[axis], self.strides[axis])
-            lines[:, :margin] = lines[:, cells : cells + margin]
-            lines[:, cells + margin :] = lines[:, margin : 2 * margin]
+            lines = (plane.size - SPARE_CELLS) // (self.padded[axis] * self.strides[axis])
+            kernels.close_seam(plane, lines, self.shape[axis], self.margins[axis], self.strides[axis])
 
 
 class Window(Layout):

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from functools import cache, cached_property, reduce
 from importlib import import_module
 from operator import or_
+from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, cast
 
 from pydantic import (
@@ -148,11 +149,12 @@ class Family:
             member = self._member(kind, info.context)
             note_in_use(info, [member])
             known, problems = _read_keys(data, [member], info.context)
-        elif self.extensible and plugins.loaded:
-            return {normal_word(key): value for key, value in data.items()}  # the keys may be a plug-in's
         else:
             in_use = [member for member in (info.context or {}).get("in_use", ()) if issubclass(member, self.base)]
             known, problems = _read_keys(data, in_use, info.context)
+            if self.extensible and plugins.loaded:  # the keys may be a plug-in's, but a path is relative to this file
+                paths = {key: value for key, value in known.items() if isinstance(value, Path)}
+                return {normal_word(key): value for key, value in data.items()} | paths
             if problems:  # a key of another type is refused later, when the type that it changes is known
                 known, problems = _read_keys(data, [member for _, member in self.members()], info.context)
         if problems:

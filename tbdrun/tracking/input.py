@@ -35,7 +35,8 @@ class TrackInput:
         self._spec = scenario.recording or RecordingSpec()
         self._frames: list[Array] = []  # handed over to the cleaning, which may then let go of them
         with open_for(scenario, source) as reader:
-            self.scenario = fit_sensor(scenario, reader).model_copy(update={"noise": scenario.truth().noise})
+            fitted = fit_sensor(scenario, reader)
+            self.scenario = fitted.model_copy(update={"noise": fitted.truth().noise})
             self._chunks = self._plan(reader)
             if self._chunks:
                 self.info = reader.read_info(self._chunks.length)

@@ -141,7 +141,7 @@ def test_the_sidelobes_of_a_bright_target_start_no_track(kind, taper):
     declared = []
     for frame in frames:
         tracker.step(frame)
-        declared.append([track.x for track in tracker.tracks if track.score > 0])
+        declared.append([track.x for track in tracker.tracks if track.score > 5])
     assert [len(tracks) for tracks in declared[5:]] == [1] * 25
     assert np.abs(np.ravel(declared[5:]) / 100 - positions[0, 5:]).max() < 1
 

@@ -10,6 +10,7 @@ from tbdrun.numerics.special import at_least, at_most, total
 from tbdrun.numerics.weights import Pair, peak_of
 
 CELLS, STRIDE, REACH, PERIOD = range(4)  # the columns of `geometry`, which has a row for each axis
+_MOST_LAPS = 40  # more than there are aliases
 _NEGLIGIBLE = 1e-12  # a product of two such numbers is still no denormal
 
 
@@ -101,3 +102,26 @@ def select_mode(
                 sums += kept
             share += scales[group] * total(sums) if axis == len(positions) - 1 else 0.0
     return share
+
+
+@kernel
+def keep_heaviest_alias(first: Array, second: Array, scales: Pair, period: float, near: Array) -> float:
+    """Clear the weights in `near` of all but the heaviest alias, and return the share that is left.
+
+    `first` and `second` are the groups' positions on an axis that wraps, where the mode lies near one cell.
+    """
+    laps = np.zeros(near.size, np.int64)
+    sums = np.zeros(2 * _MOST_LAPS + 1)
+    origin = 0.0
+    is_found = False
+    for i in range(near.size):
+        if near[i] > 0:
+            position = first[i] if i < first.size else second[i - first.size]
+            origin = origin if is_found else position
+            is_found = True
+            laps[i] = min(max(round((position - origin) / period), -_MOST_LAPS), _MOST_LAPS) + _MOST_LAPS
+            sums[laps[i]] += near[i] * scales[int(i >= first.size)]
+    heaviest = sums.argmax()
+    for i in range(near.size):
+        near[i] = near[i] if laps[i] == heaviest else 0
+    return float(sums[heaviest])

@@ -14,10 +14,10 @@ import numpy as np
 from tbdrun.arrays import COMMON, Array
 from tbdrun.filters.births.base import BIRTHS
 from tbdrun.filters.births.matched import MatchedBirths
+from tbdrun.filters.kernels.modes import keep_heaviest_alias
 from tbdrun.filters.multi_bernoulli.bernoullis import tempered_resample
 from tbdrun.filters.multi_bernoulli.interference import Interference, mark_boxes
 from tbdrun.filters.multi_bernoulli.kernels import cells as kernels
-from tbdrun.filters.shared.cloud import on_heaviest_lap
 from tbdrun.models.frame import wrapped_difference
 from tbdrun.models.kernels.geometry import RULED_OUT
 from tbdrun.numerics import weights as sampling
@@ -178,9 +178,10 @@ class PoissonIntensity:
             first = self.states[row, members[0]]
             self.states[row, members] = first + wrapped_difference(self.states[row, members] - first, period)
         for axis in sensor.alias_axes:
-            positions = sensor.to_cells(self.states[COMMON, members])[axis]
+            positions = sensor.coordinates(self.states[COMMON].take(members, axis=1))[axis]
             weights = np.exp(self.log_weights[members] - self.log_weights[members].max())
-            members = members[on_heaviest_lap(positions, weights, self.model.frame.periods[axis])]
+            keep_heaviest_alias(positions, positions[:0], (1.0, 1.0), float(self.model.frame.periods[axis]), weights)
+            members = members[weights > 0]
         return members
 
     def _members(self, centres: Array) -> list[Array]:

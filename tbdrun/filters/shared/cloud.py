@@ -62,19 +62,10 @@ class Cloud:
             return self.mean(sensor)
         if not sensor.frame_geometry.wraps:
             return self._moments(near, share, self._heaviest, sensor)
-        if sensor.alias_axes:
-            share = self._keep_likeliest_alias(near, sensor)
+        for axis in sensor.alias_axes:  # the mean of two aliases is no state at all
+            both = (self.first.cells[axis], self.second.cells[axis])
+            share = modes.keep_heaviest_alias(*both, self.scales, geometry[axis, modes.PERIOD], near)
         return self._moments(near, share, int(near.argmax()), sensor)
-
-    def _keep_likeliest_alias(self, near: Array, sensor: Sensor) -> float:
-        """Clear the weights of the other aliases, whose mean is no state at all. Return the share that is left."""
-        members = np.flatnonzero(near)
-        weights = near[members] * np.where(members < self.first.log_weights.size, *self.scales)
-        for axis in sensor.alias_axes:
-            positions = np.concatenate([self.first.cells[axis], self.second.cells[axis]])[members]
-            weights *= on_heaviest_lap(positions, weights, sensor.frame_geometry.periods[axis])
-        near[members[weights == 0]] = 0
-        return float(weights.sum())
 
     def resample(self, count: int, random: Random, power: float = 1.0) -> Array:
         """Return states (rows, count), by systematic resampling of the weights to this power.
@@ -106,12 +97,6 @@ class Cloud:
         states = (self.first.states, self.second.states)
         clouds.moments(*states, self.varying, self.weights, near, self.scales, share, origin, _periods(sensor), found)
         return found.tolist()
-
-
-def on_heaviest_lap(positions: Array, weights: Array, period: float) -> Array:
-    """Return which of the positions (n,), which show near each other on an axis that wraps, are its heaviest alias."""
-    laps = np.rint((positions - positions.min()) / period).astype(np.intp)
-    return np.asarray(laps == np.bincount(laps, weights).argmax())
 
 
 @lru_cache(16)

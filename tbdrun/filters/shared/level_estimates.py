@@ -39,57 +39,35 @@ class NeighbourAverage:
 
     def __init__(self, model: Model, gamma_shape: float) -> None:
         self.frame = model.frame
-        self.gamma_shape = gamma_shape
+        self._tolerance = _CLUTTER_EDGE_SIGMAS / (2 * math.sqrt(gamma_shape))  # the root halves the relative error
         axes = [ROW] if model.sensor.measures_range else np.flatnonzero(np.array(self.frame.shape) > 1).tolist()
-        self._redundancy = {axis: _cells_per_sample(model, axis) for axis in axes}
-        self._ends = {axis: self._reference_ends(axis, model.sensor.default_window()[axis] - 1) for axis in axes}
-        self._whole_counts = self._side_sums(np.ones(self.frame.shape, np.float32))
+        self._redundancy = np.repeat([_cells_per_sample(model, axis) for axis in axes], 2)
+        self._ends = {axis: _reference_ends(model, axis) for axis in axes}
 
     def __call__(self, powers: Array) -> tuple[Array, Array]:
         """Return the levels and the counts, in the shape of `powers`."""
-        is_known = powers == powers
-        is_whole = is_known.all()
-        cells = self._whole_counts if is_whole else self._side_sums(is_known)
-        sums = self._side_sums(powers if is_whole else np.where(is_known, powers, 0))
-        redundancy = np.repeat(list(self._redundancy.values()), 2).reshape(-1, *[1] * powers.ndim).astype(np.float32)
-        counts = np.maximum(cells / redundancy, np.minimum(cells, 1))
-        means = sums / np.maximum(cells, 1)
-        total = counts.sum(axis=0)
-        levels = (means * counts).sum(axis=0) / np.maximum(total, 1)
-        # A side's share of the sum has a beta distribution, whose root is near enough to Gaussian.
-        deviations = np.sqrt(np.maximum(1 / np.maximum(counts, 1) - 1 / np.maximum(total, 1), 0) / self.gamma_shape)
-        is_low = np.sqrt(means) < np.sqrt(levels) * (1 - _CLUTTER_EDGE_SIGMAS / 2 * deviations) - 1e-15
-        is_high = np.sqrt(means) > np.sqrt(levels) * (1 + _CLUTTER_EDGE_SIGMAS / 2 * deviations) + 1e-15
-        is_edge = ((is_low | is_high) & (counts > 0) & (counts < total)).any(axis=0)
-        if is_edge.any():
-            greatest = means[:, is_edge].argmax(axis=0)[None]
-            levels[is_edge], total[is_edge] = (
-                np.take_along_axis(one[:, is_edge], greatest, 0) for one in (means, counts)
-            )
-        return levels, total
+        sides = np.empty((2, len(self._ends), 2, powers.size), np.float32)
+        for (axis, ends), sums, cells in zip(self._ends.items(), *sides, strict=True):
+            shape = (math.prod(powers.shape[:axis]), powers.shape[axis], -1)
+            kernels.side_sums(powers.reshape(shape), ends, sums.reshape(2, *shape), cells.reshape(2, *shape))
+        levels, counts = np.empty((2, powers.size), np.float32)
+        sums, cells = sides.reshape(2, -1, powers.size)
+        kernels.combine_sides(sums, cells, self._redundancy, self._tolerance, levels, counts)
+        return levels.reshape(powers.shape), counts.reshape(powers.shape)
 
-    def _reference_ends(self, axis: int, guard: int) -> Array:
-        """Return the first and the stop of the cells before each cell, and of those after it, as (4, cells)."""
-        cells = self.frame.shape[axis]
-        guard = min(guard, cells // 4)
-        reach = guard + round(REFERENCE_CELLS * self._redundancy[axis])
-        if self.frame.periods[axis]:
-            reach = min(reach, (cells - 1) // 2)
-            return np.asarray(cells + np.arange(cells) + np.array([[-reach], [-guard], [guard + 1], [reach + 1]]))
-        return np.asarray(
-            np.clip(np.arange(cells) + np.array([[-reach], [-guard], [guard + 1], [reach + 1]]), 0, cells)
-        )
 
-    def _side_sums(self, values: Array) -> Array:
-        """Return the sums over the reference cells on each side of each cell, as (sides, *shape)."""
-        sides = []
-        for axis, ends in self._ends.items():
-            lines = np.moveaxis(values, axis, 0)
-            lines = np.concatenate([lines] * 3) if self.frame.periods[axis] else lines
-            running = np.zeros((len(lines) + 1, *lines.shape[1:]))
-            lines.cumsum(axis=0, dtype=np.float64, out=running[1:])
-            sides += [np.moveaxis(running[stop] - running[first], 0, axis) for first, stop in (ends[:2], ends[2:])]
-        return np.maximum(np.array(sides, np.float32), 0)
+def _reference_ends(model: Model, axis: int) -> Array:
+    """Return the first and the stop of the reference cells before each cell, and of those after it, as (4, cells).
+
+    The guard cells keep a target's main lobe out of the reference cells of any cell in it.
+    """
+    cells = model.frame.shape[axis]
+    guard = min(model.sensor.default_window()[axis] - 1, cells // 4)
+    reach = guard + round(REFERENCE_CELLS * _cells_per_sample(model, axis))
+    if wraps := model.frame.periods[axis] > 0:
+        reach = min(reach, (cells - 1) // 2)
+    ends = np.arange(cells) + np.array([[-reach], [-guard], [guard + 1], [reach + 1]])
+    return np.asarray(cells + ends if wraps else np.clip(ends, 0, cells))
 
 
 def _cells_per_sample(model: Model, axis: int) -> float:

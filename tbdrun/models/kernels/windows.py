@@ -245,3 +245,13 @@ def scale_into(image: Array, scale: float, plane: Array, origin: int, stride: in
         line = plane[origin + row * stride : origin + row * stride + columns]
         for i in range(0, columns, WIDTH):
             store(line, i, load(image, (row, i), 0) * scale)
+
+
+@kernel
+def close_seam(plane: Array, lines: int, cells: int, margin: int, stride: int) -> None:
+    """Fill the margins of an axis from its other end, in a flat plane that has this many `lines` along it."""
+    for line in range(lines):
+        first = line * (cells + 2 * margin) * stride
+        for i in range(first, first + margin * stride):
+            plane[i] = plane[i + cells * stride]
+            plane[i + (cells + margin) * stride] = plane[i + margin * stride]
