@@ -131,6 +131,7 @@ def fit(
             for key in table.columns[1 : table.columns.get_loc("usable")]
             if not pd.isna(model[key])
         ]
+        fitted += ["not usable"] * (not model["usable"])
         rows.append([model["type"], ", ".join(fitted), *(figure(model[name], 2) for name in ("misfit", *tails))])
     title = "Noise models, best first, with the observed exceedance at each tail probability"
     print_table(TextTable(title, ["model", "parameters", "misfit", *(name[5:] for name in tails)], rows))

@@ -36,7 +36,8 @@ class PeakFilter(WindowedFilter, ScanFilter):
         self.values_per_frame = math.prod(model.sensor.shape)
         self.likelihood = None
         if model.noise.axis_transforms:  # a sensor with no gains, so that every cell has the same false-alarm rate
-            self.likelihood = Likelihood(build_sensor(model.sensor.parameters), model.noise, parameters.window)
+            sensor = build_sensor(model.sensor.parameters)
+            self.likelihood = Likelihood(sensor, model.noise.for_ranking(), parameters.window)
         hidden = zip((VX, VY), model.sensor.hidden_velocity.T, strict=True)
         # A third axis sees a mixture of vx and vy. That part of the velocity is given, and the rest is 0.
         self.unmeasured_rows = [row for row, kept in hidden if abs(kept[row]) > 1e-6 and model.frame.axes == 2]

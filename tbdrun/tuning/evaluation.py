@@ -127,7 +127,7 @@ class Evaluation(_OfCandidate):
     first_snr_db: int  # from which the crossing is looked for
     max_hold: float
     components: tuple[Component, ...]  # of the importance density; without any, false alarms are counted
-    extrapolates: bool  # whether counted alarms also put a floor under an importance-sampled threshold
+    extrapolates: bool  # whether higher counted rates give the threshold, or a floor under an importance-sampled one
 
     @property
     def key(self) -> str:
@@ -167,6 +167,10 @@ class Evaluation(_OfCandidate):
 
     def _counted_threshold(self, setting: Setting) -> tuple[float, bool]:
         scenario = setting.scenario
+        if self.extrapolates:
+            settled = _in_memory(settling(scenario, self.label, "threshold", _longest(scenario)), setting)
+            if math.isfinite(threshold := self._extrapolated_threshold(setting, settled.runs)):
+                return threshold, settled.has_settled
         trials = _counted_trials(scenario, self.aim, self.round)
         procedure = counted_threshold(
             scenario, self.label, self.aim, trials, False, scenario.frames, _longest(scenario)
@@ -195,11 +199,14 @@ class Evaluation(_OfCandidate):
         first = burn_in(runs.frames)
         count = math.ceil(EFFORTS[self.round] * _TAIL_FRAMES / (runs.frames - first))
         scores = np.fmax(replace(runs, name="tail").prepare(setting)(0, count)["score"], -np.inf)
-        curve = ExceedanceCurve.of(scores, np.ones(scores.shape), first, self.aim.counts_tracks)
+        # Tracks merge at low thresholds, so the slope is always that of the declared frames.
+        frames, aimed = (
+            ExceedanceCurve.of(scores, np.ones(scores.shape), first, one) for one in (False, self.aim.counts_tracks)
+        )
         common, rare = _TAIL_RATES[0], _TAIL_RATES[1] / EFFORTS[self.round]
-        low, high = curve.threshold(common), curve.threshold(rare)
+        rise = frames.threshold(rare) - frames.threshold(common)
         steps = math.log(rare / self.aim.per_frame) / math.log(common / rare)
-        return high + (high - low) * steps if math.isfinite(high - low) else -math.inf
+        return aimed.threshold(rare) + rise * steps if math.isfinite(rise) else -math.inf
 
     def _measure(self, setting: Setting, threshold: float, count: int, snr_db: int) -> Array:
         """Return the Pd on target, the hold and the CPU milliseconds of a trial at one SNR, as (3,)."""
@@ -231,9 +238,10 @@ def figures_of(columns: Columns) -> Figures:
 def evaluation_trials(scenario: Scenario, aim: Aim, round: int, is_sampled: bool, extrapolates: bool) -> int:
     """Return about how many ordinary trials one evaluation costs."""
     first_runs = FEWEST_RUNS * first_length(scenario.frames) // scenario.frames
-    sampled = first_runs + EFFORTS[round] * (_SAMPLED_TRIALS + extrapolates * _TAIL_FRAMES * 4 // (3 * scenario.frames))
+    tail = extrapolates * _TAIL_FRAMES * 4 // (3 * scenario.frames)
+    sampled = first_runs + EFFORTS[round] * (is_sampled * _SAMPLED_TRIALS + tail)
     counted = max(first_runs, _counted_trials(scenario, aim, round) * 4 // 3)
-    return 3 * _target_trials(scenario, round) + (sampled if is_sampled else counted)
+    return 3 * _target_trials(scenario, round) + (sampled if is_sampled or extrapolates else counted)
 
 
 def _target_trials(scenario: Scenario, round: int) -> int:

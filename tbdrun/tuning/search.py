@@ -38,6 +38,8 @@ _CLEARLY_BEHIND_DB = 0.7  # the filter as given goes on with them, unless it is 
 _COST_OF_A_CHANGE = 0.01  # in dB, so that a key which gains nothing keeps its value
 _WORTH_A_CHANGE_DB = 0.1  # a smaller gain over the filter as given is likely to be luck
 _UNREACHED_DB = 200.0
+_LOWEST_COUNTED = 2e-3  # of the rates a frame, in the search
+LOWEST_EXTRAPOLATED = 2e-4  # down to this, a short extrapolation of counted rates ranks the candidates
 
 
 class Goal(NamedTuple):
@@ -73,6 +75,7 @@ class Search:
         self.is_sampled = is_sampled
         # A tracker that strings detections together has alarms that a few hundred shared trials miss.
         self.extrapolates = is_sampled and not scenario.filters[label].bayesian
+        self.extrapolates |= not is_sampled and LOWEST_EXTRAPOLATED <= aim.per_frame < _LOWEST_COUNTED
         self.first_snr_db = round(scenario.snr_db)
         self.space = search_space(scenario, label, asked, scenario.snr_db, goal.max_cpu_ms is not None)
         self.budget = min(goal.budget or _CANDIDATES_PER_KEY * len(self.space), 1 + self._combinations())

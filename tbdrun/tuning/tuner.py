@@ -32,11 +32,10 @@ from tbdrun.studies.dispatch import Dispatcher
 from tbdrun.studies.experiments import supplied
 from tbdrun.studies.study import Destination, open_workers, run_study
 from tbdrun.tuning.record import record_of, sensitivity_of, tuned_scenario, with_earlier
-from tbdrun.tuning.search import Candidate, Goal, Search
+from tbdrun.tuning.search import LOWEST_EXTRAPOLATED, Candidate, Goal, Search
 from tbdrun.tuning.space import asked_spaces, settings_of
 
 _BEFORE = "before"  # the subfolder of the study of the filters as given
-_COUNTED_IN_THE_SEARCH = 2e-3  # the lowest rate that it is cheaper to count
 _GAIN_BEYOND_DOUBT_DB = 2.0  # more than a rate a hundred times too high usually gives; it is kept, and marked
 _SAMPLED_TRIALS = 20_000  # that a threshold usually takes, in ordinary trials of the same cost
 _REPORT_TRIALS = 3000  # that the rest of a study usually takes
@@ -75,7 +74,7 @@ class Tuner:
                 goal,
                 asked,
                 f"{self.world} {hash_of(fingerprints.filter(point, label))}",
-                can_sample and (point.rates[label] < _COUNTED_IN_THE_SEARCH or plan.pfa_method == "importance"),
+                can_sample and (point.rates[label] < LOWEST_EXTRAPOLATED or plan.pfa_method == "importance"),
             )
             for label, asked in asked_spaces(scenario, keys).items()
         }

@@ -180,7 +180,8 @@ def test_every_filter_takes_its_usual_keys_and_none_describes_the_target(kind):
     assert not [key for key in space if "speed" in key or "motion" in key]
 
 
-def test_several_targets_are_tuned_within_a_cpu_limit(tmp_path):
+def test_several_targets_are_tuned_within_a_cpu_limit(tmp_path, monkeypatch):
+    monkeypatch.setattr("tbdrun.tuning.evaluation._TARGET_FRAMES", 150)
     still = {"vx": 0.1, "y": 6, "vy": 0}
     targets = [{"present": [1, 8], "start": {"x": x, **still}} for x in (3, 10)]
     data = small(filters={"it": {"type": "multi_bernoulli", "particles": 200}}).to_dict()

@@ -29,7 +29,7 @@ class MatchedBirths(GuidedBirths):
     def __init__(self, parameters: Parameters, model: Model) -> None:
         super().__init__(parameters, model)
         core = tuple(max(size - 2, 3) for size in model.sensor.default_window())  # enough to rank the cells
-        noise = model.noise.given_power or model.noise  # a steady probe ranks them as well, and is quick
+        noise = model.noise.for_ranking()
         self.likelihood = Likelihood(model.sensor, noise, None if model.sensor.whole_cells else core)
         # Aliases share a cell of the frame, which is evaluated once.
         _, distinct, self._alias_of = np.unique(self.frame_cells, return_index=True, return_inverse=True)

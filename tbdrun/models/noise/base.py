@@ -158,6 +158,10 @@ class Noise(Part, ABC):
         is_complex = self.frame_kind == "complex" or bool(self.axis_transforms)
         return self.echo.vary(signal, random, is_complex, self.look_count)
 
+    def for_ranking(self) -> "Noise":
+        """Return a quick model whose ratio at a cell's centre stands for a target anywhere in the cell."""
+        return self.given_power or self
+
     def in_window(self, window: Window) -> "Noise":
         """Return the model that gives the ratios of such windows. It is this one, unless its kernel needs them."""
         return self

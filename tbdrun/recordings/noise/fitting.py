@@ -6,13 +6,13 @@ a distribution's probability of that bin, the binned likelihood is highest where
     D = sum over the bins of f ln(f / p)
 
 is lowest. The Gaussian takes the sample mean and standard deviation instead. Fits with k parameters are ranked by the
-Bayesian information criterion (BIC), in the form D + k ln(n) / (2 n).
+Bayesian information criterion (BIC), in the form D + k ln(n) / (2 n), where correlated cells count for less in n.
 """
 
 import bisect
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -44,7 +44,7 @@ class DistributionFit:
     section: dict[str, Any]  # the keys of a `noise` section
     exceedance: Callable[[Array], Array]
     parameters: int  # the number that were fitted
-    usable: bool = True  # whether a filter can apply this distribution to such frames
+    usable: bool = True  # False if it lacks a correlation that the frames have
 
 
 @dataclass(frozen=True)
@@ -91,17 +91,21 @@ def fit_distributions(frames: Array, kind: str = "real") -> RankedFits:
             fit.section["texture_cells"] = _texture_cells(np.sqrt(frames) if detector == "power" else frames)
         elif fit.section["type"] in _SPECKLE:
             fit.section.update(_correlation_key(frames, fit.section))
+    correlation = next((fit.section.get("correlation", 0) for fit in fits if fit.section["type"] in _SPECKLE), 0)
+    fits = [replace(fit, usable=not (correlation and fit.section["type"] in _CLUTTER)) for fit in fits]
     # With the BIC penalty, an extra parameter must give a clearly better fit.
-    penalty = math.log(levels.size) / (2 * levels.size)
+    samples = max(levels.size / _cells_per_sample(correlation, frames.ndim - 1), 2)
+    penalty = math.log(samples) / (2 * samples)
     fits.sort(key=lambda fit: _divergence(fit.exceedance, *bins) + penalty * fit.parameters)
+    closest = fits[0]
+    fits.sort(key=lambda fit: not fit.usable)
     best = fits[0].section
     notes = list(_advice(best, is_complex, kind))
-    speckle = next((fit.section for fit in fits if fit.section["type"] in _SPECKLE), {})
-    if best["type"] in _CLUTTER and "correlation" in speckle:
+    if not closest.usable:
         notes.append(
-            f"Warning: neighbouring cells share their noise, and {best['type']} has no model of that, so its "
-            f"thresholds will not hold. Set them with --calibrate-on. If the tail comes from targets or from a "
-            f"level that differs by cell, take the {speckle['type']} section, with assume.noise_level."
+            f"Warning: the tail is more like that of {closest.section['type']} clutter, which has no model of "
+            "correlated cells. Unless that tail is the targets', expect too many false alarms: set assume.noise_level "
+            "if the level differs by cell, and otherwise set the thresholds with --calibrate-on."
         )
     if best["type"] == "gaussian" and abs(levels.mean()) > 0.2 * levels.std():
         notes.append(f"The mean is {levels.mean():.4g}, and the model's is 0: clean with `level` or `static`.")
@@ -124,6 +128,12 @@ def _advice(section: dict[str, Any], is_complex: bool, kind: str) -> Iterator[st
             yield f"The frames are taken as {detector}s. Spiky envelopes look like powers; --scenario says which."
         if section["texture_cells"] > 1:
             yield "Filters are much faster with assume.noise.texture_cells 1, which ignores the shared texture."
+
+
+def _cells_per_sample(correlation: Any, axes: int) -> float:
+    """Return how many correlated cells say as much as one independent cell: the sum of their powers' correlations."""
+    lags = np.arange(-100, 101)
+    return math.prod(float(np.sum(value ** (2 * lags**2))) for value in np.full(axes, correlation))
 
 
 def _correlation_key(frames: Array, section: dict[str, Any]) -> dict[str, Any]:

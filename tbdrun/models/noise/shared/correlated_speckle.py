@@ -119,6 +119,12 @@ class CorrelatedSpeckle(Noise):
         weights /= np.sqrt(np.einsum("ni,ij,nj->n", weights, covariance, weights))[:, None]
         return AxisWeights(responses, weights, correlation)
 
+    def for_ranking(self) -> Noise:
+        """Return the model of a target of unknown phase, since a known one turns within a cell."""
+        ranking = copy.copy(self)
+        ranking.echo = self.echo._replace(phase="random") if self.has_phase else self.echo
+        return ranking
+
     def in_window(self, window: Window) -> Noise:
         within_cell = (np.arange(kernels.STEPS) + 0.5) / kernels.STEPS
         axes = [self.axis_weights(window, axis, within_cell - size / 2) for axis, size in enumerate(window.size)]
