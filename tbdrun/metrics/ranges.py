@@ -39,11 +39,11 @@ class DeclaredRanges:
         ranges = np.sort([np.concatenate([[], *found]) for found in self._ranges], axis=1)[:, ::-1]
         table: dict[str, Array] = {}
         for percentage in PERCENTAGES:
-            table |= columns(f"declared_range_{percentage}", _reached_by(ranges, percentage / 100))
+            table |= columns(f"declared_range_{percentage}", reached_by(ranges, percentage / 100))
         return table
 
 
-def _reached_by(ranges: Array, share: float) -> Interval:
+def reached_by(ranges: Array, share: float) -> Interval:
     """Return the range by which this share is declared, from falling ranges (filters, targets), or NaN if it never is.
 
     The interval lies between two order statistics, and so holds for any distribution.

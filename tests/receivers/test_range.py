@@ -5,7 +5,7 @@ import pytest
 from scipy import integrate, stats
 
 import tbdrun
-from tbdrun.metrics.ranges import _reached_by
+from tbdrun.metrics.ranges import reached_by
 from tbdrun.models.model import Model
 from tbdrun.numerics.random import Random
 from tests.receivers.fft import model_of, scenario
@@ -65,9 +65,9 @@ def test_the_cumulative_pd_of_peak_is_the_closed_form(tmp_path):
 def test_the_interval_of_a_declared_range_covers_it():
     ranges = np.sort(np.random.default_rng(0).uniform(0, 1, (2000, 60)))[:, ::-1]
     for share in (0.5, 0.9):
-        _, low, high = _reached_by(ranges, share)
+        _, low, high = reached_by(ranges, share)
         assert 0.94 < np.mean((low <= 1 - share) & (1 - share <= high)) < 0.99
-    assert np.isnan(_reached_by(np.array([[5.0, 4, 3, 0]]), 0.9)).all()
+    assert np.isnan(reached_by(np.array([[5.0, 4, 3, 0]]), 0.9)).all()
 
 
 def test_an_opening_target_and_an_image_have_no_declared_range(tmp_path):
