@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-long lint test-bounds test-lowest regression reference reproduce choose tune bench bench-scale bench-trust docs
+.PHONY: demo test test-long lint test-bounds test-lowest regression reference reproduce choose tune bench bench-scale bench-trust bench-receivers docs
 
 demo: .venv/.run  ## A short SAR sweep, at one false-alarm rate
 	$(BIN)/tbdrun sweep sar --snr 4:14:2 --trials 40 --pfa 0.01 --noise-trials 60
@@ -51,6 +51,9 @@ bench-scale: .venv/.run  ## Scaling, memory, workers, start-up and a profile; fi
 bench-trust: .venv/.run  ## Coverage, calibration, kills and the power of compare; fills in docs/measurements/checks.md
 	$(BIN)/python -m benchmarks.trust
 	$(BIN)/python -m benchmarks.seeds
+
+bench-receivers: .venv/.run  ## Tapered frames, noise levels and search-radar; fills in docs/measurements/receivers.md
+	$(BIN)/python -m benchmarks.receivers
 
 docs: .venv/.run  ## The scenario reference, from the declarations
 	$(BIN)/python -m docs.make_reference

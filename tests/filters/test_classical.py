@@ -8,8 +8,10 @@ from hypothesis import strategies as st
 import tbdrun
 from tbdrun.filters import build_filter, viterbi
 from tbdrun.filters.kernels import detection
+from tbdrun.filters.shared import cfar
 from tbdrun.filters.shared.cfar import threshold_factor
 from tbdrun.filters.shared.matched import MatchedFilter
+from tbdrun.models.model import Model
 from tbdrun.simulation.trial import Trials
 from tbdrun.simulation.world import Kind
 from tests.support import assert_mean, run, small
@@ -54,20 +56,37 @@ def test_cfar_factors_give_their_false_alarm_rate(method, real):
     assert_mean(cells[:, 0] > (level * threshold_factor(0.01, 12, method, 0.75, real)) ** 0.5, 0.01)
 
 
-def test_cfar_reference_cells_agree_with_slices():
-    power = np.random.default_rng(0).exponential(size=(9, 8)).astype(np.float32)
-    power[2, 3] = np.nan
-    cells = detection.local_maxima(power)
-    assert cells.shape[1] > 4
-    rows, columns = np.indices(power.shape)
-    for k, (row, column) in enumerate(cells.T):
-        distance = np.maximum(abs(rows - row), abs(columns - column))
-        ring = power[(distance > 1) & (distance <= 3) & ~np.isnan(power)]
-        assert power[row, column] == np.nanmax(power[distance <= 1])
-        assert detection.reference_means(power, cells, np.full(2, 1), np.full(2, 3))[0][k] == pytest.approx(ring.mean())
-        assert detection.reference_quantiles(power, cells, np.full(2, 1), np.full(2, 3), 0.75)[0][k] == np.quantile(
-            ring, 0.75, method="inverted_cdf"
-        )
+@pytest.mark.parametrize("shape", [(1, 30), (9, 8), (6, 5, 7), (1, 5, 20)])
+@pytest.mark.parametrize("has_gaps", [False, True])
+def test_cfar_loops_agree_with_brute_force(shape, has_gaps):
+    power = np.random.default_rng(0).exponential(size=shape).round(1).astype(np.float32)
+    power[..., 3] = np.nan if has_gaps else 0
+    planes = power.reshape(-1, *shape[-2:])
+    cells = detection.local_maxima(planes, power.ndim)
+    means, sizes = detection.reference_means(planes, cells, np.full(3, 1), np.full(3, 3))
+    quantiles, counts = detection.reference_quantiles(planes, cells, np.full(3, 1), np.full(3, 3), 0.75)
+    peaks = []
+    for cell in np.ndindex(shape):
+        distances = np.abs(np.indices(shape).T - cell).T.max(axis=0)
+        if cell == np.unravel_index(np.nanargmax(np.where(distances <= 1, power, -1)), shape):
+            ring = power[(distances > 1) & (distances <= 3) & ~np.isnan(power)]
+            peaks.append([*cell, ring.size, ring.size, ring.mean(), np.quantile(ring, 0.75, method="inverted_cdf")])
+    np.testing.assert_allclose(np.vstack([cells, sizes, counts, means, quantiles]).T, peaks, rtol=1e-5)
+
+
+@pytest.mark.parametrize("cell_pfa", [1e-9, 0.01])
+def test_the_pivot_of_ordered_statistic_cfar_changes_no_peak(cell_pfa, monkeypatch):
+    keys = {"type": "cfar_kalman", "method": "os", "training": 8, "cell_pfa": cell_pfa}
+    scenario = tbdrun.load_scenario("classic", {"sensor.cells": [60, 60], "filters": {"os": keys}})
+    detector = cfar.Cfar(scenario.filters["os"], Model(scenario.belief("os")))
+    frames = np.random.default_rng(0).normal(size=(10, 60, 60)).astype(np.float32)
+    frames[5:, :20] *= 0.1
+    frames[::2, 30:33] = np.nan
+    found = []
+    for cost in (0, np.inf):
+        monkeypatch.setattr(cfar, "_PIVOT_COST", cost)
+        found.append([detector.detect(frame, 100) for frame in frames])
+    np.testing.assert_equal(*found)
 
 
 def test_tracks_are_confirmed_coast_and_end():

@@ -7,7 +7,6 @@ from scipy import special
 
 import tbdrun
 from benchmarks.peers import plain_radar
-from tbdrun.filters.kernels import detection_3d
 from tbdrun.filters.shared.cfar import threshold_factor
 from tests.support import assert_mean, run, small
 
@@ -48,21 +47,6 @@ def test_p_exist_is_calibrated(sensor, noise, keys):
     for chosen in (probabilities < 0.5, probabilities >= 0.5):
         assert_mean(((found.present - probabilities) * chosen).sum(axis=1), 0)
     assert probabilities.std() > 0.15
-
-
-def test_cfar_loops_on_three_axes_agree_with_brute_force():
-    power = np.random.default_rng(0).exponential(size=(6, 5, 7)).round(1).astype(np.float32)
-    power[2, 1] = np.nan
-    cells = detection_3d.local_maxima(power)
-    means, sizes = detection_3d.reference_means(power, cells, np.full(3, 1), np.full(3, 3))
-    quantiles, _ = detection_3d.reference_quantiles(power, cells, np.full(3, 1), np.full(3, 3), 0.75)
-    peaks = []
-    for cell in np.ndindex(power.shape):
-        distances = np.abs(np.indices(power.shape) - np.reshape(cell, (3, 1, 1, 1))).max(axis=0)
-        if cell == np.unravel_index(np.nanargmax(np.where(distances <= 1, power, -1)), power.shape):
-            ring = power[(distances > 1) & (distances <= 3) & ~np.isnan(power)]
-            peaks.append([*cell, ring.size, ring.mean(), np.quantile(ring, 0.75, method="inverted_cdf")])
-    np.testing.assert_allclose(np.vstack([cells, sizes, means, quantiles]).T, peaks, rtol=1e-5)
 
 
 @pytest.mark.parametrize("method", ["ca", "os"])

@@ -93,8 +93,11 @@ def update_by_nearest(
         _whitened_gain(covariances[track], jacobians[min(track, len(jacobians) - 1)], measurement_noise, root, gain)
         found[track] = MISS
         nearest = gate
+        # The gate's extent along the first axis rules out most detections at once.
+        extent = np.inf if periods[0] else root[0, 0] * np.sqrt(gate) * (1 + 1e-9)
+        first = positions[0, track]
         for peak in range(unused.size):
-            if not unused[peak]:
+            if not (abs(detections[0, peak] - first) <= extent) & unused[peak]:
                 continue
             for axis in range(axes):
                 innovation[axis] = detections[axis, peak] - positions[axis, track]

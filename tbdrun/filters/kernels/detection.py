@@ -1,101 +1,189 @@
-"""The loops of CFAR detection. Reference cells lie beyond `guard` and within `reach` (axes,), and are not NaN."""
+"""The loops of CFAR detection. Reference cells lie beyond `guard` and within `reach` (3,), and are not NaN.
+
+Frames have three axes here. One of two axes is a single plane, and its `cells` (2, n) leave that axis out.
+"""
 
 import numpy as np
 
-from tbdrun.arrays import COLUMN, ROW, Array
+from tbdrun.arrays import Array
 from tbdrun.numerics.jit import inline, kernel
+from tbdrun.numerics.simd import WIDTH, full, where
+from tbdrun.numerics.simd_memory import get, put
+from tbdrun.numerics.special import at_least, total
 
 
 @kernel
-def local_maxima(values: Array) -> Array:
-    """Return the cells (2, n) that no neighbour exceeds. Of equal neighbours the first counts."""
-    rows, columns = values.shape
-    padded = np.full((rows + 2, columns + 2), np.float32(-np.inf))
-    for row in range(rows):
-        for column in range(columns):
-            value = values[row, column]
-            padded[row + 1, column + 1] = value if value == value else -np.inf
-    flags = np.empty(columns, np.bool_)
-    found = np.empty((2, ((rows + 1) // 2) * ((columns + 1) // 2) + 1), np.int64)
+def local_maxima(values: Array, axes: int) -> Array:
+    """Return the cells (axes, n) that no neighbour exceeds. Of equal neighbours the first counts."""
+    planes, rows, columns = values.shape
+    line = columns + 1  # one cell of padding parts two rows, and one row two planes
+    sheet = (rows + 1) * line
+    margin = line + 1 + sheet * (planes > 1)
+    padded = np.empty(planes * sheet + 2 * margin + WIDTH, np.float32)
+    for i in range(padded.size):
+        padded[i] = -np.inf
+    for plane in range(planes):
+        for row in range(rows):
+            target = padded[margin + plane * sheet + row * line :]
+            for column in range(columns):
+                value = values[plane, row, column]
+                target[column] = value if value == value else -np.inf
+    flags = np.empty(padded.size, np.int32)
+    for i in range(margin, margin + planes * sheet, WIDTH):
+        before, after = get(padded, i - 1), get(padded, i + 1)
+        for step in range(line - 1, line + 2):
+            before = at_least(before, get(padded, i - step))
+            after = at_least(after, get(padded, i + step))
+        for middle in range(sheet - line, sheet - line + 3 * line * (planes > 1), line):
+            for step in range(middle - 1, middle + 2):
+                before = at_least(before, get(padded, i - step))
+                after = at_least(after, get(padded, i + step))
+        own = get(padded, i)
+        put(flags, i - margin, where((own > before) & (own >= after), full(1), full(0)))
+    found = np.empty((3, ((planes + 1) // 2) * ((rows + 1) // 2) * ((columns + 1) // 2) + 1), np.int64)
     count = 0
-    for row in range(rows):
-        above = padded[row]
-        here = padded[row + 1]
-        below = padded[row + 2]
-        for i in range(columns):
-            before = max(above[i], above[i + 1], above[i + 2], here[i])
-            flags[i] = (here[i + 1] > before) & (here[i + 1] >= max(here[i + 2], below[i], below[i + 1], below[i + 2]))
-        for i in range(columns):
-            found[ROW, count] = row
-            found[COLUMN, count] = i
-            count += flags[i]
-    return found[:, :count].copy()
+    for plane in range(planes):
+        for row in range(rows):
+            first = count
+            own_flags = flags[plane * sheet + row * line :]
+            for column in range(columns):
+                found[2, np.uint64(count)] = column
+                count += own_flags[column]
+            for i in range(first, count):
+                found[0, i] = plane
+                found[1, i] = row
+    return found[3 - axes :, :count].copy()
+
+
+@inline
+def _box(cells: Array, peak: int, half: Array, shape: tuple[int, ...]) -> tuple[int, int, int, int, int, int]:
+    """Return the first and the stop, on each of three axes, of the cells within `half` of a peak."""
+    plane = cells[0, peak] if len(cells) == 3 else 0
+    row, column = cells[len(cells) - 2, peak], cells[len(cells) - 1, peak]
+    return (
+        max(plane - half[0], 0),
+        min(plane + half[0] + 1, shape[0]),
+        max(row - half[1], 0),
+        min(row + half[1] + 1, shape[1]),
+        max(column - half[2], 0),
+        min(column + half[2] + 1, shape[2]),
+    )
+
+
+@inline
+def _box_sum(table: Array, box: tuple[int, int, int, int, int, int]) -> float:
+    """Return the sum over a box from a summed-area table, which has no plane of zeros before the first."""
+    front, back, top, bottom, left, right = box
+    last = back - 1
+    inside = table[last, bottom, right] - table[last, top, right] - table[last, bottom, left]
+    inside += table[last, top, left]
+    if front:
+        before = front - 1
+        inside -= table[before, bottom, right] - table[before, top, right]
+        inside += table[before, bottom, left] - table[before, top, left]
+    return float(inside)
+
+
+@inline
+def _accumulate(power: Array, counts: bool, table: Array) -> int:
+    """Fill a summed-area table of the known cells' power, or of their number, and return that number."""
+    planes, rows, columns = power.shape
+    known = 0
+    for plane in range(planes):
+        for column in range(columns + 1):
+            table[plane, 0, column] = 0
+        for row in range(rows):
+            running = table[plane, row + 1, 0] = 0.0
+            for column in range(columns):
+                value = power[plane, row, column]
+                if value == value:
+                    running += 1 if counts else value
+                    known += 1
+                table[plane, row + 1, column + 1] = table[plane, row, column + 1] + running
+        for row in range((rows + 1) * (plane > 0)):
+            for column in range(columns + 1):
+                table[plane, row, column] += table[plane - 1, row, column]
+    return known
 
 
 @kernel
 def reference_means(power: Array, cells: Array, guard: Array, reach: Array) -> tuple[Array, Array]:
-    """Return the mean (n,) and the number (n,) of the reference cells of `cells` (2, n), from summed-area tables."""
-    rows, columns = power.shape
-    sums = np.empty((rows + 1, columns + 1))  # np.zeros is compiled anew for each shape and type
-    counts = np.empty((rows + 1, columns + 1), np.int64)
-    for column in range(columns + 1):
-        sums[0, column] = counts[0, column] = 0
-    for row in range(rows):
-        running = sums[row + 1, 0] = 0.0
-        known = counts[row + 1, 0] = 0
-        for column in range(columns):
-            if power[row, column] == power[row, column]:
-                running += power[row, column]
-                known += 1
-            sums[row + 1, column + 1] = sums[row, column + 1] + running
-            counts[row + 1, column + 1] = counts[row, column + 1] + known
+    """Return the mean (n,) and the number (n,) of the reference cells of `cells`, from summed-area tables."""
+    planes, rows, columns = power.shape
+    sums = np.empty((planes, rows + 1, columns + 1))
+    has_gaps = _accumulate(power, False, sums) < power.size
+    counts = np.empty((planes * has_gaps, rows + 1, columns + 1))
+    if has_gaps:
+        _accumulate(power, True, counts)
     means = np.empty(cells.shape[1])
     sizes = np.empty(cells.shape[1], np.int64)
-    for i in range(cells.shape[1]):
-        means[i] = sizes[i] = 0
-        for half, sign in ((reach, 1), (guard, -1)):
-            top = max(cells[ROW, i] - half[ROW], 0)
-            bottom = min(cells[ROW, i] + half[ROW] + 1, rows)
-            left = max(cells[COLUMN, i] - half[COLUMN], 0)
-            right = min(cells[COLUMN, i] + half[COLUMN] + 1, columns)
-            means[i] += sign * (sums[bottom, right] - sums[top, right] - sums[bottom, left] + sums[top, left])
-            sizes[i] += sign * (counts[bottom, right] - counts[top, right] - counts[bottom, left] + counts[top, left])
-        means[i] /= max(sizes[i], 1)
+    for peak in range(cells.shape[1]):
+        outer = _box(cells, peak, reach, power.shape)
+        inner = _box(cells, peak, guard, power.shape)
+        if has_gaps:
+            sizes[peak] = _box_sum(counts, outer) - _box_sum(counts, inner)
+        else:
+            sizes[peak] = _volume(outer) - _volume(inner)
+        means[peak] = (_box_sum(sums, outer) - _box_sum(sums, inner)) / max(sizes[peak], 1)
     return means, sizes
+
+
+@inline
+def _volume(box: tuple[int, int, int, int, int, int]) -> int:
+    return (box[1] - box[0]) * (box[3] - box[2]) * (box[5] - box[4])
 
 
 @kernel
 def reference_quantiles(power: Array, cells: Array, guard: Array, reach: Array, rank: float) -> tuple[Array, Array]:
     """Return the same as `reference_means`, with the ceil(rank x number)-th smallest in place of the mean."""
-    rows, columns = power.shape
-    reference = np.empty((2 * reach[ROW] + 1) * (2 * reach[COLUMN] + 1), np.float32)
-    levels = np.zeros(cells.shape[1])
-    sizes = np.zeros(cells.shape[1], np.int64)
-    for i in range(cells.shape[1]):
+    reference = np.empty(power.size + WIDTH, np.float32)
+    levels = np.empty(cells.shape[1])
+    sizes = np.empty(cells.shape[1], np.int64)
+    for peak in range(cells.shape[1]):
+        outer = _box(cells, peak, reach, power.shape)
+        inner = _box(cells, peak, guard, power.shape)
         size = 0
-        own_row, own_column = cells[ROW, i], cells[COLUMN, i]
-        for row in range(max(own_row - reach[ROW], 0), min(own_row + reach[ROW] + 1, rows)):
-            for column in range(max(own_column - reach[COLUMN], 0), min(own_column + reach[COLUMN] + 1, columns)):
-                reference[size] = power[row, column]
-                outside = (abs(row - own_row) > guard[ROW]) | (abs(column - own_column) > guard[COLUMN])
-                size += outside & (power[row, column] == power[row, column])
-        sizes[i] = size
-        levels[i] = order_statistic(reference, size, int(np.ceil(rank * size)))
+        for plane in range(outer[0], outer[1]):
+            for row in range(outer[2], outer[3]):
+                line = power[plane, row]
+                if inner[0] <= plane < inner[1] and inner[2] <= row < inner[3]:
+                    size = _append(line[outer[4] : inner[4]], reference, size)
+                    size = _append(line[inner[5] : outer[5]], reference, size)
+                else:
+                    size = _append(line[outer[4] : outer[5]], reference, size)
+        put(reference, size, full(np.nan))
+        size = -(-size // WIDTH) * WIDTH
+        known = full(0.0)
+        for i in range(0, size, WIDTH):
+            values = get(reference, i)
+            known += where(values == values, 1.0, 0.0)
+        sizes[peak] = total(known)
+        levels[peak] = order_statistic(reference[:size], int(np.ceil(rank * sizes[peak])))
     return levels, sizes
 
 
 @inline
-def order_statistic(values: Array, size: int, wanted: int) -> float:
-    """Return the `wanted`-th smallest of the first `size` values, or 0 if there are none."""
+def _append(values: Array, buffer: Array, size: int) -> int:
+    whole = values.size // WIDTH * WIDTH
+    for i in range(0, whole, WIDTH):
+        put(buffer, size + i, get(values, i))
+    for i in range(whole, values.size):  # a masked load costs more than a few plain ones
+        buffer[np.uint64(size + i)] = values[np.uint64(i)]
+    return int(size + values.size)
+
+
+@inline
+def order_statistic(values: Array, wanted: int) -> float:
+    """Return the `wanted`-th smallest of the values that are not NaN, or 0 for the zeroth. They fill whole vectors."""
     low = -np.inf
     high = np.inf
-    for k in range(size):  # each count narrows the bounds, so few values need one
+    for k in range(values.size):  # each count narrows the bounds, so few values need one
         if low < values[k] < high:
-            below = 0
-            for j in range(size):
-                below += values[j] <= values[k]
-            low, high = (low, values[k]) if below >= wanted else (values[k], high)
-    return high if size else 0.0
+            below = full(0.0)
+            for j in range(0, values.size, WIDTH):
+                below += where(get(values, j) <= values[k], 1.0, 0.0)
+            low, high = (low, values[k]) if total(below) >= wanted else (values[k], high)
+    return high if wanted else 0.0
 
 
 @kernel
@@ -130,7 +218,7 @@ def strongest_peaks(
         i = chosen[peak]
         peak_strengths[peak] = strengths[i]
         peak_values[peak] = values[i]
-        total = 0.0
+        mass = 0.0
         positions[:, peak] = 0
         for neighbour in range(neighbours.shape[1]):
             index = 0
@@ -141,11 +229,11 @@ def strongest_peaks(
                 index = index * shape[axis] + cell
             if is_inside and tested[index] > 1:
                 excess = np.float64(tested[index] - np.float32(1))
-                total += excess
+                mass += excess
                 for axis in range(axes):
                     positions[axis, peak] += excess * neighbours[axis, neighbour]
         for axis in range(axes):
-            positions[axis, peak] = cells[axis, i] + positions[axis, peak] / max(total, 1e-300)
+            positions[axis, peak] = cells[axis, i] + positions[axis, peak] / max(mass, 1e-300)
     return positions, peak_strengths, peak_values
 
 

@@ -16,11 +16,13 @@ from pydantic import Field
 
 from tbdrun.arrays import ROW, Array
 from tbdrun.filters.base import FilterSpec
-from tbdrun.filters.kernels import detection, detection_3d
+from tbdrun.filters.kernels import detection
 from tbdrun.filters.shared.matched import MatchedFilter
 from tbdrun.models.model import Model
 from tbdrun.parameters.limits import Rate
 
+_PIVOT_SAMPLE = 1009  # cells; a prime, so that they fall into step with no axis
+_PEAK_COST, _PIVOT_COST = 100, 30_000  # beyond its reference cells, and of the pivot's test, in reference cells
 _TRAINING = (16, 16, 4, 2)  # by the number of axes with more than one cell
 
 # What `tune` searches in both CFAR trackers.
@@ -72,13 +74,16 @@ class Cfar:
         self.reach = np.where(periods, np.minimum((periods - 1) // 2, reach), reach)  # so that no cell counts twice
         self.guard = np.minimum(guard, self.reach)
         self._margins = np.maximum(self.reach, 1) * (periods > 0)
-        self.kernels = detection if model.frame.axes == 2 else detection_3d
+        self._window = np.r_[0, self.guard][-3:], np.r_[0, self.reach][-3:]  # as the kernels take it
         self.matched = MatchedFilter(model) if spec.matched else None
         self.real = model.noise.frame_kind == "real" or (self.matched is not None and not self.matched.is_magnitude)
         self.looks = 1 if spec.matched else model.noise.look_count
         max_size = np.minimum(2 * self.reach + 1, model.sensor.shape).prod()
         self._factors = np.full(max_size, np.nan)  # by the number of reference cells
         self._factors[0] = np.inf
+        # Reference cells may share their noise, which leaves about a quarter of them independent.
+        rank_error = math.sqrt(spec.rank * (1 - spec.rank) / (max_size / 4))
+        self._pivot_rank = max(spec.rank - 2 * rank_error, spec.rank / 2)
         self._neighbours = np.indices((3,) * model.frame.axes).reshape(model.frame.axes, -1) - 1
         self._neighbours *= not model.sensor.whole_cells
         self._shape = model.sensor.shape + 2 * self._margins
@@ -94,22 +99,17 @@ class Cfar:
             image = self.model.centred(frame)
             power = (self.model.noise.cell_power(image) / self._power).astype(np.float32, copy=False)
         tested = np.copysign(power, image, dtype=np.float32) if self.real else power  # a dark cell is no target
+        power, tested = np.ascontiguousarray(power), np.ascontiguousarray(tested)
         if self.model.frame.wraps:
             power, tested = (self.model.frame.extended(values, self._margins)[0] for values in (power, tested))
-        cells = self.kernels.local_maxima(tested)
+        cells = detection.local_maxima(_as_planes(tested), tested.ndim)
         if self.model.frame.wraps:
             is_own = (self._margins <= cells.T) & (self._shape - self._margins > cells.T)
             cells = cells.compress(is_own.all(axis=1), axis=1)
         if spec.method == "ca":
-            levels, sizes = self.kernels.reference_means(power, cells, self.guard, self.reach)
+            thresholds = self._thresholds(*detection.reference_means(_as_planes(power), cells, *self._window))
         else:
-            levels, sizes = self.kernels.reference_quantiles(power, cells, self.guard, self.reach, spec.rank)
-        thresholds = np.maximum(levels, 1e-12) * self._factors.take(sizes)
-        if math.isnan(thresholds.sum()):
-            for size in set(sizes[np.isnan(thresholds)].tolist()):
-                factor = threshold_factor(spec.cell_pfa, size, spec.method, spec.rank, self.real, self.looks)
-                self._factors[size] = factor
-            thresholds = np.maximum(levels, 1e-12) * self._factors.take(sizes)
+            thresholds = self._ordered_thresholds(_as_planes(power), cells, tested[tuple(cells)])
         positions, strengths, peaks = detection.strongest_peaks(
             tested.ravel(), self._shape, cells, thresholds, max_peaks, self._neighbours
         )
@@ -117,6 +117,44 @@ class Cfar:
             positions -= self._margins[:, None]
         amplitudes = self.matched.amplitudes(np.sqrt(peaks)) if self.matched else np.sqrt(peaks * self._power)
         return Peaks(positions, strengths, self._without_gains(positions, amplitudes).astype(np.float32, copy=False))
+
+    def _thresholds(self, levels: Array, sizes: Array) -> Array:
+        """Return T times the levels (n,), which come from this many reference cells each."""
+        spec = self.spec
+        factors = self._factors.take(sizes)
+        if math.isnan(factors.sum()):
+            for size in set(sizes[np.isnan(factors)].tolist()):
+                factor = threshold_factor(spec.cell_pfa, size, spec.method, spec.rank, self.real, self.looks)
+                self._factors[size] = factor
+            factors = self._factors.take(sizes)
+        return np.asarray(np.maximum(levels, 1e-12) * factors)
+
+    def _ordered_thresholds(self, power: Array, cells: Array, peaks: Array) -> Array:
+        """Return the OS threshold of each peak, or infinity where it can be neither a detection nor the strongest.
+
+        An order statistic is slow. A summed-area table counts the reference cells up to one pivot, and where they are
+        fewer than its order, the level is above the pivot. That rules out most peaks, and changes no result.
+        """
+
+        def exact(chosen: Array) -> Array:
+            return self._thresholds(*detection.reference_quantiles(power, chosen, *self._window, self.spec.rank))
+
+        if peaks.size * (self._factors.size + _PEAK_COST) < _PIVOT_COST:
+            return exact(cells)
+        sample = np.sort(power.take(np.arange(_PIVOT_SAMPLE) * power.size // _PIVOT_SAMPLE))
+        pivot = np.nan_to_num(sample[int(self._pivot_rank * sample.searchsorted(np.inf))])
+        shares, sizes = detection.reference_means((power <= pivot) + 0 * power, cells, *self._window)
+        is_above = np.rint(shares * sizes) < np.ceil(self.spec.rank * sizes)
+        most_strengths = np.maximum(peaks, 0) / self._thresholds(np.where(is_above, float(pivot), 0), sizes)
+        thresholds = np.full(peaks.size, np.inf)
+
+        def find(chosen: Array) -> float:
+            thresholds[chosen] = exact(cells.take(chosen, axis=1))
+            return float(np.max(peaks[chosen] / thresholds[chosen], initial=0))
+
+        least_strength = min(find(np.argsort(peaks)[-1:]), 1)
+        find(np.flatnonzero(most_strengths >= least_strength))
+        return thresholds
 
     def _without_gains(self, positions: Array, amplitudes: Array) -> Array:
         """Return the amplitudes as a state holds them: at the reference range, and before any normalisation."""
@@ -126,6 +164,10 @@ class Cfar:
         if sensor.cell_gains is not None:
             amplitudes = amplitudes / sensor.cell_gains[tuple(self.model.frame.nearest_cell(positions).astype(np.intp))]
         return amplitudes
+
+
+def _as_planes(image: Array) -> Array:
+    return image if image.ndim == 3 else image[None]
 
 
 @cache
