@@ -106,7 +106,7 @@ def test_a_known_neighbour_gives_the_exact_ratio(noise_case):
     interference = Interference(model, "full", model_error=0)
     interference.load(z.astype(np.float32))
     interference.add(TrackSamples(np.ones(1), np.array([6.1, 0, 5.2, 0, 6.0]).reshape(5, 1, 1)))
-    (found,) = interference.log_ratios((np.float32([5.2]), np.float32([7.4])), np.float32([4.0]))
+    (found,) = interference.ratios_with_tracks((np.float32([5.2]), np.float32([7.4])), np.float32([4.0]))
     assert found == pytest.approx((densities[noise_case](both) - densities[noise_case](known)).sum(), abs=0.02)
 
 

@@ -6,10 +6,12 @@ Frames have three axes here. One of two axes is a single plane, and its `cells` 
 import numpy as np
 
 from tbdrun.arrays import Array
-from tbdrun.numerics.jit import inline, kernel
+from tbdrun.numerics.jit import inline, kernel, subroutine
 from tbdrun.numerics.simd import WIDTH, full, where
 from tbdrun.numerics.simd_memory import get, put
 from tbdrun.numerics.special import at_least, total
+
+Box = tuple[int, int, int, int, int, int]  # the first and the stop on each of three axes
 
 
 @kernel
@@ -56,8 +58,8 @@ def local_maxima(values: Array, axes: int) -> Array:
 
 
 @inline
-def _box(cells: Array, peak: int, half: Array, shape: tuple[int, ...]) -> tuple[int, int, int, int, int, int]:
-    """Return the first and the stop, on each of three axes, of the cells within `half` of a peak."""
+def _box(cells: Array, peak: int, half: Array, shape: tuple[int, ...]) -> Box:
+    """Return the box of the cells within `half` of a peak."""
     plane = cells[0, peak] if len(cells) == 3 else 0
     row, column = cells[len(cells) - 2, peak], cells[len(cells) - 1, peak]
     return (
@@ -71,7 +73,7 @@ def _box(cells: Array, peak: int, half: Array, shape: tuple[int, ...]) -> tuple[
 
 
 @inline
-def _box_sum(table: Array, box: tuple[int, int, int, int, int, int]) -> float:
+def _box_sum(table: Array, box: Box) -> float:
     """Return the sum over a box from a summed-area table, which has no plane of zeros before the first."""
     front, back, top, bottom, left, right = box
     last = back - 1
@@ -129,7 +131,7 @@ def reference_means(power: Array, cells: Array, guard: Array, reach: Array) -> t
 
 
 @inline
-def _volume(box: tuple[int, int, int, int, int, int]) -> int:
+def _volume(box: Box) -> int:
     return (box[1] - box[0]) * (box[3] - box[2]) * (box[5] - box[4])
 
 
@@ -142,24 +144,29 @@ def reference_quantiles(power: Array, cells: Array, guard: Array, reach: Array, 
     for peak in range(cells.shape[1]):
         outer = _box(cells, peak, reach, power.shape)
         inner = _box(cells, peak, guard, power.shape)
-        size = 0
-        for plane in range(outer[0], outer[1]):
-            for row in range(outer[2], outer[3]):
-                line = power[plane, row]
-                if inner[0] <= plane < inner[1] and inner[2] <= row < inner[3]:
-                    size = _append(line[outer[4] : inner[4]], reference, size)
-                    size = _append(line[inner[5] : outer[5]], reference, size)
-                else:
-                    size = _append(line[outer[4] : outer[5]], reference, size)
-        put(reference, size, full(np.nan))
-        size = -(-size // WIDTH) * WIDTH
-        known = full(0.0)
-        for i in range(0, size, WIDTH):
-            values = get(reference, i)
-            known += where(values == values, 1.0, 0.0)
-        sizes[peak] = total(known)
-        levels[peak] = order_statistic(reference[:size], int(np.ceil(rank * sizes[peak])))
+        levels[peak], sizes[peak] = _ring_quantile(power, outer, inner, rank, reference)
     return levels, sizes
+
+
+@subroutine
+def _ring_quantile(power: Array, outer: Box, inner: Box, rank: float, buffer: Array) -> tuple[float, int]:
+    """Return the order statistic and the number of the known cells between two boxes."""
+    size = 0
+    for plane in range(outer[0], outer[1]):
+        for row in range(outer[2], outer[3]):
+            line = power[plane, row]
+            if inner[0] <= plane < inner[1] and inner[2] <= row < inner[3]:
+                size = _append(line[outer[4] : inner[4]], buffer, size)
+                size = _append(line[inner[5] : outer[5]], buffer, size)
+            else:
+                size = _append(line[outer[4] : outer[5]], buffer, size)
+    put(buffer, size, full(np.nan))
+    size = -(-size // WIDTH) * WIDTH
+    is_known = full(0.0)
+    for i in range(0, size, WIDTH):
+        is_known += where(get(buffer, i) == get(buffer, i), 1.0, 0.0)
+    known = int(total(is_known))
+    return order_statistic(buffer[:size], int(np.ceil(rank * known))), known
 
 
 @inline

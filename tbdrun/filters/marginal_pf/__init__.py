@@ -4,7 +4,7 @@ A frame depends on a target only through its position in the frame and its ampli
 position, and holds the rest of the state as a Gaussian that a Kalman filter updates: its substate. The recursion is
 `BernoulliFilter.step`, and the methods here replace its parts:
 
-1. Predict. Draw the next position from the Gaussian's prediction, and condition the Gaussian on it (`substate.py`).
+1. Predict. Draw the next position from the Gaussian's prediction, and condition the Gaussian on it (`shared/substate/`).
 2. Update. Multiply each weight w by the frame's likelihood ratio, integrated over the amplitude if the Gaussian holds
    that, and over a small part of the position if the particle is an extended Kalman filter (`ekf.py`).
 3. Draw birth particles. The uniform priors on velocity and amplitude become Gaussian sums of the same variance.
@@ -14,7 +14,7 @@ position, and holds the rest of the state as a Gaussian that a Kalman filter upd
 Steps 1 and 2 are the marginalised particle filter of Schön, Gustafsson and Nordlund, "Marginalized particle filters
 for mixed linear/nonlinear state-space models" (2005). The Gaussian sums, the EKF and the pseudo-measurement noise are
 approximations on top of it. Each is off when its key is 0: `velocity_blur` and `amplitude_blur` for the Gaussian sums,
-`place_blur` for the EKF, and `path_blur` for the pseudo-measurement noise. `selection.py` chooses among them, and
+`place_blur` for the EKF, and `path_blur` for the pseudo-measurement noise. `choose_substate` chooses among them, and
 docs/methods/marginal-pf.md gives their limits.
 """
 
@@ -25,9 +25,9 @@ import numpy as np
 from tbdrun.arrays import AMPLITUDE, STATE_SIZE, Array, Positions
 from tbdrun.filters.base import EXISTENCE_KEYS
 from tbdrun.filters.bernoulli_pf import BernoulliFilter
-from tbdrun.filters.marginal_pf.kernels import particles as kernels
+from tbdrun.filters.shared.substate.kernels import particles as kernels
 from tbdrun.filters.marginal_pf.parameters import MarginalSpec
-from tbdrun.filters.marginal_pf.selection import choose_substate
+from tbdrun.filters.shared.substate.selection import SubstateKeys, choose_substate
 from tbdrun.filters.shared.cloud import Cloud, Group
 from tbdrun.models.belief import Belief
 from tbdrun.models.model import Model
@@ -46,7 +46,8 @@ class MarginalFilter(BernoulliFilter):
     def __init__(self, parameters: MarginalSpec, model: Model) -> None:
         super().__init__(parameters, model)
         self.birth_count = parameters.birth_particles or max(parameters.particles // 4, 1)
-        self.substate = choose_substate(parameters, model, self.likelihood)
+        keys = SubstateKeys._make(getattr(parameters, key) for key in SubstateKeys._fields)
+        self.substate = choose_substate(keys, model, self.likelihood)
         self.backward_step = self.substate.backward_step
         self.varying |= row_bits(np.arange(STATE_SIZE, model.state.size))  # the substate's rows differ too
         # For speed: here `states_at` would draw only the velocities, and a kernel makes the same draws sooner.

@@ -140,6 +140,10 @@ class MultiBernoulliFilter(WindowedFilter, MultiFilter):
         yield from super().find_conflicts(parameters, belief)
 
     @classmethod
+    def method_revision(cls, parameters: Parameters, belief: Belief) -> str:
+        return "marginalises the undetected targets"  # hashed, so never reworded
+
+    @classmethod
     def working_bytes(cls, parameters: Parameters, belief: Belief) -> float:
         cells = math.prod(belief.sensor.cells or ())
         tracks = min(parameters.max_tracks, 20 + cells / 1000)

@@ -39,10 +39,10 @@ class Bernoullis:
         self.means = np.zeros((0, STATE_SIZE))
         self.roots = np.zeros((0, STATE_SIZE, STATE_SIZE))  # the covariances' Cholesky factors
         # A motion's own rows, such as a turn rate, are not Gaussian and stay particles.
-        self.motion_rows = np.zeros((model.state.size - STATE_SIZE, 0, particles), np.float32)
+        self.motion_rows = np.zeros((len(model.motion.extra_rows), 0, particles), np.float32)
         low, high = model.amplitudes
         is_drawn = model.echo.shape_by("trial")  # a Swerling power takes the amplitude outside its prior's range
-        self._amplitudes = (0.0 if is_drawn else low, _UNBOUNDED if is_drawn or model.amplitude_q else high)
+        self._amplitudes = (0.0, _UNBOUNDED) if is_drawn or model.amplitude_q else (low, high)
 
     def __len__(self) -> int:
         return self.labels.size
@@ -52,7 +52,7 @@ class Bernoullis:
         if not len(self):
             return
         model = self.model
-        states = np.empty((model.state.size, len(self) * self.particles), np.float32)
+        states = np.empty((STATE_SIZE + len(self.motion_rows), len(self) * self.particles), np.float32)
         gaussians.draw(self.means, self.roots, *self._amplitudes, states, self.random.lanes)
         states[STATE_SIZE:] = self.motion_rows.reshape(-1, states.shape[1])
         model.advance(states, self.random)
@@ -110,7 +110,7 @@ class Bernoullis:
         self.log_odds = np.append(self.log_odds, log_odds)
         self.means = np.concatenate([self.means, means])
         self.roots = np.concatenate([self.roots, roots])
-        motion_rows = states[STATE_SIZE:].reshape(len(self.motion_rows), log_odds.size, self.particles)
+        motion_rows = states[STATE_SIZE:][: len(self.motion_rows)].reshape(len(self.motion_rows), log_odds.size, self.particles)
         self.motion_rows = np.hstack([self.motion_rows, motion_rows])
         return chosen
 

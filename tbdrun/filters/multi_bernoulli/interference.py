@@ -29,6 +29,7 @@ from tbdrun.arrays import AMPLITUDE, COMMON, ROW, VX, VY, Array, Positions
 from tbdrun.filters.multi_bernoulli.kernels import cells as kernels
 from tbdrun.models.frame import FrameGeometry
 from tbdrun.models.kernels.geometry import RULED_OUT
+from tbdrun.models.kernels.prior import rule_out_slow
 from tbdrun.models.likelihood import Likelihood, PatchLikelihood
 from tbdrun.models.model import Model
 from tbdrun.models.window import WindowSpec
@@ -138,39 +139,42 @@ class Interference:
         """Return the cell nearest to each position, by its index in the flattened frame, as (n,)."""
         return kernels.cell_indices(positions, self.shape, self.model.frame.periods)
 
+    def near_tracks(self, cells: Array | None) -> Array:
+        """Return the indices of those of the `cells` (n,), or of all, in which a track matters to a particle."""
+        return np.flatnonzero(self._is_near.view(bool)) if cells is None else kernels.in_mask(cells, self._is_near.ravel())
+
     def remove(self, moments: SignalMoments) -> None:
         """Take out of the interference what `add` put in."""
         self._accumulate(moments, -1)
 
-    def log_ratios(self, positions: Positions, amplitudes: Array, random: Random | None = None) -> Array:
-        """Return the log likelihood ratio of one more target at each position, as (n,).
+    def log_ratios_of(self, states: Array, random: Random) -> Array:
+        """Return the log likelihood ratio of one more target in each of the states (rows, n), as (n,).
 
-        Without `random`, a fluctuating power is not drawn where `Likelihood.evaluate` would draw it.
+        One that is slower than `min_speed` is ruled out.
         """
-        if random and self.noise.given_power:
-            amplitudes = self.noise.echo.fade(amplitudes, random)
+        model = self.model
+        positions = model.sensor.coordinates(states[COMMON])
+        amplitudes = self.noise.echo.fade(states[AMPLITUDE], random) if self.noise.given_power else states[AMPLITUDE]
         ratios, _ = self.noise_only.evaluate(positions, amplitudes)
         if self._added:  # for speed, only particles near a track are evaluated again
-            near = kernels.in_mask(self.cells_of(positions), self._is_near.ravel())
+            near = self.near_tracks(self.cells_of(positions))
             near = near[ratios[near] > RULED_OUT]
-            self._refresh()
-            length = max(_CHUNK_VALUES // self.window.steps.size, 16)
-            for start in range(0, near.size, length):
-                chosen = near[start : start + length]
-                chunk = tuple(along[chosen] for along in positions)
-                ratios[chosen] = self._ratios_with_tracks(chunk, amplitudes[chosen])
+            ratios[near] = self.ratios_with_tracks(tuple(along[near] for along in positions), amplitudes[near])
+        if model.min_speed:
+            rule_out_slow(states[VX], states[VY], model.min_speed, ratios)
         return ratios
 
-    def log_ratios_of(self, states: Array, random: Random) -> Array:
-        """Return `log_ratios` of particles (rows, n). One that is slower than `min_speed` is ruled out."""
-        model = self.model
-        log_ratios = self.log_ratios(model.sensor.coordinates(states[COMMON]), states[AMPLITUDE], random)
-        if model.min_speed:
-            log_ratios[states[VX] ** 2 + states[VY] ** 2 < model.min_speed**2] = RULED_OUT
-        return log_ratios
+    def ratios_with_tracks(self, positions: Positions, amplitudes: Array) -> Array:
+        """Return the log likelihood ratios (n,) of targets in the frame, with the tracks cancelled."""
+        self._refresh()
+        ratios = np.empty(amplitudes.size, np.float32)
+        length = max(_CHUNK_VALUES // self.window.steps.size, 16)
+        for start in range(0, ratios.size, length):
+            chunk = slice(start, start + length)
+            ratios[chunk] = self._of_chunk(tuple(along[chunk] for along in positions), amplitudes[chunk])
+        return ratios
 
-    def _ratios_with_tracks(self, positions: Positions, amplitudes: Array) -> Array:
-        """Return `log_ratios` for positions near a track."""
+    def _of_chunk(self, positions: Positions, amplitudes: Array) -> Array:
         patch = self.window.patch(self.window.around(positions, amplitudes))
         offsets = self._offsets if self.adds_to_signal else self._offsets[:0]
         response, corners, steps = patch.response, patch.corners, patch.steps

@@ -5,19 +5,26 @@
 
 The update is exact for undetected targets whose signals do not overlap. Where λ has a peak, it is taken to hold at most
 one target. That is a Bernoulli whose odds of existence are the peak's weight.
+
+A faint target stays here for tens of frames, and sampled velocities would not follow it for so long. So the particles
+are Rao-Blackwellised as those of `marginal_pf` are, and are stratified by amplitude.
 """
 
+import itertools
 import math
 
 import numpy as np
 
-from tbdrun.arrays import COMMON, Array
+from tbdrun.arrays import AMPLITUDE, COMMON, STATE_SIZE, VX, VY, Array
 from tbdrun.filters.births.base import BIRTHS
 from tbdrun.filters.births.matched import MatchedBirths
 from tbdrun.filters.kernels.modes import keep_heaviest_alias
 from tbdrun.filters.multi_bernoulli.bernoullis import tempered_resample
 from tbdrun.filters.multi_bernoulli.interference import Interference, mark_boxes
 from tbdrun.filters.multi_bernoulli.kernels import cells as kernels
+from tbdrun.filters.multi_bernoulli.strata import AmplitudeStrata, Stratum
+from tbdrun.filters.shared.substate.selection import choose_substate, faint_target_keys
+from tbdrun.models.kernels.prior import rule_out_slow
 from tbdrun.models.frame import wrapped_difference
 from tbdrun.models.kernels.geometry import RULED_OUT
 from tbdrun.numerics import weights as sampling
@@ -38,6 +45,12 @@ class PoissonIntensity:
         self.births = area * model.p_birth  # the expected number in a frame
         self.initial = area * model.p_initial * (1 - model.p_death)
         self.proposal = MatchedBirths(BIRTHS.default("matched"), model)
+        self.strata = AmplitudeStrata(model)
+        probes = [stratum.probe for stratum in self.strata.each] if self.proposal.is_whole_frame else []
+        self._stamps = {probe: interference.noise_only.stamp(probe) for probe in probes}
+        keys = faint_target_keys(_MAX_PARTICLES_FACTOR * birth_particles, model)
+        self.substate = choose_substate(keys, model, interference.noise_only)
+        self._varying = sampling.row_bits(np.r_[model.varying_rows, STATE_SIZE : model.state.size])
         self.shape = model.sensor.shape
         self._block = np.indices((3,) * len(self.shape)).reshape(len(self.shape), 1, -1) - 1
         self._main_lobe = np.maximum(np.array(model.sensor.default_window()) // 2, 1)
@@ -45,28 +58,43 @@ class PoissonIntensity:
     def start(self, random: Random) -> None:
         """Forget all frames."""
         self.random = random
+        self.substate.start()
         self.states = np.zeros((self.model.state.size, 0), np.float32)
         self.prior_log_weights = np.zeros(0, np.float32)  # before the frame's update
         self.next_births = self.births + self.initial  # the expected number in the next frame
 
     def predict(self) -> None:
         """Move the particles, and multiply their weights by the probability of survival."""
-        self.model.advance(self.states, self.random)
+        self.substate.predict(self.states, self.random)
         self.prior_log_weights += math.log(max(1 - self.model.p_death, 1e-30))
 
     def update(self) -> None:
         """Add birth particles, whose proposal needs the frame, and multiply all weights by the likelihood ratio."""
         self.survivor_count = self.prior_log_weights.size  # the birth particles come after these
         if self.next_births:
-            states, prior_log_weights = self._draw_births()
-            self.states = np.concatenate([self.states, states], axis=1)
-            self.prior_log_weights = np.concatenate([self.prior_log_weights, prior_log_weights])
+            states, prior_log_weights = zip(*map(self._draw_births, self.strata.each), strict=True)
+            self.states = np.concatenate([self.states, *states], axis=1)
+            self.prior_log_weights = np.concatenate([self.prior_log_weights, *prior_log_weights])
         self.next_births = self.births
-        self.log_weights = self.interference.log_ratios_of(self.states, self.random)
+        self.log_weights = self._update_particles()
         self.log_weights += self.prior_log_weights
-        self.cells = self.interference.cells_of(self.model.sensor.coordinates(self.states[COMMON]))
         self.by_cell = np.zeros(math.prod(self.shape), np.float32)
         kernels.add_weights(self.cells, self.log_weights, self.by_cell)
+
+    def _update_particles(self) -> Array:
+        """Return the log likelihood ratios (n,), and update the Gaussians. Near a track a particle is just its mean."""
+        states, interference = self.states, self.interference
+        positions = self.model.sensor.coordinates(states[COMMON])
+        self.cells = interference.cells_of(positions)
+        near = interference.near_tracks(self.cells)
+        means = states.take(near, axis=1)
+        log_ratios, _ = self.substate.update(states, positions, self.random)
+        if self.model.min_speed:
+            rule_out_slow(states[VX], states[VY], self.model.min_speed, log_ratios)
+        if near.size:
+            states[:, near] = means
+            log_ratios[near] = interference.log_ratios_of(means, self.random)
+        return log_ratios
 
     def extract_peaks(self, min_weight: float, particles: int) -> tuple[Array, Array] | None:
         """Return the peaks above `min_weight` as new Bernoullis, or None if there are none.
@@ -86,7 +114,9 @@ class PoissonIntensity:
             log_odds.append(np.logaddexp.reduce(self.log_weights[members], dtype=np.float64))
             chosen.append(members[tempered_resample(self.log_weights[members], particles, self.random)])
             self.prior_log_weights[members] = RULED_OUT
-        return np.array(log_odds), self._children(np.concatenate(chosen))
+        states = self._children(np.concatenate(chosen))
+        self.substate.sample(states, self.random)
+        return np.array(log_odds), states
 
     def update_near_peaks(self) -> None:
         """Repeat the update near the peaks just extracted, once their tracks are in the interference."""
@@ -109,43 +139,64 @@ class PoissonIntensity:
     def resample(self) -> None:
         """Resample to about the weight of a birth particle, or to a larger one if there would be too many particles."""
         max_particles = _MAX_PARTICLES_FACTOR * self.birth_particles
-        total = float(np.minimum(self.by_cell, 1).sum())  # a cell counts for at most one target
-        log_unit_weight = math.log(max(self.births / self.birth_particles, total / max_particles, 1e-30))
-        copies = kernels.capped_exp(self.log_weights, -log_unit_weight, math.log(_MAX_COPIES))
+        log_claims = self.log_weights + self.strata.log_oversampling(self.states[AMPLITUDE])
+        log_unit = math.log(max(self.births / self.birth_particles, 1e-30))
+        np.minimum(log_claims, 0, out=log_claims)  # a particle counts for at most one target
+        for attempt in itertools.count():  # the cap on copies keeps a few heavy particles from starving the rest
+            copies = kernels.capped_exp(log_claims, -log_unit, math.log(_MAX_COPIES))
+            expected = float(copies.sum(dtype=np.float64))
+            if not expected > 1.1 * max_particles:
+                break
+            log_unit += max(math.log(expected / max_particles), attempt / 4)
         offset = self.random.generator.random()
-        count = max(math.ceil(float(copies.sum(dtype=np.float64)) - offset), 0)
-        parents = sampling.systematic(copies, 1.0, offset, count)
-        # The copies of a particle too heavy for the cap share its weight, up to one target each.
-        shared = self.log_weights.take(parents) - math.log(_MAX_COPIES)
-        self.prior_log_weights = np.clip(shared, log_unit_weight, max(log_unit_weight, 0))
+        parents = sampling.systematic(copies, 1.0, offset, max(math.ceil(expected - offset), 0))
+        # Copies share their parent's weight, up to one target each.
+        self.prior_log_weights = np.minimum(self.log_weights.take(parents) - np.log(copies.take(parents)), 0)
         self.states = self._children(parents)
 
-    def _draw_births(self) -> tuple[Array, Array]:
-        """Return birth particles and their log weights, drawn by the likelihood ratio at each cell's centre."""
+    def _draw_births(self, stratum: Stratum) -> tuple[Array, Array]:
+        """Return a stratum's birth particles and their log weights, drawn by the likelihood ratio at each cell."""
         proposal = self.proposal
-        log_ratios = proposal.by_candidate(self.interference.log_ratios(proposal.probe_positions, proposal.probes))
-        per_cell = self.birth_particles / log_ratios.size
+        log_ratios = self._probe(stratum.probe)
+        per_cell = stratum.allocation * self.birth_particles / log_ratios.size
         counts = kernels.capped_exp(log_ratios, math.log(per_cell), math.log(max(_MAX_COPIES, 40 * per_cell)))
         counts += 1e-4 * per_cell  # so that no cell has none
         count = min(math.ceil(counts.sum()), _MAX_PARTICLES_FACTOR * self.birth_particles)
         states, log_weights = proposal.draw(proposal.everywhere, counts, count, self.random)
-        log_weights += math.log(self.next_births / count)
+        log_weights += math.log(stratum.prior * self.next_births / count)
+        if len(self.strata.each) > 1:
+            states[AMPLITUDE] = self.random.generator.uniform(stratum.low, stratum.high, count)
+            self.model.draw_powers(states, self.random)
+        self.substate.to_component_means(states)
         return states, log_weights
+
+    def _probe(self, amplitude: float) -> Array:
+        """Return the log likelihood ratio of a target of this amplitude at each cell that allows a birth."""
+        interference, proposal = self.interference, self.proposal
+        if stamp := self._stamps.get(amplitude):
+            log_ratios = interference.noise_only.of_stamp(stamp)
+            near = interference.near_tracks(None)
+        else:
+            positions = proposal.probe_positions
+            log_ratios, _ = interference.noise_only.evaluate(positions, np.full_like(proposal.probes, amplitude))
+            near = interference.near_tracks(interference.cells_of(positions))
+        positions = tuple(along[near] for along in proposal.probe_positions)
+        log_ratios[near] = interference.ratios_with_tracks(positions, np.full(near.size, amplitude, np.float32))
+        return proposal.by_candidate(log_ratios)
 
     def _children(self, parents: Array) -> Array:
         """Return copies of `parents`. Copies of a birth particle draw new velocities, as no frame has measured them."""
         states = np.empty((len(self.states), parents.size), np.float32)
         if not parents.size:
             return states
-        varying = sampling.row_bits(self.model.varying_rows)
         columns = parents.astype(np.uint32, copy=False)
-        sampling.take_columns(self.states, self.states, varying, columns, columns.size, states)
+        sampling.take_columns(self.states, self.states, self._varying, columns, columns.size, states)
         born = np.flatnonzero(parents >= self.survivor_count)
         if born.size and born[-1] - born[0] == born.size - 1:  # a contiguous run needs no copy
-            self.model.redraw_velocities(states[:, born[0] : born[-1] + 1], self.random)
+            self.model.redraw_velocities(states[:, born[0] : born[-1] + 1], self.random, self.substate.speed_fraction)
         elif born.size:
             newborn = states.take(born, axis=1)
-            self.model.redraw_velocities(newborn, self.random)
+            self.model.redraw_velocities(newborn, self.random, self.substate.speed_fraction)
             states[:, born] = newborn
         return states
 

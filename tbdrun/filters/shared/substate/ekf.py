@@ -19,8 +19,8 @@ terms of J' J where the frame shows a target far brighter than the particle.
 import numpy as np
 
 from tbdrun.arrays import KINEMATIC, VX, Array, Positions, X
-from tbdrun.filters.marginal_pf.kernels import ekf as kernels
-from tbdrun.filters.marginal_pf.substate import GaussianSubstate, GaussianWidths
+from tbdrun.filters.shared.substate.kernels import ekf as kernels
+from tbdrun.filters.shared.substate.base import GaussianSubstate, GaussianWidths
 from tbdrun.filters.shared import kalman
 from tbdrun.models.likelihood import Likelihood
 from tbdrun.models.model import Model
@@ -62,6 +62,16 @@ class EkfSubstate(GaussianSubstate):
 
     def position_variance(self, states: Array, log_weights: Array) -> float:
         return self.axes * kernels.mean_position_variance(states, log_weights)
+
+    def _kinematic_errors(self, states: Array, normals: Array) -> Array:
+        position_sigma = np.sqrt(states[kernels.POSITION_VARIANCE])
+        shared = states[kernels.COVARIANCE] / np.maximum(position_sigma, 1e-12)
+        velocity_sigma = np.sqrt(np.maximum(states[kernels.VELOCITY_VARIANCE] - shared**2, 0))
+        errors = np.zeros_like(normals)
+        for row in range(0, 2 * self.axes, 2):
+            errors[row] = position_sigma * normals[row]
+            errors[row + 1] = shared * normals[row] + velocity_sigma * normals[row + 1]
+        return errors
 
     def _rts_step(self, states: Array, later: Array) -> Array:
         """Return the smoothed kinematics m + G (later - F m), as (4, n). Both axes have the same gain."""

@@ -21,8 +21,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tbdrun.arrays import AMPLITUDE, KINEMATIC, KINEMATIC_SIZE, Array, Positions
-from tbdrun.filters.marginal_pf.kernels import particles as kernels
+from tbdrun.arrays import AMPLITUDE, KINEMATIC, KINEMATIC_SIZE, STATE_SIZE, Array, Positions
+from tbdrun.filters.shared.substate.kernels import particles as kernels
 from tbdrun.filters.shared import kalman
 from tbdrun.filters.shared.genealogy import BackwardStep
 from tbdrun.models.likelihood import Likelihood
@@ -78,6 +78,9 @@ class Substate:
         """Return the mean variance of the position within a particle, summed over the axes."""
         return 0.0
 
+    def sample(self, states: Array, random: Random) -> None:
+        """Replace each particle's mean by a draw from its Gaussian, in place."""
+
 
 class GaussianSubstate(Substate):
     """A substate that starts from a Gaussian-sum prior, and keeps what it needs in further rows of the particles."""
@@ -92,6 +95,16 @@ class GaussianSubstate(Substate):
     def to_component_means(self, newborn: Array) -> None:
         if self.widths.amplitude:
             kernels.shrink_towards(newborn[AMPLITUDE], self.model.amplitude, _range_of_means(self.widths.amplitude))
+
+    def sample(self, states: Array, random: Random) -> None:
+        normals = random.generator.standard_normal((STATE_SIZE, states.shape[1]), np.float32)
+        states[KINEMATIC] += self._kinematic_errors(states, normals[KINEMATIC])
+        if self.widths.amplitude is not None:
+            states[AMPLITUDE] = np.abs(states[AMPLITUDE] + states[kernels.AMPLITUDE_VARIANCE] ** 0.5 * normals[-1])
+
+    def _kinematic_errors(self, states: Array, normals: Array) -> Array:
+        """Return standard normal draws (4, n) with each particle's covariance."""
+        raise NotImplementedError
 
 
 class KalmanSubstate(GaussianSubstate):
@@ -131,6 +144,13 @@ class KalmanSubstate(GaussianSubstate):
         _, scale = self.likelihood.white_plane()
         kernels.update_amplitudes(states, outputs, energies, scale, self.model.amplitude_q)
         return outputs, outside
+
+    def _kinematic_errors(self, states: Array, normals: Array) -> Array:
+        ages, age_of = np.unique(states[kernels.AGE].astype(np.intp), return_inverse=True)
+        covariances = self.covariances if self._uneven_covariances is None else self._uneven_covariances
+        variances, directions = np.linalg.eigh(covariances[ages])
+        roots = directions * np.sqrt(np.maximum(variances, 0))[:, None]
+        return np.asarray(np.einsum("nij,jn->in", roots[age_of], normals))
 
     def _covariance_step(self, covariance: Array) -> tuple[Array, Array]:
         """Return W (..., 4, 2) and the next P, from P (..., 4, 4)."""

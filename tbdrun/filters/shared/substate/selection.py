@@ -1,13 +1,13 @@
 """Choosing what a model allows to be marginalised, and the default widths of the Gaussians."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from tbdrun.arrays import AMPLITUDE
-from tbdrun.filters.marginal_pf.ekf import EkfSubstate
-from tbdrun.filters.marginal_pf.parameters import MarginalSpec
-from tbdrun.filters.marginal_pf.substate import GaussianWidths, KalmanSubstate, Substate, TurningSubstate
+from tbdrun.filters.shared.substate.ekf import EkfSubstate
+from tbdrun.filters.shared.substate.base import GaussianWidths, KalmanSubstate, Substate, TurningSubstate
 from tbdrun.models.likelihood import Likelihood
 from tbdrun.models.model import Model
 from tbdrun.models.motion.switching import Switching
@@ -18,7 +18,26 @@ from tbdrun.models.window import Window
 _MAX_POSITION_WIDTH = 0.7  # as a fraction of the PSF's sigma
 
 
-def choose_substate(spec: MarginalSpec, model: Model, likelihood: Likelihood) -> Substate:
+class SubstateKeys(NamedTuple):
+    """The keys of `marginal_pf` that choose a substate, with their defaults."""
+
+    particles: int
+    velocity_blur: float = 0.2
+    amplitude_blur: float | None = None
+    place_blur: float | None = None
+    path_blur: float = 0.0
+
+
+def faint_target_keys(particles: int, model: Model) -> SubstateKeys:
+    """Return the keys that serve the faintest target best: EKF particles wherever the model allows them."""
+    if not isinstance(model.noise, WhiteNoise):
+        return SubstateKeys(particles)
+    energy = _unit_energy(model, model.noise.deviation) * model.amplitudes[0] ** 2
+    per_cell = particles / math.prod(model.sensor.shape)
+    return SubstateKeys(particles, place_blur=_default_position_width(energy, per_cell, model.sensor.axes))
+
+
+def choose_substate(spec: SubstateKeys, model: Model, likelihood: Likelihood) -> Substate:
     """Return the substate that marginalises as much as the model and the keys allow."""
     # The pseudo-measurement noise falls with the SNR as one frame's position error does, and so stays within it.
     pseudo_measurement = spec.path_blur / max(model.amplitude / model.noise.amplitude(0), 1)
@@ -32,10 +51,10 @@ def choose_substate(spec: MarginalSpec, model: Model, likelihood: Likelihood) ->
     return (EkfSubstate if widths.position else KalmanSubstate)(model, likelihood, widths)
 
 
-def _widths_in_white_noise(widths: GaussianWidths, spec: MarginalSpec, model: Model, sigma: float) -> GaussianWidths:
+def _widths_in_white_noise(widths: GaussianWidths, spec: SubstateKeys, model: Model, sigma: float) -> GaussianWidths:
     """Return `widths` with those of the amplitude and the position, which need a Gaussian likelihood."""
     sensor = model.sensor
-    unit_energy = float(np.sum(Window(sensor, None).template(1 / sigma).values ** 2))
+    unit_energy = _unit_energy(model, sigma)
     particles_per_cell = spec.particles / math.prod(sensor.shape)
     amplitude = None
     if AMPLITUDE in model.varying_rows and spec.amplitude_blur != 0:
@@ -48,8 +67,13 @@ def _widths_in_white_noise(widths: GaussianWidths, spec: MarginalSpec, model: Mo
     return widths._replace(amplitude=amplitude, position=position)
 
 
+def _unit_energy(model: Model, sigma: float) -> float:
+    """Return the integrated SNR of an amplitude of 1."""
+    return float(np.sum(Window(model.sensor, None).template(1 / sigma).values ** 2))
+
+
 def _default_amplitude_width(amplitudes: tuple[float, float], unit_energy: float, particles_per_cell: float) -> float:
-    """Return the default `amplitude_blur`. `unit_energy` is the integrated SNR of an amplitude of 1.
+    """Return the default `amplitude_blur`.
 
     The Gaussians' tails must not admit what the prior rules out: clutter of half the lowest amplitude gains under half
     a nat a frame from them. With very many particles the width goes to 0, and the prior is exact.

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from tbdrun.arrays import AMPLITUDE, COLUMN, ROW, STATE_SIZE, VX, Array, X, Y
-from tbdrun.filters.marginal_pf.kernels.particles import MAX_OUTPUT, MAX_STEP_SIGMAS
+from tbdrun.filters.shared.substate.kernels.particles import MAX_OUTPUT, MAX_STEP_SIGMAS
 from tbdrun.models.kernels.geometry import RULED_OUT
 from tbdrun.models.kernels.windows import PROFILE_WIDTH, SIZE, STRIDE, first_cells, in_frame
 from tbdrun.numerics.jit import inline, kernel

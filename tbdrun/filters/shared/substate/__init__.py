@@ -1,0 +1,1 @@
+"""The Rao-Blackwellised substates of the particles of `marginal_pf` and `multi_bernoulli`."""
