@@ -17,11 +17,11 @@ from scipy import ndimage
 
 import tbdrun
 from benchmarks.common import ROOT, hardware, publish, table
-from tbdrun.recordings.cleaning.pipeline import ExpectedFrames, make_stack
-from tbdrun.recordings.cleaning.pointing import measure_pointing
 from tbdrun.recordings.cleaning.robust import robust_sigma
+from tbdrun.recordings.cleaning.sky.field import StarFieldSurvey
 from tbdrun.recordings.formats.reading import read_recording
 from tbdrun.scenario.recording import RecordingSpec
+from tbdrun.tracking.coordinates import as_cells, as_complex
 from tbdrun.tracking.tracking import Tracking
 
 PAGE = "recordings.md"
@@ -63,7 +63,7 @@ def on_target(rows, path):
 
 
 def pointing_of(frames):
-    return measure_pointing(make_stack(frames, RecordingSpec(), ExpectedFrames("real", psf_sigma=PSF_SIGMA), 0))
+    return StarFieldSurvey(frames, np.arange(len(frames)), PSF_SIGMA, 0.1, []).pointing()
 
 
 def with_target(frames, pointing, random, peak=2, within=(0.4, 0.6)):
@@ -72,7 +72,8 @@ def with_target(frames, pointing, random, peak=2, within=(0.4, 0.6)):
     heading = random.uniform(0, 2 * np.pi)
     velocity = random.uniform(0.3, 1.0) * np.array([np.sin(heading), np.cos(heading)])
     middle = frames.shape[1:] * random.uniform(*within, 2)
-    path = middle + np.outer(np.arange(len(frames)) - len(frames) // 2, velocity) + pointing
+    path = middle + np.outer(np.arange(len(frames)) - len(frames) // 2, velocity)
+    path = as_cells(pointing.on_detector(as_complex(path.T))).T
     down, across = (
         np.exp(-((np.arange(size) - positions[:, None]) ** 2) / (2 * PSF_SIGMA**2))
         for size, positions in zip(frames.shape[1:], path.T, strict=True)

@@ -17,6 +17,7 @@ noise:
   sigma: 1
 
 recording:
+  psf: stars                 # in place of `blur`, if they differ
   clean:
     - level                  # each frame's sky
     - stars                  # subtracted, matched to each frame's pointing and seeing
@@ -55,6 +56,5 @@ filters:
   multi:
     type: multi_bernoulli
     per_cells: 10000
-    window: 7
     model_error: 0.3         # the seeing changes
     threshold: {p_exist: 0.999}

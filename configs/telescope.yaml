@@ -17,6 +17,7 @@ noise:
   sigma: 1
 
 recording:
+  psf: stars                 # in place of `blur`, if they differ
   clean:
     - level                  # each frame's sky
     - stars                  # subtracted, matched to each frame's pointing and seeing

@@ -87,7 +87,7 @@ def track(
             draw_cleaning(views, tracking.recording.origin, folder / "cleaning.png")
     summary = tracks.summary.astype({"first_declared": float, "tracks": float}).to_dict("records")
     tracks.rows.attrs = {"summary": summary, "notes": tracking.notes, "folder": str(folder)}
-    tracks.rows.attrs["tracks"] = tracks.listed.to_dict("records")
+    tracks.rows.attrs["tracks"] = _plain_records(tracks.listed)
     return tracks.rows
 
 
@@ -119,7 +119,7 @@ def fit(
         resolved = load_scenario(scenario, _settings(recording, overrides))
         spec = resolved.recording or RecordingSpec()
         read = read_for(resolved, _source(frames))
-        expected = ExpectedFrames.of(fit_sensor(resolved, read).truth())
+        expected = ExpectedFrames.of(fit_sensor(resolved, read))
     cleaned = clean(read.frames, spec, expected, read.origin[0], overwrite=True)
     fits = fit_distributions(cleaned.frames, expected.kind)
 
@@ -154,6 +154,13 @@ def fit(
         "notes": [*read.notes, *cleaned.notes, counted, *fits.notes, *found.notes()],
     }
     return table
+
+
+def _plain_records(listed: pd.DataFrame) -> list[dict[Any, Any]]:
+    """Return the rows with values that JSON can hold, as pandas writes `attrs` to Parquet that way."""
+    texts = {"utc": listed["utc"].dt.strftime("%Y-%m-%dT%H:%M:%S.%fZ"), "doubt": listed["doubt"]}
+    plain = {name: column.astype(object).where(column.notna(), None) for name, column in texts.items()}
+    return listed.assign(**plain).to_dict("records")
 
 
 def _correlation_column(section: Mapping[str, Any]) -> dict[str, float]:

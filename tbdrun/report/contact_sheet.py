@@ -17,7 +17,6 @@ from tbdrun.tracking.tracking import Tracking, TrackTables
 _MOST_TRACKS = 90
 _COLUMNS = 3
 _THIRDS = 3
-_SMOOTHED_OVER = 15  # frames
 _GREYS = mpl.colormaps["gray"].with_extremes(bad="#f6e8c3")
 _GUIDE = (
     "Each strip is a track's frames stacked along its path: all of them, each third, and all at one fixed position.\n"
@@ -26,8 +25,8 @@ _GUIDE = (
 
 
 def draw_contact_sheet(tracking: Tracking, tracks: TrackTables, path: Path) -> None:
-    """Draw a strip of shift-and-stack images for each of the longest tracks."""
-    listed = tracks.listed.sort_values("frames", ascending=False, kind="stable")[:_MOST_TRACKS]
+    """Draw a strip of shift-and-stack images for each of the best tracks."""
+    listed = tracks.listed.loc[tracks.listed.groupby("filter").cumcount().nsmallest(_MOST_TRACKS).index.sort_values()]
     rows = max(math.ceil(len(listed) / _COLUMNS), 1)
     height = 1.35 * rows + 1.0
     radius = max(round(7 * tracking.expected.psf_sigma), 6)
@@ -41,7 +40,7 @@ def draw_contact_sheet(tracking: Tracking, tracks: TrackTables, path: Path) -> N
             axes.set_title(_title(track, len(tracking.multi_track_labels) > 1), fontsize=9, loc="left", pad=3)
         count = len(tracks.listed)
         shown = (
-            f"the {len(listed)} longest of {count:,} tracks"
+            f"the {len(listed)} best of {count:,} tracks"
             if count > len(listed)
             else f"{count} track{'s' * (count != 1)}"
         )
@@ -52,25 +51,14 @@ def draw_contact_sheet(tracking: Tracking, tracks: TrackTables, path: Path) -> N
 def stacks(frames: Frames, track: Declared, radius: int) -> list[Array]:
     """Return the shift-and-stack images in noise sigmas: the whole track, each third, and one fixed position.
 
-    Each is (2 radius + 1, 2 radius + 1). The path is smoothed, since stacking on the filter's jitter would sharpen
-    noise.
+    Each is (2 radius + 1, 2 radius + 1).
     """
-    cells = np.rint([_smoothed(track.frames, along) for along in track.cells]).astype(int).T
+    cells = np.rint(track.smoothed_cells()).astype(int).T
     stamps = np.array([_stamp(frames[number], cell, radius) for number, cell in zip(track.frames, cells, strict=True)])
     fixed = np.array([_stamp(frames[number], cells[len(cells) // 2], radius) for number in track.frames])
     level = median(stamps)
     noise = robust_sigma(stamps)
     return [_stacked((part - level) / noise) for part in (stamps, *np.array_split(stamps, _THIRDS), fixed)]
-
-
-def _smoothed(frames: Array, values: Array) -> Array:
-    """Return the values after a first-order Savitzky-Golay filter, interpolating over gaps."""
-    if frames.size < 3:
-        return values
-    from scipy.signal import savgol_filter  # slow to import
-
-    every = np.interp(np.arange(frames[0], frames[-1] + 1), frames, values)
-    return np.asarray(savgol_filter(every, min(_SMOOTHED_OVER, every.size), 1)[frames - frames[0]])
 
 
 def _stamp(frame: Array, cell: Array, radius: int) -> Array:
@@ -103,4 +91,5 @@ def _title(track: Any, with_filter: bool) -> str:
     name = f"{shorten(track['filter'], 12)} {track['label']}" if with_filter else f"Track {track['label']}"
     position = ", ".join(f"{track[axis]:.0f}" for axis in ("x", "y") if not math.isnan(track[axis]))
     frames = f"frames {track['first_frame']} to {track['last_frame']}"
-    return f"{name}: {frames}, from ({position}), best score {track['best_score']:.3g}"
+    doubt = f", {track['doubt']}" if isinstance(track["doubt"], str) else ""
+    return f"{name}: {frames}, from ({position}), SNR {track['stacked_snr']:.0f}{doubt}"

@@ -145,7 +145,7 @@ def track_tables(summary: pd.DataFrame) -> list[TextTable]:
 
 
 def list_tables(listed: pd.DataFrame, unit: str) -> list[TextTable]:
-    """Return a table of each filter's tracks."""
+    """Return a table of each filter's tracks, and others of those that are in doubt."""
     cells: dict[str, Any] = {
         "label": lambda row: str(row["label"]),
         "first frame": lambda row: str(row["first_frame"]),
@@ -156,10 +156,22 @@ def list_tables(listed: pd.DataFrame, unit: str) -> list[TextTable]:
         "amplitude": lambda row: figure(row["amplitude"], 2),
         "best score": lambda row: figure(row["best_score"]),
     }
-    return [
-        _without_blank_columns(table_of(f"Tracks of {label}, with their first positions in {unit}", rows, cells))
-        for label, rows in listed.groupby("filter", sort=False)
-    ]
+    if "doubt" in listed:  # an older folder's list has none of these columns
+        cells.pop("best score")
+        cells["stacked SNR"] = lambda row: _decimals(row["stacked_snr"], 0)
+        if listed["flux"].notna().any():
+            cells.pop("amplitude")
+            cells["flux"] = lambda row: figure(row["flux"])
+    tables = []
+    doubts = listed["doubt"].fillna("") if "doubt" in listed else pd.Series("", listed.index)
+    for (label, doubt), rows in listed.groupby(["filter", doubts], sort=False):
+        title = (
+            f"Tracks of {label} that are {doubt}"
+            if doubt
+            else f"Tracks of {label}, with their first positions in {unit}"
+        )
+        tables.append(_without_blank_columns(table_of(title, rows, cells)))
+    return tables
 
 
 def _decimals(value: float, digits: int) -> str:

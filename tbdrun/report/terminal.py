@@ -94,7 +94,7 @@ def _print_list(listed: pd.DataFrame, unit: str) -> None:
     for table in list_tables(listed, unit):
         print_table(table._replace(rows=table.rows[:_MOST_TRACKS]))
         if len(table.rows) > _MOST_TRACKS:
-            say(f"track_list.parquet has the {len(table.rows) - _MOST_TRACKS:,} shorter ones too.\n")
+            say(f"track_list.parquet has the {len(table.rows) - _MOST_TRACKS:,} others too.\n")
     if len(listed):
         say("Look at contact_sheet.png before you believe a track.\n")
 

@@ -119,6 +119,11 @@ class RecordingSpec(Parameters):
     learn_frames: Span | None = Field(
         None, description="First and last frame from which steps learn the scene and its noise. Default: all."
     )
+    psf: Literal["given", "stars"] = Field(
+        "given",
+        description="With `stars`, the steps `stars` and `align` measure the stars' PSF, and `track` uses it in place "
+        "of `sensor.blur` if they differ by over 15%.",
+    )
     background_cells: int = Field(16, ge=4, description="Side of a tile of the `background` step, in cells.")
     source_sigma: float = Field(
         8.0, gt=0, description="`stars` and `mask_sources` mask what is this many noise sigmas bright."

@@ -13,5 +13,5 @@ def load_background(scenario: Scenario) -> Background:
     path = scenario.noise.recording_path
     assert path is not None
     recording = read_for(scenario, path)
-    expected = ExpectedFrames.of(fit_sensor(scenario, recording).truth())
+    expected = ExpectedFrames.of(fit_sensor(scenario, recording))
     return RecordedBackground(recording, scenario.recording or RecordingSpec(), expected, scenario.frames)

@@ -9,11 +9,11 @@ from scipy import ndimage
 from tbdrun.arrays import Array
 from tbdrun.models.target import Truth
 from tbdrun.numerics.random import Random
-from tbdrun.recordings.cleaning.masks import dilate
 from tbdrun.recordings.cleaning.robust import significance
 from tbdrun.recordings.cleaning.spool import Frames
 from tbdrun.recordings.noise.correlation import REMEDY, correlations
 from tbdrun.simulation.world import World
+from tbdrun.tracking.coordinates import Coordinates
 from tbdrun.tracking.tables import Declared
 
 _MOSTLY = 0.5
@@ -75,26 +75,21 @@ def heavy_tail(rest: Array, simulated: Array) -> Iterator[str]:
         )
 
 
-def other_targets(numbers: Array, rest: Array, psf_sigma: float, corners: Array, first_frame: int) -> Iterator[str]:
-    """Yield a note if another target stands out in the real-valued images `rest`.
-
-    `corners` is (2, frames): the position of each frame's first cell in the recording.
-    """
+def other_targets(
+    numbers: Array, rest: Array, psf_sigma: float, coordinates: Coordinates, first_frame: int
+) -> Iterator[str]:
+    """Yield a note if another target stands out in the real-valued images `rest`."""
     sums = np.nan_to_num([significance(frame, psf_sigma) for frame in rest])
     peaks = sums.max(axis=(1, 2))
     if (fraction := np.mean(peaks > _OTHER_SIGMA)) > _MOSTLY:
         typical = np.argsort(peaks)[len(peaks) // 2]
-        row, column = np.unravel_index(sums[typical].argmax(), rest[0].shape) + corners[:, numbers[typical]]
+        cell = np.array(np.unravel_index([sums[typical].argmax()], rest[0].shape))
+        row, column = coordinates.as_recorded(cell, numbers[[typical]])[:, 0]
         yield (
             f"Something else stands out in {fraction:.0%} of the frames, as at row {row:.0f}, column {column:.0f} of "
             f"frame {first_frame + numbers[typical]}. Other targets may remain: choose one with --crop, or follow "
             "them all with multi_bernoulli, as the scenario `survey` does."
         )
-
-
-def near_sources(sources: Array) -> Array:
-    """Return the mask of the cells near `sources`, which marks what was subtracted as static."""
-    return dilate(sources, 2)
 
 
 def still_track(name: str, positions: Array, is_near_source: Array, first_frame: int) -> Iterator[str]:

@@ -17,6 +17,7 @@ from tbdrun.scenario.recording import RecordingSpec
 from tbdrun.scenario.scenario import Scenario
 from tbdrun.simulation.footprint import worker_bytes
 from tbdrun.simulation.recorded import fit_sensor, open_for
+from tbdrun.tracking.coordinates import stated_pointing
 from tbdrun.workers.memory import workers_that_fit
 
 _WORKING_COPIES = 4  # of the frames, in the cleaning steps that need most memory
@@ -64,7 +65,8 @@ class TrackInput:
                     watch(step, frames)
                 tick(1)
 
-            cleaned = clean(self._frames.pop(), self._spec, expected, first_frame, show, intervals, overwrite=True)
+            stated = stated_pointing(self.info)
+            cleaned = clean(self._frames.pop(), self._spec, expected, first_frame, show, intervals, True, stated)
         return cleaned.frames, cleaned
 
     def _read(self, numbers: Array) -> Array:

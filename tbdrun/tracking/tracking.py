@@ -15,6 +15,7 @@ from tbdrun.metrics.detection import SMOOTHED, ExtraColumns, PointMetrics
 from tbdrun.metrics.sets import GOSPA_PARTS, SET_COLUMNS, Rules
 from tbdrun.models.model import Model
 from tbdrun.models.sensors import Sensor, build_sensor
+from tbdrun.models.sensors.image import ImageSensor
 from tbdrun.planning.plan import Plan, Point
 from tbdrun.planning.progress import Progress
 from tbdrun.recordings.cleaning.pipeline import ExpectedFrames, StepObserver
@@ -22,14 +23,17 @@ from tbdrun.recordings.cleaning.robust import median
 from tbdrun.recordings.cleaning.spool import blocks
 from tbdrun.recordings.formats.stored import shape_text
 from tbdrun.recordings.noise.correlation import first_frames
+from tbdrun.scenario.reader import load_scenario
 from tbdrun.scenario.scenario import Scenario
 from tbdrun.simulation.stepping import FilterOutput
 from tbdrun.simulation.trial import Trials, blame
 from tbdrun.simulation.world import Kind
 from tbdrun.store.columns import estimate_columns
 from tbdrun.tracking import checks, receiver_checks
+from tbdrun.tracking.coordinates import Coordinates
 from tbdrun.tracking.input import TrackInput
 from tbdrun.tracking.intervals import describe_intervals, intervals_of
+from tbdrun.tracking.reporting import Reporter
 from tbdrun.tracking.tables import Declared, track_list, track_rows
 from tbdrun.tracking.thresholds import (
     CleanedFrames,
@@ -81,8 +85,7 @@ class Tracking:
         self.whole_sensor = build_sensor(scenario.sensor.model_copy(update={"cells": recording.whole_shape[1:]}))
         self.frame_numbers = recording.origin[0] + np.arange(recording.shape[0])
         if calibrate_on is None:
-            point = Point(self.scenario, horizon=recording.shape[0])
-            self._plan = Plan(self.scenario, [point], noise_trials, pfa_method=pfa_method)
+            self._plan(noise_trials, pfa_method)  # so that a fault shows before the slow cleaning
         elif noise_trials is not None or pfa_method != "auto":
             raise InputError("--calibrate-on: simulates no noise, so leave out --noise-trials and --pfa-method.")
         self._intervals = intervals_of(recording.times)
@@ -95,12 +98,15 @@ class Tracking:
         if truth:
             self._truth = RecordedTruth(truth, recording, self.whole_sensor, bool(self.multi_track_labels), self.notes)
 
-        self.expected = ExpectedFrames.of(self.scenario.truth())
+        self.expected = ExpectedFrames.of(self.scenario)
         self.frames, cleaned = given.clean(self.expected, watch, self._intervals, progress or Progress())
-        self._sources = cleaned.sources
-        # From the cleaned frames to the whole recording.
-        self._offsets = np.zeros((len(self.whole_sensor.shape), len(self.frames)))
-        self._offsets[1 - self.frames.ndim :] = (cleaned.shifts + recording.origin[1:]).T
+        if cleaned.psf_sigma and isinstance(self.whole_sensor, ImageSensor):
+            self.notes.append(f"The stars have a PSF sigma of {cleaned.psf_sigma:g} cells, which replaces sensor.blur.")
+            self.scenario = load_scenario(self.scenario, {"sensor.blur": cleaned.psf_sigma})
+            self.expected = ExpectedFrames.of(self.scenario)
+        self._threshold_options = (noise_trials, pfa_method)
+        self._coordinates = Coordinates(recording, len(self.whole_sensor.shape), cleaned.pointing)
+        self._reporter = Reporter(self.frames, cleaned, self.expected, self._coordinates, recording)
         missing = sum(int(np.count_nonzero(np.isnan(block))) for block in blocks(self.frames))
         self._is_told_level = any(self.scenario.belief(label).noise_level == "known" for label in scenario.filters)
         self.notes += [*cleaned.notes, *self._describe(scenario.sensor.cells, cleaned.is_scaled, missing)]
@@ -142,21 +148,31 @@ class Tracking:
         tables = []
         for (label, spec), one, threshold in zip(specs.items(), followed, thresholds, strict=True):
             found = one.labelled_states
-            own = found.take((found.scores > threshold) & ~np.isnan(found.states[X]))
+            if (
+                spec.is_multi_track
+                and not spec.plugin
+                and sensor.cells_are_position
+                and not sensor.frame_geometry.wraps
+            ):
+                found = self._reporter.stitched(found, threshold, self.scenario.period, self._intervals)
+            is_declared = (found.scores > threshold) & ~np.isnan(found.states[X])
+            own = found.take(is_declared)
             cells = sensor.frame_geometry.wrapped(sensor.to_cells(zero_filled(own.states)))
             declared[label] = Declared(own.frames, own.labels, cells)
             recorded.append(found._replace(states=self._as_recorded(found.states, sensor, found.frames)))
-            tables.append(track_rows(label, recorded[-1], self.frame_numbers[0], threshold, spec.bayesian))
+            table = track_rows(label, recorded[-1], self.frame_numbers[0], threshold, spec.bayesian)
+            tables.append(table.assign(**self._reporter.measured(declared[label], is_declared, found.frames)))
         each = pd.concat(tables, ignore_index=True)
         if self.recording.times is not None:
             each["time"] = self.recording.times[each["frame"] - self.frame_numbers[0]]
         self.notes += self._check(trials, declared)
-        listed = track_list(each[each["filter"].isin(self.multi_track_labels)])
+        vetted = self._reporter.vetted({label: declared[label] for label in self.multi_track_labels})
+        listed = track_list(each[each["filter"].isin(self.multi_track_labels)], vetted)
         summary = self._summary(columns, recorded, thresholds)
         summary["tracks"] = pd.array(
             [np.unique(declared[f].labels).size if f in self.multi_track_labels else None for f in specs], "Int64"
         )
-        true_cells = self._truth.cells() - self._offsets if self._truth else None
+        true_cells = np.array(list(map(self._coordinates.as_cleaned, self._truth.cells()))) if self._truth else None
         return TrackTables(rows, summary, each, listed, declared, true_cells)
 
     def _columns(self, followed: list[FilterOutput], thresholds: Array, sensor: Sensor) -> dict[str, Array]:
@@ -199,8 +215,9 @@ class Tracking:
             and not self.multi_track_labels
         ):
             numbers, rest = checks.without_tracks(self.frames, [busiest], self.expected.psf_sigma)
-            yield from checks.other_targets(numbers, rest, self.expected.psf_sigma, self._offsets, first_frame)
-        near_sources = checks.near_sources(self._sources)
+            yield from checks.other_targets(numbers, rest, self.expected.psf_sigma, self._coordinates, first_frame)
+        yield from self._reporter.lost_movers(list(declared.values()))
+        near_sources = self._reporter.is_near_source
         for label, own in declared.items():
             for number in np.unique(own.labels):
                 name = f"track {number} of {label}" if label in self.multi_track_labels else f"the track of {label}"
@@ -210,10 +227,10 @@ class Tracking:
 
     def _as_recorded(self, states: Array, sensor: Sensor, frames: Array | slice = slice(None)) -> Array:
         """Return the states (5, n), moved from the cleaned frames' coordinates to those of the whole recording."""
-        if not self._offsets.any():
+        if self._coordinates.is_identity:
             return states
         moved = zero_filled(states)
-        self.whole_sensor.place(moved, sensor.to_cells(moved) + self._offsets[:, frames])
+        self.whole_sensor.place(moved, self._coordinates.as_recorded(sensor.to_cells(moved), frames))
         return np.where(np.isnan(states), np.nan, moved)
 
     def _describe(self, given: tuple[int, ...] | None, is_scaled: bool, missing: int) -> list[str]:
@@ -242,12 +259,16 @@ class Tracking:
             )
         return notes
 
+    def _plan(self, noise_trials: int | None, pfa_method: str) -> Plan:
+        point = Point(self.scenario, horizon=self.recording.shape[0])
+        return Plan(self.scenario, [point], noise_trials, pfa_method=pfa_method)
+
     def _thresholds(self, progress: Progress) -> Array:
         levels = {label: spec.fixed_threshold for label, spec in self.scenario.filters.items()}
         if self._target_free:
             found = thresholds_from_recording(self._target_free, Trials(self.scenario))
         else:
-            found = thresholds_from_simulation(self._plan, progress)
+            found = thresholds_from_simulation(self._plan(*self._threshold_options), progress)
         self.notes += found.notes
         self._doubts = found.doubts
         return np.array(list((levels | found.levels).values()))

@@ -7,9 +7,14 @@ from scipy import stats
 import tbdrun
 from tbdrun.arrays import AMPLITUDE, SCORE, SPREAD, STATE, VX, X, Y
 from tbdrun.filters import warning_of_unused_keys
-from tbdrun.filters.shared.substate.ekf import EkfSubstate
-from tbdrun.filters.shared.substate.kernels.ekf import AMPLITUDE_VARIANCE, COVARIANCE, POSITION_VARIANCE, VELOCITY_VARIANCE
 from tbdrun.filters.shared.substate.base import KalmanSubstate
+from tbdrun.filters.shared.substate.ekf import EkfSubstate
+from tbdrun.filters.shared.substate.kernels.ekf import (
+    AMPLITUDE_VARIANCE,
+    COVARIANCE,
+    POSITION_VARIANCE,
+    VELOCITY_VARIANCE,
+)
 from tbdrun.numerics.random import Random
 from tbdrun.simulation.trial import Batch, Trials
 from tbdrun.simulation.world import Kind

@@ -4,7 +4,7 @@ A frame depends on a target only through its position in the frame and its ampli
 position, and holds the rest of the state as a Gaussian that a Kalman filter updates: its substate. The recursion is
 `BernoulliFilter.step`, and the methods here replace its parts:
 
-1. Predict. Draw the next position from the Gaussian's prediction, and condition the Gaussian on it (`shared/substate/`).
+1. Predict. Draw the next position from the prediction, and condition the Gaussian on it (`shared/substate/`).
 2. Update. Multiply each weight w by the frame's likelihood ratio, integrated over the amplitude if the Gaussian holds
    that, and over a small part of the position if the particle is an extended Kalman filter (`ekf.py`).
 3. Draw birth particles. The uniform priors on velocity and amplitude become Gaussian sums of the same variance.
@@ -25,10 +25,10 @@ import numpy as np
 from tbdrun.arrays import AMPLITUDE, STATE_SIZE, Array, Positions
 from tbdrun.filters.base import EXISTENCE_KEYS
 from tbdrun.filters.bernoulli_pf import BernoulliFilter
-from tbdrun.filters.shared.substate.kernels import particles as kernels
 from tbdrun.filters.marginal_pf.parameters import MarginalSpec
-from tbdrun.filters.shared.substate.selection import SubstateKeys, choose_substate
 from tbdrun.filters.shared.cloud import Cloud, Group
+from tbdrun.filters.shared.substate.kernels import particles as kernels
+from tbdrun.filters.shared.substate.selection import SubstateKeys, choose_substate
 from tbdrun.models.belief import Belief
 from tbdrun.models.model import Model
 from tbdrun.models.sensors.image import ImageSensor

@@ -110,7 +110,9 @@ class Bernoullis:
         self.log_odds = np.append(self.log_odds, log_odds)
         self.means = np.concatenate([self.means, means])
         self.roots = np.concatenate([self.roots, roots])
-        motion_rows = states[STATE_SIZE:][: len(self.motion_rows)].reshape(len(self.motion_rows), log_odds.size, self.particles)
+        motion_rows = states[STATE_SIZE:][: len(self.motion_rows)].reshape(
+            len(self.motion_rows), log_odds.size, self.particles
+        )
         self.motion_rows = np.hstack([self.motion_rows, motion_rows])
         return chosen
 

@@ -141,7 +141,9 @@ class Interference:
 
     def near_tracks(self, cells: Array | None) -> Array:
         """Return the indices of those of the `cells` (n,), or of all, in which a track matters to a particle."""
-        return np.flatnonzero(self._is_near.view(bool)) if cells is None else kernels.in_mask(cells, self._is_near.ravel())
+        return (
+            np.flatnonzero(self._is_near.view(bool)) if cells is None else kernels.in_mask(cells, self._is_near.ravel())
+        )
 
     def remove(self, moments: SignalMoments) -> None:
         """Take out of the interference what `add` put in."""

@@ -24,9 +24,9 @@ from tbdrun.filters.multi_bernoulli.interference import Interference, mark_boxes
 from tbdrun.filters.multi_bernoulli.kernels import cells as kernels
 from tbdrun.filters.multi_bernoulli.strata import AmplitudeStrata, Stratum
 from tbdrun.filters.shared.substate.selection import choose_substate, faint_target_keys
-from tbdrun.models.kernels.prior import rule_out_slow
 from tbdrun.models.frame import wrapped_difference
 from tbdrun.models.kernels.geometry import RULED_OUT
+from tbdrun.models.kernels.prior import rule_out_slow
 from tbdrun.numerics import weights as sampling
 from tbdrun.numerics.random import Random
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from tbdrun.arrays import Array
 from tbdrun.errors import InputError
+from tbdrun.recordings.cleaning.calibration import Calibration
 from tbdrun.recordings.cleaning.pipeline import (
     STEPS,
     Cleaned,
@@ -101,6 +102,7 @@ def clean_in_chunks(
     """
     spool = None
     counts: Counter[str] = Counter()
+    calibrations = []
     has_cells = False
     for start in range(0, plan.count, plan.length):
         numbers = range(plan.count)[start : start + plan.length]
@@ -116,6 +118,7 @@ def clean_in_chunks(
             spool = Spool((plan.count, *cleaned.frames.shape[1:]), cleaned.frames.dtype)
         spool.append(cleaned.frames[core])
         counts += stack.counts
+        calibrations.append(cleaned.calibration.of_frames(core))
         has_cells = has_cells or not np.isnan(cleaned.frames[core]).all()
         cleaned = replace(cleaned, frames=np.empty(0), notes=tuple(stack.notes))
         del stack  # before the next is read
@@ -124,7 +127,7 @@ def clean_in_chunks(
     if not has_cells:
         raise no_cells_error(spec.clean[-1])
     notes = (*cleaned.notes, *(text.format(count) for text, count in counts.items()))
-    return spool, replace(cleaned, shifts=np.zeros((plan.count, spool.ndim - 1)), notes=notes)
+    return spool, replace(cleaned, calibration=Calibration.joined(calibrations), notes=notes)
 
 
 def _locate(loaded: Array, span: range) -> slice:

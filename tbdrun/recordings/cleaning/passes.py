@@ -16,28 +16,25 @@ _BAND_VALUES = 3 * 2**23
 
 
 def reduce_in_bands(
-    frames: Array, numbers: Array, extract: Callable[[int, Array], Array], radius: int, reduce: Callable[[Array], Array]
+    frames: Array, numbers: Array, extract: Callable[[int, range], Array], reduce: Callable[[Array], Array]
 ) -> Array:
-    """Return `reduce` of the stack of `extract(number, frame)` for these `numbers`, one band of rows at a time.
+    """Return `reduce` of the stack of `extract(number, rows)` for these `numbers`, one band of rows at a time.
 
-    An extracted cell may depend on at most `radius` rows on each side. `reduce` must treat each cell separately.
+    `reduce` must treat each cell separately.
     """
     height = frames.shape[1]
-    rows = math.ceil(height / math.ceil(len(numbers) * frames[0].size / _BAND_VALUES))
+    band_height = math.ceil(height / math.ceil(len(numbers) * frames[0].size / _BAND_VALUES))
 
-    def band(top: int) -> Array:
-        first = max(top - radius, 0)
-        shape = (len(numbers), min(rows, height - top), *frames.shape[2:])
-        features = np.empty(shape, np.result_type(frames, np.float32))
+    def band(rows: range) -> Array:
+        features = np.empty((len(numbers), len(rows), *frames.shape[2:]), np.result_type(frames, np.float32))
 
         def fill(index: int) -> None:
-            number = numbers[index]
-            features[index] = extract(number, frames[number, first : top + rows + radius])[top - first :][:rows]
+            features[index] = extract(numbers[index], rows)
 
         thread_map(fill, range(len(numbers)))
         return reduce(features)
 
-    return np.concatenate([band(top) for top in range(0, height, rows)])
+    return np.concatenate([band(range(height)[top : top + band_height]) for top in range(0, height, band_height)])
 
 
 def update_in_window(

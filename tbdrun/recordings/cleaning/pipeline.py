@@ -11,22 +11,25 @@ from typing import Any, Literal
 
 import numpy as np
 
-from tbdrun.arrays import Array
+from tbdrun.arrays import Array, X, Y
 from tbdrun.errors import InputError
-from tbdrun.models.belief import Belief
 from tbdrun.models.noise import build_noise
+from tbdrun.models.sensors import build_sensor
+from tbdrun.recordings.cleaning.calibration import Calibration
 from tbdrun.recordings.cleaning.distributions import median_power_ratio
-from tbdrun.recordings.cleaning.stack import Stack
+from tbdrun.recordings.cleaning.sky.field import StarField
+from tbdrun.recordings.cleaning.sky.pointing import Pointing
+from tbdrun.recordings.cleaning.stack import MIN_PSF_SIGMA, Stack
 from tbdrun.recordings.cleaning.steps import background, difference_imaging, low_rank, moving_camera, outliers, scaling
 from tbdrun.recordings.cleaning.threads import all_cores
 from tbdrun.scenario.recording import RecordingSpec, Step
+from tbdrun.scenario.scenario import Scenario
 
 FrameKind = Literal["real", "complex", "envelope", "power"]
 StepObserver = Callable[[str, Array], None]  # called with a step's name and the frames after it
 
-_MIN_TRAINING_FRAMES = 5
 _FEW_TRAINING_FRAMES = 20
-_MIN_PSF_SIGMA = 0.6  # a sampled Gaussian that is narrower has the wrong area
+_OWN_WIDTH = 6  # PSF sigmas: a target that travels less covers a cell in half of the frames
 
 
 @dataclass(frozen=True)
@@ -36,32 +39,42 @@ class _CleaningStep:
     run: Callable[[Stack], None]
     kinds: tuple[FrameKind, ...] = ("real",)
     is_trained: bool = False  # on `learn_frames`, so it is causal only if those lie in the past
+    fewest_frames: int = 3  # to train on
+    is_refinement: bool = False  # with fewer it is left out, if the frames are scaled without it
     needs_images: bool = False
     needs_all: bool = False  # it needs all frames at once, whatever `learn_frames` says
     needs_noise: bool = False  # it measures the noise of all frames, unless they are normalised already
     leaves_scaled: bool | None = None  # the value of `Stack.is_scaled` afterwards; None if it is unchanged
+    keeps_flux: bool = True  # whether a target's flux can still be measured after it
     radius: int = 0  # the number of frames that it reads on each side of a frame
 
 
 _ANY_KIND: tuple[FrameKind, ...] = ("real", "complex", "envelope")
+_REFINEMENT: dict[str, Any] = {"is_trained": True, "is_refinement": True, "fewest_frames": 8}
 STEPS: dict[Step, _CleaningStep] = {
     "analytic": _CleaningStep(background.analytic_signal, leaves_scaled=False),
     "level": _CleaningStep(background.subtract_frame_median, ("real", "complex")),
     "background": _CleaningStep(background.subtract_mesh_background),
     "haze": _CleaningStep(background.high_pass),
     "defects": _CleaningStep(outliers.mask_bad_pixels, is_trained=True),
-    "detail": _CleaningStep(moving_camera.band_pass, leaves_scaled=False),
+    "detail": _CleaningStep(moving_camera.band_pass, leaves_scaled=False, keeps_flux=False),
     "moving_scene": _CleaningStep(
-        moving_camera.subtract_registered_scene, needs_images=True, leaves_scaled=True, radius=moving_camera.MAX_LAG
+        moving_camera.subtract_registered_scene,
+        needs_images=True,
+        leaves_scaled=True,
+        radius=moving_camera.MAX_LAG,
+        keeps_flux=False,
     ),
     "stars": _CleaningStep(difference_imaging.subtract_stars, is_trained=True, needs_images=True, needs_all=True),
     "static": _CleaningStep(background.subtract_temporal_median, ("real", "complex"), is_trained=True),
     "flat": _CleaningStep(background.subtract_fixed_pattern, is_trained=True),
-    "glows": _CleaningStep(low_rank.subtract_low_rank_background, is_trained=True, needs_all=True),
+    "glows": _CleaningStep(low_rank.subtract_low_rank_background, **_REFINEMENT, needs_all=True),
     "mask_sources": _CleaningStep(background.mask_static_sources, _ANY_KIND, is_trained=True, needs_noise=True),
     "scale_frames": _CleaningStep(scaling.normalise_frames, _ANY_KIND, leaves_scaled=True),
-    "scale_cells": _CleaningStep(scaling.normalise_cells, _ANY_KIND, is_trained=True, leaves_scaled=True),
-    "mask_unsteady": _CleaningStep(scaling.mask_variable_sources, is_trained=True, needs_noise=True),
+    "scale_cells": _CleaningStep(
+        scaling.normalise_cells, _ANY_KIND, is_trained=True, is_refinement=True, fewest_frames=5, leaves_scaled=True
+    ),
+    "mask_unsteady": _CleaningStep(scaling.mask_variable_sources, **_REFINEMENT, needs_noise=True),
     "spikes": _CleaningStep(outliers.mask_spikes, _ANY_KIND, radius=1),
     "align": _CleaningStep(difference_imaging.register_frames, needs_images=True, needs_all=True),
     "rims": _CleaningStep(difference_imaging.mask_psf_wings, needs_images=True, needs_all=True),
@@ -80,17 +93,23 @@ class ExpectedFrames:
     noise_rms: float = 1.0  # of the amplitude; applied only after a step that scales
     psf_sigma: float = 1.0  # in cells
     looks: int = 1
+    speeds: tuple[float, float] = (0.0, 1.5)  # the least and the most that any assumes, in cells a frame on an axis
 
     @classmethod
-    def of(cls, belief: Belief) -> "ExpectedFrames":
-        """Return what a filter with this belief expects."""
+    def of(cls, scenario: Scenario) -> "ExpectedFrames":
+        """Return what a scenario's filters expect."""
+        belief = scenario.truth()
         noise: Any = belief.noise
         distribution = build_noise(noise, (1, 1))
         # Steps estimate noise from its median, which is lower in heavy-tailed clutter and higher with several looks.
         power = distribution.power * median_power_ratio(noise)
         sensor: Any = belief.sensor
         psf_sigma = sensor.mean_sigma if sensor.is_tapered else float(np.mean(getattr(sensor, "blur", 1.0)))
-        return cls(noise.frame_kind, math.sqrt(power), psf_sigma, distribution.look_count)
+        assumed = [scenario.belief(label) for label in scenario.filters]
+        cells_per_speed = scenario.period * float(np.abs(build_sensor(sensor).jacobian[:, [X, Y]]).max())
+        least, most = min(one.least_speed for one in assumed), max(one.max_speed for one in assumed)
+        speeds = (cells_per_speed * least, cells_per_speed * most)
+        return cls(noise.frame_kind, math.sqrt(power), psf_sigma, distribution.look_count, speeds)
 
 
 @dataclass(frozen=True)
@@ -98,10 +117,13 @@ class Cleaned:
     """The cleaned frames (frames, *cells), with a record of what the steps did to them."""
 
     frames: Array
-    shifts: Array  # (frames, axes): add to a position in `frames` to get the position as recorded
     is_scaled: bool  # the noise has been normalised to `ExpectedFrames.noise_rms`
     notes: tuple[str, ...]
     sources: Array  # (*cells): whether a cell holds a static source that was subtracted
+    calibration: Calibration
+    field: StarField | None = None
+    pointing: Pointing | None = None  # from `frames` to the recording, if they were registered
+    psf_sigma: float | None = None  # of the stars, where it has replaced the scenario's
 
 
 def _make_amplitudes(frames: Array, spec: RecordingSpec, kind: FrameKind) -> FrameKind:
@@ -148,6 +170,7 @@ def clean(
     observer: StepObserver | None = None,
     intervals: Array | None = None,
     overwrite: bool = False,
+    stated_pointing: Pointing | None = None,
 ) -> Cleaned:
     """Run the cleaning steps on `frames` (frames, *cells), or on a copy unless `overwrite` is set.
 
@@ -156,6 +179,7 @@ def clean(
     """
     stack = make_stack(frames, spec, expected, first_frame, overwrite)
     stack.intervals = intervals
+    stack.stated_pointing = stated_pointing
     with all_cores(frames[0].size):
         return run_steps(stack, expected, observer)
 
@@ -167,7 +191,9 @@ def make_stack(
     values = frames if overwrite else frames.copy()
     kind = _make_amplitudes(values, spec, expected.kind)
     training = training_slice(spec, first, len(frames))
-    return Stack(values, spec, max(expected.psf_sigma, _MIN_PSF_SIGMA), kind == "envelope", training)
+    return Stack(
+        values, spec, max(expected.psf_sigma, MIN_PSF_SIGMA), kind == "envelope", training, speeds=expected.speeds
+    )
 
 
 def run_steps(stack: Stack, expected: ExpectedFrames, observer: StepObserver | None = None) -> Cleaned:
@@ -177,12 +203,19 @@ def run_steps(stack: Stack, expected: ExpectedFrames, observer: StepObserver | N
     """
     if observer:
         observer("as recorded", stack.frames[stack.core or ...])
+    count = len(stack.frames[stack.training])
+    left_out = []
     for name in stack.spec.clean:
         if name == "static" and stack.is_envelope:
             stack.notes.append("`static` is left out: a scene cannot be subtracted from frames with no phase.")
             continue
+        if STEPS[name].is_refinement and count < STEPS[name].fewest_frames and stack.is_scaled:
+            left_out.append(f"`{name}`")
+            continue
         _check(name, stack)
         STEPS[name].run(stack)
+        if not STEPS[name].keeps_flux:
+            stack.calibration.frame_scales = math.nan
         if (leaves_scaled := STEPS[name].leaves_scaled) is not None:
             stack.is_scaled = leaves_scaled
         if stack.core is None and all(np.isnan(frame).all() for frame in stack.frames):  # a chunk may be all NaN
@@ -190,22 +223,37 @@ def run_steps(stack: Stack, expected: ExpectedFrames, observer: StepObserver | N
         if observer:
             observer(name, stack.frames[stack.core or ...])
 
-    count = len(stack.frames[stack.training])
+    if left_out:
+        stack.notes.append(f"With only {count} frames to learn from, the cleaning leaves out {', '.join(left_out)}.")
     if count < _FEW_TRAINING_FRAMES and any(STEPS[name].is_trained for name in stack.spec.clean):
-        stack.notes.append(f"Warning: the scene is learnt from {count} frames; a slow target may be removed with it.")
+        slow = _OWN_WIDTH * stack.psf_sigma / (count - 1)
+        stack.notes.append(
+            f"Warning: the scene is learnt from {count} frames, so a {'faint ' * bool(stack.field)}target that is "
+            f"slower than {slow:.2g} cells a frame may be removed with it."
+        )
 
     frames = stack.frames
     if stack.is_scaled:
         frames *= expected.noise_rms
+        stack.calibration.frame_scales = stack.calibration.frame_scales / expected.noise_rms
     if expected.kind == "real" and np.iscomplexobj(frames):
         raise InputError("recording.clean: `analytic` makes complex frames. Set noise.type to rayleigh.")
     if expected.kind in ("envelope", "power"):
         frames = np.abs(frames, out=None if np.iscomplexobj(frames) else frames)
     if expected.kind == "power":
         frames *= frames
-    shifts = np.zeros((len(frames), frames.ndim - 1)) if stack.shifts is None else stack.shifts
+    pointing = stack.field.pointing if stack.field and stack.is_registered else None
     notes = (*stack.notes, *(text.format(count) for text, count in stack.counts.items()))
-    return Cleaned(frames, shifts, stack.is_scaled, notes, stack.source_mask())
+    return Cleaned(
+        frames,
+        stack.is_scaled,
+        notes,
+        stack.source_mask(),
+        stack.calibration,
+        stack.field,
+        pointing,
+        stack.measured_psf_sigma,
+    )
 
 
 def no_cells_error(name: Step) -> InputError:
@@ -239,8 +287,8 @@ def _check(name: Step, stack: Stack) -> None:
         raise InputError(f"recording.clean: `{name}` has no meaning for frames that are {described}. Use {usable}.")
     if step.needs_images and stack.frames.ndim != 3:
         raise InputError(f"recording.clean: `{name}` needs frames with just rows and columns. Leave it out.")
-    if step.is_trained and (count := len(stack.frames[stack.training])) < _MIN_TRAINING_FRAMES:
+    if step.is_trained and (count := len(stack.frames[stack.training])) < step.fewest_frames:
         raise InputError(
-            f"recording.clean: `{name}` learns from at least {_MIN_TRAINING_FRAMES} frames, and has {count}. "
+            f"recording.clean: `{name}` learns from at least {step.fewest_frames} frames, and has {count}. "
             "Give more frames, or leave that step out."
         )

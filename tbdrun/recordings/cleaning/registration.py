@@ -1,26 +1,28 @@
-"""Image registration by translation: cross-correlation to measure an offset, and cubic splines to apply it.
+"""Image registration: cross-correlation to measure an offset, and interpolation to shift, turn or scale an image.
 
 The offset maximises c(d) = sum over x of reference(x) image(x + d). It is refined to a fraction of a cell by a parabola
 through the peak and its two neighbours on each axis.
 """
 
+from functools import cache
+
 import numpy as np
 from scipy import fft, ndimage
 
 from tbdrun.arrays import COLUMN, ROW, Array
-from tbdrun.recordings.cleaning.kernels.images import add_patches
+from tbdrun.numerics.simd import WIDTH
+from tbdrun.recordings.cleaning.kernels import warping
 from tbdrun.recordings.cleaning.windows import correlate_separable, fill_nan, is_compiled, set_nan
 
 SPLINE_RADIUS = 12  # cells; the weights beyond are under a part in a million
-_BIN = 4
-_FINE_RADIUS = 7  # cells around the coarse offset
+_FRACTIONS = 256  # of a cell, to which `warped` rounds a position
 
 
 class Correlator:
-    """An FFT cross-correlator that finds offsets below `radius`, by default a third of the frame, from a reference."""
+    """An FFT cross-correlator that finds offsets below a third of the frame from a reference."""
 
-    def __init__(self, reference: Array, radius: int | None = None) -> None:
-        self.radius = np.array(reference.shape) // 3 if radius is None else np.full(2, radius)
+    def __init__(self, reference: Array) -> None:
+        self.radius = np.array(reference.shape) // 3
         self.size = [fft.next_fast_len(int(length), real=True) for length in reference.shape + self.radius]
         self.spectrum = np.conj(fft.rfft2(reference, self.size))
 
@@ -29,40 +31,6 @@ class Correlator:
         radius = self.radius
         surface = np.roll(fft.irfft2(fft.rfft2(image, self.size) * self.spectrum, self.size), radius, (0, 1))
         return _peak(surface[: 2 * radius[ROW] + 1, : 2 * radius[COLUMN] + 1])
-
-
-class BinnedCorrelator:
-    """A coarse-to-fine correlator for large images of point sources, which is fast but may miss a marginal match.
-
-    It finds a coarse offset between binned images, and then correlates at full resolution only near that offset.
-    """
-
-    def __init__(self, reference: Array) -> None:
-        self.coarse = Correlator(_binned(reference))
-        self.fine = SparseCorrelator(reference, _FINE_RADIUS)
-
-    def offset(self, image: Array) -> Array | None:
-        """Return the displacement (2,) from the reference to `image`, or None if either stage finds no peak."""
-        coarse = self.coarse.offset(_binned(image))
-        return None if coarse is None else self.fine.offset(image, np.rint(_BIN * coarse).astype(int))
-
-
-class SparseCorrelator:
-    """A direct correlator that is fast for a small radius and a large reference that is mostly 0."""
-
-    def __init__(self, reference: Array, radius: int) -> None:
-        self.radius = radius
-        self.rows, self.columns = np.nonzero(reference)
-        self.weights = reference[self.rows, self.columns]
-
-    def offset(self, image: Array, around: Array | None = None) -> Array | None:
-        """Return the displacement (2,) from the reference to `image`, or None if it is too far from `around`."""
-        centre = np.zeros(2, int) if around is None else around
-        top, left = centre - self.radius
-        surface = np.zeros((2 * self.radius + 1,) * 2)
-        add_patches(image, self.rows + top, self.columns + left, self.weights, surface)
-        found = _peak(surface)
-        return None if found is None else centre + found
 
 
 def shifted(frame: Array, offset: Array) -> Array:
@@ -78,6 +46,22 @@ def shifted(frame: Array, offset: Array) -> Array:
     source, target = (tuple(map(slice, first, first + kept)) for first in np.maximum([-whole, whole], 0))
     moved[target] = set_nan(_interpolated(frame, offset - whole), np.isnan(frame))[source]
     return moved
+
+
+def warped(image: Array, factor: complex, origin: complex, rows: range) -> Array:
+    """Return these rows of the image at origin + factor (column + j row), and NaN where it has no data."""
+    image = np.ascontiguousarray(image, np.float32)
+    padded = np.pad(fill_nan(image), ((warping.RADIUS, warping.RADIUS), (warping.RADIUS, WIDTH)), "edge")
+    out = np.empty((len(rows), image.shape[1]), np.float32)
+    warping.warp(padded, image, complex(factor), origin, rows.start, _lanczos_taps(), out)
+    return out
+
+
+@cache
+def _lanczos_taps() -> Array:
+    distances = np.arange(WIDTH) - (warping.RADIUS - 1) - np.linspace(0, 1, _FRACTIONS + 1)[:, None]
+    taps = np.sinc(distances) * np.sinc(distances / warping.RADIUS) * (np.abs(distances) < warping.RADIUS)
+    return np.asarray(taps / taps.sum(axis=1, keepdims=True), np.float32)
 
 
 def _interpolated(frame: Array, fractions: Array) -> Array:
@@ -101,14 +85,6 @@ def _shift_axis(values: Array, axis: int, fraction: float) -> Array:
     taps = (np.maximum(2 - distance, 0) ** 3 - 4 * np.maximum(1 - distance, 0) ** 3) / 6
     spline = ndimage.spline_filter1d(values, axis=axis, output=values.dtype, mode="reflect")
     return np.asarray(ndimage.correlate1d(spline, taps, axis, mode="reflect"))
-
-
-def _binned(image: Array) -> Array:
-    """Return the sums of square bins minus their mean, which would favour the offset with the most overlap."""
-    height, width = np.array(image.shape) // _BIN * _BIN
-    rows = image[:height, :width].reshape(-1, _BIN, width).sum(axis=1)
-    bins = np.sum([rows[:, first::_BIN] for first in range(_BIN)], axis=0)
-    return np.asarray(bins - bins.mean())
 
 
 def _peak(surface: Array) -> Array | None:

@@ -12,6 +12,7 @@ import numpy as np
 
 from tbdrun.arrays import Array
 from tbdrun.recordings.formats.axes import is_time_name, with_time_axis
+from tbdrun.recordings.formats.fits_planes import calibration_type, with_planes
 from tbdrun.recordings.formats.packing import Packing
 from tbdrun.recordings.formats.stored import Index, Region, Stored, check_length, import_optional
 
@@ -29,18 +30,21 @@ def open_fits(path: Path, resources: ExitStack) -> list[Stored]:
     hdus = resources.enter_context(fits.open(file, memmap=False, ignore_missing_end=True, do_not_scale_image_data=True))
     names = [hdu.name for hdu in hdus]
     primary = _cards(hdus[0].header)
-    images: list[Stored] = []
-    series: dict[str, list[Stored]] = defaultdict(list)
+    named: list[tuple[str, Stored]] = []
     columns: list[Stored] = []
     for number, (name, hdu) in enumerate(zip(names, hdus, strict=True)):
         label = name if name and names.count(name) == 1 else str(number)
         is_plain = path.suffix.lower() != ".gz" and not isinstance(hdu, fits.CompImageHDU)
         needed_bytes = hdu.fileinfo()["datLoc"] + hdu.size if is_plain else 0
         if hdu.is_image and hdu.shape:
-            images.append(_image(path, label, hdu, needed_bytes, primary | _cards(hdu.header)))
-            series[_series_name(name)].append(images[-1])
+            named.append((_series_name(name), _image(path, label, hdu, needed_bytes, primary | _cards(hdu.header))))
         elif isinstance(hdu, fits.BinTableHDU):
             columns += _columns(path, label, hdu, needed_bytes)
+    named = with_planes(named)
+    images = [image for _, image in named]
+    series: dict[str, list[Stored]] = defaultdict(list)
+    for name, image in named:
+        series[name].append(image)
     # Beside an image, a column of vectors is far more often a catalogue than a recording.
     fewest_axes = 3 if images else 2
     return (
@@ -60,17 +64,20 @@ def _stacks(series: Mapping[str, list[Stored]], images: list[Stored]) -> list[St
     """Return an array (frames, *cells) for each name that several images of one shape share."""
     has_cube = any(image.long_axes > 2 for image in images)
     stacks = []
-    for name, members in series.items():
+    for name, every in series.items():
+        members = [member for member in every if not calibration_type(member.header)] or every
         if len(members) < 2 or len({member.shape for member in members}) > 1:
             continue
         stack = _stack("extensions" if any(image.name == name for image in images) else name, members)
         headers = [member.header or {} for member in members]
         notes = [*stack.notes, f"Each of {len(members)} extensions is taken as a frame, in the order of the file."]
+        if len(members) < len(every):
+            notes.append(f"{len(every) - len(members)} more are left out, as they are calibration frames.")
         versions = [header.get("EXTVER") for header in headers]
         if all(isinstance(version, int) for version in versions) and (np.diff(np.array(versions)) < 0).any():
             notes.append("Warning: their EXTVER is in another order. --order time sorts them by their times.")
         is_mosaic = any(len({str(header.get(key)) for header in headers}) > 1 for key in _DETECTOR_KEYS)
-        is_doubtful = has_cube or is_mosaic or len(members) < _FEWEST_EXTENSIONS
+        is_doubtful = has_cube or is_mosaic or len(members) < _FEWEST_EXTENSIONS or stack.only_by_name
         stacks.append(replace(stack, notes=tuple(notes), only_by_name=is_doubtful))
     return stacks
 

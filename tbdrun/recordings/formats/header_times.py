@@ -21,12 +21,14 @@ _START_KEYS = (
     *("DATE-OBS", "MJD-OBS", "DATE-BEG", "MJD-BEG", "JD", "MJD", "JD-OBS"),
     *("DATE_OBS", "DATEOBS", "MJD_OBS", "MJDOBS", "OBSMJD", "OBSJD", "JD_UTC"),
 )
+_BARYCENTRIC_KEYS = ("BJD_TDB", "BJD", "HJD")
+_MJD_OFFSET, _MJD_OF_1970 = 2_400_000.5, 40_587
 # The keys in order of preference, each with the share of the exposure that lies between its time and the middle.
 _KEYS = {
     **dict.fromkeys(("DATE-AVG", "MJD-AVG"), 0.0),
     **dict.fromkeys(_START_KEYS, 0.5),
     **dict.fromkeys(("DATE-END", "MJD-END"), -0.5),
-    **dict.fromkeys(("BJD_TDB", "BJD", "HJD"), 0.0),
+    **dict.fromkeys(_BARYCENTRIC_KEYS, 0.0),
     **dict.fromkeys(_CLOCK_KEYS, 0.5),
 }
 _EXPOSURE_KEYS = ("EXPTIME", "EXPOSURE", "XPOSURE", "EXP_TIME")
@@ -43,6 +45,7 @@ class HeaderTimes:
         self._headers = headers
         self._order = order
         self._notes = notes
+        self._best_key: str | None = None
         exposures = (_number(next((header[key] for key in _EXPOSURE_KEYS if key in header), 0)) for header in headers)
         self._exposures = np.nan_to_num(list(exposures))
 
@@ -72,7 +75,26 @@ class HeaderTimes:
         unread = [other for other in present if _is_date_key(other) and other not in middles]
         if key in _CLOCK_KEYS and unread:
             self._notes.append(f"Warning: {unread[0]} cannot be read, so the frames are taken as of one session.")
+        self._best_key = key
         return f"{key}, in seconds from the first frame", middles[key]
+
+    def utc(self) -> Array | None:
+        """Return the middles (frames,) of the exposures in seconds since 1970, or None if the best key is no date."""
+        key = self.best() and self._best_key
+        if not key or key in (*_CLOCK_KEYS, *_BARYCENTRIC_KEYS):
+            return None
+        seconds = self._stamps(key) + _KEYS[key] * self._exposures
+        if not (np.diff(seconds) > 0).all():
+            return None
+        if "JD" in key:
+            is_modified = seconds[0] < _MJD_OFFSET * SECONDS_PER_DAY
+            seconds -= SECONDS_PER_DAY * (_MJD_OF_1970 + _MJD_OFFSET * (not is_modified))
+        scale = str(self._headers[0].get("TIMESYS", "UTC")).strip().lower()
+        if scale not in ("tai", "tt", "tdb"):
+            return np.asarray(seconds) if scale.startswith(("ut", "gmt")) else None
+        from astropy.time import Time
+
+        return np.asarray(Time(_MJD_OF_1970, seconds / SECONDS_PER_DAY, format="mjd", scale=scale).utc.unix)
 
     def of_key(self, key: str) -> tuple[str, Array]:
         """Return the origin and the times (frames,) of a key: its own numbers, or its dates in seconds."""

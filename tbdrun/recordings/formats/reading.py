@@ -12,6 +12,7 @@ import numpy as np
 
 from tbdrun.arrays import Array
 from tbdrun.errors import InputError
+from tbdrun.recordings.formats.astrometry import Astrometry
 from tbdrun.recordings.formats.axes import CELL_AXES, Dims, name_axes
 from tbdrun.recordings.formats.extra_axes import resolve_extra_axes
 from tbdrun.recordings.formats.screening import Screen, typical_magnitude
@@ -45,6 +46,8 @@ class RecordingInfo:
     notes: tuple[str, ...]  # what was chosen or left out, for the user to check
     times: Array | None  # (frames,), increasing
     digest: str  # the SHA-256 of the values
+    utc: Array | None  # (frames,), in seconds since 1970
+    astrometry: Astrometry | None
 
 
 @dataclass(frozen=True)
@@ -169,9 +172,17 @@ class Reader:
         notes += screen.notes()
         if not has_cells:
             raise InputError(f"{self.source}: has no usable cell: every value is NaN, infinite, saturated or masked.")
+        sky = (self._times.utc(self._numbers), self._astrometry(notes))
         return RecordingInfo(
-            self.source, self.shape, self.origin, self.whole_shape, tuple(notes), times, digest.hexdigest()
+            self.source, self.shape, self.origin, self.whole_shape, tuple(notes), times, digest.hexdigest(), *sky
         )
+
+    def _astrometry(self, notes: list[str]) -> Astrometry | None:
+        stored = self._stored
+        if self._kept != ["frame", "row", "column"]:
+            return None
+        headers = list(map(stored.frame_header, self._numbers)) if stored.frame_header else [stored.header or {}]
+        return Astrometry.of(headers, self.shape[0], notes)
 
 
 @contextmanager

@@ -16,6 +16,7 @@ from tbdrun.recordings.formats.axes import Dims, long_axes_for
 from tbdrun.recordings.formats.csv_files import open_csv
 from tbdrun.recordings.formats.file_names import in_order, name_pattern
 from tbdrun.recordings.formats.fits_files import open_fits
+from tbdrun.recordings.formats.fits_planes import calibration_type
 from tbdrun.recordings.formats.hdf5_files import open_hdf5
 from tbdrun.recordings.formats.joining import FileSeries
 from tbdrun.recordings.formats.matlab_files import open_mat
@@ -118,6 +119,9 @@ def _frame_files(source: Path, spec: RecordingSpec, notes: list[str]) -> list[Pa
     files = sorted(path for path in found if path.is_file() and path.name[0] != ".")
     endings = _commonest_format(source, files)
     frames = [path for path in files if _format_endings(path) == endings]
+    others = len(files) - len(frames)
+    if _FORMATS[endings] is open_fits:
+        frames = _without_calibration_frames(frames, notes)
     is_series = len(set(map(name_pattern, frames))) == 1 and (len(frames) > 1 or not source.is_dir())
     if endings not in _IMAGES and not is_series:
         names = ", ".join(path.name for path in files if _format_endings(path))
@@ -127,10 +131,26 @@ def _frame_files(source: Path, spec: RecordingSpec, notes: list[str]) -> list[Pa
         )
     order_notes: list[str] = []
     frames = in_order(source, frames, spec, order_notes)
-    passed_over = f"; {len(files) - len(frames)} other passed over" if len(files) > len(frames) else ""
+    passed_over = f"; {others} other passed over" if others else ""
     notes.append(f"{len(frames)} files, from {frames[0].name} to {frames[-1].name}{passed_over}.")
     notes += order_notes
     return frames
+
+
+def _without_calibration_frames(files: list[Path], notes: list[str]) -> list[Path]:
+    """Return the FITS files that are no darks, biases or flats, or all if there are only those."""
+    types = {}
+    for path in files:
+        with _open_file(path) as arrays:
+            types[path] = calibration_type(arrays[0].header) if arrays else None
+    counts = Counter(filter(None, types.values()))
+    listed = ", ".join(f"{count} of type '{name}'" for name, count in counts.items())
+    if counts.total() == len(files):
+        notes.append(f"Warning: their headers mark all the files as calibration frames: {listed}.")
+        return files
+    if counts:
+        notes.append(f"The files whose IMAGETYP or the like marks a calibration frame are left out: {listed}.")
+    return [path for path in files if not types[path]]
 
 
 def _commonest_format(source: Path, files: list[Path]) -> tuple[str, ...]:

@@ -54,6 +54,15 @@ class FrameTimes:
         )
         return None
 
+    def utc(self, numbers: Array) -> Array | None:
+        """Return the middles (frames,) of the exposures in seconds since 1970, or None unless headers date them."""
+        if not self._stored.frame_header or len(numbers) < 2:
+            return None
+        try:
+            return self._header_times(numbers, []).utc()
+        except InputError:  # the dates are ambiguous, and other times were named
+            return None
+
     def sorted_numbers(self) -> Array:
         """Return the numbers (frames,) of all frames in order of time."""
         found = None if self._spec.times == "none" else self._find(np.arange(self._frame_count), [])

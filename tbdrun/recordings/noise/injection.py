@@ -2,16 +2,17 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from tbdrun.arrays import Array
 from tbdrun.errors import InputError
 from tbdrun.numerics.random import Random
+from tbdrun.recordings.cleaning.calibration import Calibration
 from tbdrun.recordings.cleaning.pipeline import ExpectedFrames, make_stack, run_steps
-from tbdrun.recordings.cleaning.pointing import measure_pointing
-from tbdrun.recordings.cleaning.registration import shifted
 from tbdrun.recordings.cleaning.robust import median
+from tbdrun.recordings.cleaning.sky.field import StarFieldSurvey
 from tbdrun.recordings.cleaning.stack import Stack
 from tbdrun.recordings.cleaning.steps.background import analytic_signal
 from tbdrun.recordings.formats.reading import Recording
@@ -36,6 +37,7 @@ class RecordedBackground:
         self.digest = recording.digest
         self.expected = expected
         self.length = length
+        spec = spec.model_copy(update={"psf": "given"})  # which is that of the injected target
         self.whole = make_stack(recording.frames, spec, expected, recording.origin[0])
         if "analytic" in spec.clean[1:]:
             raise InputError("recording.clean: put `analytic` first, since a target is injected as an envelope.")
@@ -43,7 +45,8 @@ class RecordedBackground:
             analytic_signal(self.whole)
             self.whole.spec = spec.model_copy(update={"clean": spec.clean[1:]})
         if {"stars", "align"} & set(spec.clean) and len(self.cells) == 2 and self.whole.is_signed:
-            self.whole.pointing = measure_pointing(self.whole)
+            whole = self.whole
+            whole.pointing = StarFieldSurvey(whole.frames, whole.times, whole.psf_sigma, whole.speeds[0], []).pointing()
         self.noise_rms = self._measure_noise()
         if not self.noise_rms > 0:
             raise InputError(f"{recording.source}: its frames do not differ, so an SNR has no meaning in it.")
@@ -59,7 +62,7 @@ class RecordedBackground:
         signal = signal.reshape(frames.shape) * np.float32(self.noise_rms / self.expected.noise_rms)
         if stack.pointing is not None and "align" in stack.spec.clean:
             # The target moves with the stars, so that `align` puts it back where the truth says.
-            moved = map(shifted, signal, stack.pointing[-self.length :])
+            moved = map(stack.pointing.image_on_detector, signal, range(-self.length, 0))
             signal = np.nan_to_num(np.stack(list(moved)))
         if stack.is_envelope and np.iscomplexobj(signal):
             signal = np.abs(signal)
@@ -101,10 +104,9 @@ class RecordedBackground:
         if whole.spec.learn_frames:
             chosen = np.r_[whole.training, chosen]
             training = slice(0, whole.training.stop - whole.training.start)
-        pointing = None
-        if whole.pointing is not None:
-            pointing = whole.pointing[chosen] - np.median(whole.pointing[chosen], axis=0)
-        return replace(whole, frames=whole.frames[chosen], training=training, pointing=pointing, notes=[])
+        pointing = whole.pointing and whole.pointing.take(chosen)
+        fresh: dict[str, Any] = {"notes": [], "calibration": Calibration()}
+        return replace(whole, frames=whole.frames[chosen], training=training, pointing=pointing, **fresh)
 
     def _measure_noise(self) -> float:
         """Return the noise RMS, if possible from differences of successive frames, in which static clutter cancels."""

@@ -22,9 +22,9 @@ from typing import NamedTuple
 import numpy as np
 
 from tbdrun.arrays import AMPLITUDE, KINEMATIC, KINEMATIC_SIZE, STATE_SIZE, Array, Positions
-from tbdrun.filters.shared.substate.kernels import particles as kernels
 from tbdrun.filters.shared import kalman
 from tbdrun.filters.shared.genealogy import BackwardStep
+from tbdrun.filters.shared.substate.kernels import particles as kernels
 from tbdrun.models.likelihood import Likelihood
 from tbdrun.models.model import Model
 from tbdrun.models.motion.base import Motion

@@ -19,9 +19,9 @@ terms of J' J where the frame shows a target far brighter than the particle.
 import numpy as np
 
 from tbdrun.arrays import KINEMATIC, VX, Array, Positions, X
-from tbdrun.filters.shared.substate.kernels import ekf as kernels
-from tbdrun.filters.shared.substate.base import GaussianSubstate, GaussianWidths
 from tbdrun.filters.shared import kalman
+from tbdrun.filters.shared.substate.base import GaussianSubstate, GaussianWidths
+from tbdrun.filters.shared.substate.kernels import ekf as kernels
 from tbdrun.models.likelihood import Likelihood
 from tbdrun.models.model import Model
 from tbdrun.models.sensors.image import ImageSensor

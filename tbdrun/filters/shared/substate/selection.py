@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from tbdrun.arrays import AMPLITUDE
-from tbdrun.filters.shared.substate.ekf import EkfSubstate
 from tbdrun.filters.shared.substate.base import GaussianWidths, KalmanSubstate, Substate, TurningSubstate
+from tbdrun.filters.shared.substate.ekf import EkfSubstate
 from tbdrun.models.likelihood import Likelihood
 from tbdrun.models.model import Model
 from tbdrun.models.motion.switching import Switching

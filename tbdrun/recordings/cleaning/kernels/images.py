@@ -110,21 +110,3 @@ def _maximum_into(values: Array, line: Array) -> None:
         value = values[column]
         so_far = line[column]
         line[column] = value if value > so_far else so_far
-
-
-@threaded_kernel
-def add_patches(image: Array, rows: Array, columns: Array, weights: Array, total: Array) -> None:
-    """Add to `total` (side, side) the weighted patches of the zero-padded `image` with these top left corners."""
-    height, width = image.shape
-    side = len(total)
-    for patch in range(len(weights)):
-        top = rows[patch]
-        left = columns[patch]
-        weight = weights[patch]
-        skipped = max(-left, 0)
-        count = min(side, width - left) - skipped
-        for down in range(max(-top, 0), min(side, height - top)):
-            line = total[down, skipped:]
-            source = image[top + down, left + skipped :]
-            for across in range(count):
-                line[across] += weight * source[across]

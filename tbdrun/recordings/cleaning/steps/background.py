@@ -6,13 +6,17 @@ import numpy as np
 
 from tbdrun.arrays import Array
 from tbdrun.recordings.cleaning.masks import dilate
+from tbdrun.recordings.cleaning.protection import disc_cells, mover_cells, movers_hidden
 from tbdrun.recordings.cleaning.robust import local_mean, median, mesh_background, robust_sigma, temporal_quantile
+from tbdrun.recordings.cleaning.sky.catalogue import find_sources
 from tbdrun.recordings.cleaning.stack import Stack
 from tbdrun.recordings.cleaning.threads import thread_map
 from tbdrun.recordings.cleaning.windows import fill_nan, set_nan
 
 _HIGH_PASS_PSF_SIGMAS = 4
 _HIGH_PASS_SIGMA = 2.5
+_FOLLOWED_SNR = 8.0
+_FOLLOWED_PSF_SIGMAS = 3  # of drift, beyond which no star stays in a median
 _BLOCK_VALUES = 2**20
 
 
@@ -57,21 +61,48 @@ def high_pass(stack: Stack) -> None:
     """
     width = _HIGH_PASS_PSF_SIGMAS * stack.psf_sigma
 
-    def subtract(frame: Array) -> None:
+    def subtract(number: int) -> None:
+        frame = stack.frames[number]
         noise = robust_sigma(frame)
         frame -= median(frame)
-        mean = local_mean(np.clip(frame, -_HIGH_PASS_SIGMA * noise, _HIGH_PASS_SIGMA * noise), width)
+        clipped = np.clip(frame, -_HIGH_PASS_SIGMA * noise, _HIGH_PASS_SIGMA * noise)
+        clipped.flat[mover_cells(stack, number)] = np.nan
+        mean = local_mean(clipped, width)
         # A mean that noise or a faint target could give is not subtracted, so that clear frames lose no signal.
         threshold = _HIGH_PASS_SIGMA * noise / (2 * math.sqrt(math.pi) * width) ** (frame.ndim / 2)
         frame -= mean * (1 - threshold**2 / np.square(mean).clip(threshold**2, np.inf))
 
-    thread_map(subtract, stack.frames)
+    thread_map(subtract, range(len(stack.frames)))
 
 
 def subtract_temporal_median(stack: Stack) -> None:
     """Step `static`, static clutter removal: subtract each cell's median over the training frames."""
-    stack.static_scene = temporal_quantile(stack.frames[stack.training])
+    stack.static_scene = _static_scene(stack)
     stack.frames -= stack.static_scene
+
+
+def _static_scene(stack: Stack) -> Array:
+    """Return the temporal median (*cells), interpolated under a mover that never leaves its cells."""
+    with movers_hidden(stack):
+        scene = temporal_quantile(stack.frames[stack.training])
+    if stack.field and not stack.is_registered:
+        scene.flat[_followed_cells(stack, scene)] = np.nan
+    is_hole = np.isnan(scene)
+    return np.where(is_hole, local_mean(scene, 3 * stack.psf_sigma), scene) if stack.field and is_hole.any() else scene
+
+
+def _followed_cells(stack: Stack, scene: Array) -> Array:
+    """Return the flat indices of what is star-like and stands still on the detector while the stars drift.
+
+    It may be a faint object that the mount follows, and so is not taken for a part of the fixed pattern.
+    """
+    assert stack.field
+    sources = find_sources(scene, stack.psf_sigma)
+    is_star_like = (sources.snrs > _FOLLOWED_SNR) & (np.abs(sources.widths / stack.psf_sigma - 1) < 0.3)
+    on_sky = stack.field.pointing.on_sky(sources.positions[is_star_like, None])
+    spreads = np.median(np.abs(on_sky - on_sky.mean(axis=1, keepdims=True)), axis=1)
+    followed = sources.positions[is_star_like][spreads > _FOLLOWED_PSF_SIGMAS * stack.psf_sigma]
+    return disc_cells(scene.shape, followed, np.full(followed.size, 3 * stack.psf_sigma))
 
 
 def subtract_fixed_pattern(stack: Stack) -> None:

@@ -1,6 +1,5 @@
 """Cleaning steps that mask or limit outliers: bad pixels, cosmic rays, trails, glints and interference."""
 
-import math
 from collections.abc import Mapping
 
 import numpy as np
@@ -9,6 +8,8 @@ from scipy import ndimage
 from tbdrun.arrays import Array
 from tbdrun.recordings.cleaning.masks import dilate, long_components, mask_of, seeded_components
 from tbdrun.recordings.cleaning.passes import update_in_window
+from tbdrun.recordings.cleaning.photometry import matched_gain
+from tbdrun.recordings.cleaning.protection import movers_hidden
 from tbdrun.recordings.cleaning.robust import matched_filter, median, robust_sigma, significance, temporal_quantile
 from tbdrun.recordings.cleaning.stack import Stack
 from tbdrun.recordings.cleaning.threads import thread_map
@@ -22,6 +23,7 @@ _MAX_DEFECT_FRAMES = 30
 _BLOB_SIGMA = 5.0
 _EDGE_SIGMA = 2.0  # a blob or a trail ends where it falls below this
 _FLASH_RATIO = 2.5
+_MOST_DIMMING = 4.0
 _TRAIL_PSF_SIGMAS = 20
 _GAP_STEPS = 2.5
 _ATTENUATED_FRACTION = 0.8  # of the limit, which leaves room for the noise
@@ -57,18 +59,17 @@ def _blank_interference(stack: Stack) -> None:
 
     A receiver gives a pulse of interference the shape of an echo, so its sharpness would not show it.
     """
-    side = 2 * round(1 + 2 * stack.psf_sigma) + 1
 
-    def measure(frame: Array) -> tuple[Array, Array, float]:
+    def measure(frame: Array) -> tuple[Array, float]:
         magnitudes = np.abs(frame)
-        excess = magnitudes - median(magnitudes)
-        return excess, ndimage.maximum_filter(np.nan_to_num(excess), side), robust_sigma(magnitudes)
+        return np.nan_to_num(magnitudes - median(magnitudes)), robust_sigma(magnitudes)
 
-    def mask(measured: Mapping[int, tuple[Array, Array, float]], number: int) -> None:
-        excess, _, sigma = measured[number]
-        if others := _neighbours(stack, number):
-            nearby = np.max([measured[other][1] for other in others], axis=0)
-            stack.frames[number][(excess > _SPIKE_SIGMA * sigma) & (excess > _PULSE_RATIO * nearby)] = np.nan
+    def mask(measured: Mapping[int, tuple[Array, float]], number: int) -> None:
+        excess, sigma = measured[number]
+        is_bright = excess > _SPIKE_SIGMA * sigma
+        if is_bright.any() and (others := _neighbours(stack, number)):
+            nearby = np.max([maximum_filter(measured[one][0], stack.reach(number, one)) for one in others], axis=0)
+            stack.frames[number][is_bright & (excess > _PULSE_RATIO * nearby)] = np.nan
 
     update_in_window(stack.frames, measure, 1, mask)
 
@@ -95,20 +96,21 @@ def mask_bad_pixels(stack: Stack) -> None:
 
 
 def mask_transients(stack: Stack) -> None:
-    """Step `transients`: mask long trails, and bright blobs that are missing from the previous or the next frame."""
-    radius = round(1 + 2 * stack.psf_sigma)
+    """Step `transients`: mask long trails, and bright blobs that are missing from the previous or the next frame.
 
-    def measure(frame: Array) -> tuple[Array, Array]:
-        response = significance(frame, stack.psf_sigma)
-        return response, maximum_filter(fill_nan(response), radius)
+    A blob is looked for as far away as a target can move, and as much fainter as the stars are in that frame.
+    """
+    sensitivities = np.maximum(stack.field.sensitivities, 0.01) if stack.field else np.ones(len(stack.frames))
 
-    def mask(measured: Mapping[int, tuple[Array, Array]], number: int) -> None:
-        now, _ = measured[number]
+    def mask(measured: Mapping[int, Array], number: int) -> None:
+        now = measured[number]
         bright = np.flatnonzero(now > _BLOB_SIGMA)
         nearby = np.full(bright.size, np.inf)
         either = np.zeros(bright.size)
         for other in _neighbours(stack, number):
-            response, peaks = (values.take(bright) for values in measured[other])
+            response = measured[other].take(bright)
+            peaks = maximum_filter(fill_nan(measured[other]), stack.reach(number, other)).take(bright)
+            peaks *= np.clip(sensitivities[number] / sensitivities[other], 1, _MOST_DIMMING)
             nearby = np.where(np.isnan(response), nearby, np.minimum(nearby, peaks))
             either = np.maximum(either, peaks)
         if len(stack.frames) > 1:  # a masked neighbour is no evidence against a blob, but one neighbour must show it
@@ -119,7 +121,8 @@ def mask_transients(stack: Stack) -> None:
         # A target that touches a trail or a flash is masked with it, for that frame.
         set_nan(stack.frames[number], dilate(flashes | trails))
 
-    update_in_window(stack.frames, measure, 1, mask)
+    with movers_hidden(stack):
+        update_in_window(stack.frames, lambda frame: significance(frame, stack.psf_sigma), 1, mask)
 
 
 def _neighbours(stack: Stack, number: int) -> list[int]:
@@ -137,12 +140,13 @@ def attenuate_bright_sources(stack: Stack) -> None:
     """
     limit = _ATTENUATED_FRACTION * stack.spec.clip_sigma * stack.median_noise()
     axes = stack.frames.ndim - 1
-    unit_peak = (math.sqrt(math.pi) * stack.psf_sigma) ** (axes / 2)  # the response to a PSF with a peak of 1
+    unit_peak = matched_gain(stack.psf_sigma, axes)
     radius = round(_TAPER_PSF_SIGMAS * stack.psf_sigma)
     distances = np.sqrt(np.square(np.indices((2 * radius + 1,) * axes) - radius).sum(axis=0))
     taper = np.clip(3 * (1 - distances / radius), 0, 1)
 
-    def scale(frame: Array) -> None:
+    def scale(number: int) -> None:
+        frame = stack.frames[number]
         excess = matched_filter(frame, stack.psf_sigma) / (unit_peak * limit)
         if not (excess > 1).any():
             return
@@ -153,9 +157,11 @@ def attenuate_bright_sources(stack: Stack) -> None:
             corner = np.add([side.start for side in box], peak)
             around = divisors[tuple(map(slice, corner, corner + len(taper)))]
             np.maximum(around, excess[box][peak] ** taper, out=around)
-        frame /= divisors[(slice(radius, -radius),) * axes]
+        divisors = divisors[(slice(radius, -radius),) * axes]
+        frame /= divisors
+        stack.calibration.limit(number, np.flatnonzero(divisors > 1), divisors[divisors > 1])
 
-    thread_map(scale, stack.frames)
+    thread_map(scale, range(len(stack.frames)))
 
 
 def sigma_clip(stack: Stack) -> None:
@@ -165,9 +171,12 @@ def sigma_clip(stack: Stack) -> None:
     """
     limit = stack.spec.clip_sigma * stack.median_noise()
 
-    def bound(frame: Array) -> None:
+    def bound(number: int) -> None:
+        frame = stack.frames[number]
         large = np.flatnonzero(np.abs(frame) > limit)
         values = frame.take(large)
         frame.flat[large] = values * (limit / np.abs(values))
+        if large.size and stack.is_signed:
+            stack.calibration.limit(number, large, np.abs(values) / limit)
 
-    thread_map(bound, stack.frames)
+    thread_map(bound, range(len(stack.frames)))

@@ -1,6 +1,7 @@
 """Cleaning steps that normalise the noise to an RMS of 1, and mask the cells whose variance is far above it."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy import ndimage
@@ -8,6 +9,7 @@ from scipy import ndimage
 from tbdrun.arrays import Array
 from tbdrun.recordings.cleaning.masks import dilate
 from tbdrun.recordings.cleaning.passes import reduce_in_bands
+from tbdrun.recordings.cleaning.protection import movers_hidden
 from tbdrun.recordings.cleaning.robust import (
     masked_matched_filter,
     matched_filter,
@@ -32,7 +34,7 @@ _TARGET_SIGMA = 4.0
 
 def normalise_frames(stack: Stack) -> None:
     """Step `scale_frames`, per-frame noise normalisation: divide each frame by its robust noise RMS."""
-    thread_map(lambda frame: _divide(frame, stack.noise(frame)), stack.frames)
+    _divide_frames(stack, stack.noise)
 
 
 def normalise_cells(stack: Stack) -> None:
@@ -43,7 +45,8 @@ def normalise_cells(stack: Stack) -> None:
     its own only if that differs by more than three standard errors.
     """
     training = stack.frames[stack.training]
-    sigma = _temporal_sigma(training, stack.is_signed)
+    with movers_hidden(stack):
+        sigma = _temporal_sigma(training, stack.is_signed)
     typical = median(sigma[sigma > 0])
     log_sigma = np.log(np.where(sigma > 0, sigma, typical) / typical)
     error = _log_sigma_error(training, stack.is_signed)
@@ -53,8 +56,9 @@ def normalise_cells(stack: Stack) -> None:
     differs = np.abs(log_sigma - smoothed) > 3 * error
     # Few frames give a low estimate by chance far more often than a high one.
     differs &= (log_sigma > smoothed) | (len(training) > 200)
-    _divide(stack.frames, typical * np.exp(np.where(differs, log_sigma, smoothed)))
-    _divide(stack.frames, stack.noise(training[:: max(1, training.size // 2**20)]))
+    _divide_cells(stack, typical * np.exp(np.where(differs, log_sigma, smoothed)))
+    overall = stack.noise(training[:: max(1, training.size // 2**20)])
+    _divide_frames(stack, lambda _: overall)
 
 
 def _log_sigma_error(training: Array, is_signed: bool) -> float:
@@ -87,7 +91,7 @@ def normalise_matched_filter(stack: Stack) -> None:
 
     This exceeds the sigma of a single cell where neighbouring cells are positively correlated.
     """
-    thread_map(lambda frame: _divide(frame, robust_sigma(masked_matched_filter(frame, stack.psf_sigma))), stack.frames)
+    _divide_frames(stack, lambda frame: robust_sigma(masked_matched_filter(frame, stack.psf_sigma)))
 
 
 def mask_variable_sources(stack: Stack) -> None:
@@ -106,11 +110,21 @@ def mask_variable_sources(stack: Stack) -> None:
 
     width = stack.psf_sigma
     radius = math.ceil(3 * width)
-    sigma = reduce_in_bands(stack.frames, training, lambda _, frame: matched_filter(frame, width), radius, sigma_of)
+
+    def response(number: int, rows: range) -> Array:
+        first = max(rows.start - radius, 0)
+        band = matched_filter(stack.frames[number, first : rows.stop + radius], width)
+        return band[rows.start - first : rows.stop - first]
+
+    with movers_hidden(stack):
+        sigma = reduce_in_bands(stack.frames, training, response, sigma_of)
     limit = _VARIABLE_RATIO + 2.5 * _LOG_SIGMA_ERROR / math.sqrt(len(training))
     ratio = np.nan_to_num(sigma / median(sigma[sigma > 0]))
     damping = np.maximum(gaussian_filter(ratio, width, "reflect", truncate=4), 1)
-    _divide(stack.frames, set_nan(damping, dilate(ratio > limit)))
+    is_variable = dilate(ratio > limit)
+    _divide_cells(stack, damping)
+    with movers_hidden(stack):
+        set_nan(stack.frames, is_variable)
 
 
 def _temporal_sigma(frames: Array, is_signed: bool) -> Array:
@@ -119,6 +133,20 @@ def _temporal_sigma(frames: Array, is_signed: bool) -> Array:
         middle, low = temporal_quantiles(frames, [0.5, _ONE_SIGMA_BELOW])
         return np.asarray(middle - low)
     return temporal_quantile(np.abs(frames), _LOW_QUANTILE) / math.sqrt(-math.log1p(-_LOW_QUANTILE))
+
+
+def _divide_frames(stack: Stack, noise_of: Callable[[Array], float]) -> None:
+    def divide(frame: Array) -> float:
+        noise = noise_of(frame)
+        _divide(frame, noise)
+        return noise
+
+    stack.calibration.frame_scales = stack.calibration.frame_scales * np.array(thread_map(divide, stack.frames))
+
+
+def _divide_cells(stack: Stack, noises: Array) -> None:
+    _divide(stack.frames, noises)
+    stack.calibration.divide_cells(noises, stack.is_registered)
 
 
 def _divide(values: Array, noise: Array | float) -> None:

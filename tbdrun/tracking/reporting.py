@@ -1,0 +1,75 @@
+"""From a filter's tracks to what an observer reports: stitched, measured and vetted."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tbdrun.arrays import Array, LabelledStates, X
+from tbdrun.recordings.cleaning.masks import dilate
+from tbdrun.recordings.cleaning.pipeline import Cleaned, ExpectedFrames
+from tbdrun.recordings.cleaning.spool import Frames
+from tbdrun.recordings.formats.reading import RecordingInfo
+from tbdrun.tracking import stitching, vetting
+from tbdrun.tracking.coordinates import Coordinates
+from tbdrun.tracking.measurement import Measurer, stacked_snr
+from tbdrun.tracking.tables import Declared, Verdict
+
+
+class Reporter:
+    """The cleaned frames of a recording, and what the cleaning found in them."""
+
+    def __init__(
+        self, frames: Frames, cleaned: Cleaned, expected: ExpectedFrames, coordinates: Coordinates, info: RecordingInfo
+    ) -> None:
+        self.measurer = Measurer(frames, cleaned, expected, coordinates)
+        self.expected = expected
+        self.coordinates = coordinates
+        self.info = info
+        self.is_near_source = dilate(cleaned.sources, 2)
+        field = cleaned.field
+        self.is_star_field = field is not None
+        self.movers = field.movers if field else []
+        if field and not cleaned.pointing:  # the cleaned frames are still the detector's
+            self.movers = [one._replace(path=field.pointing.on_detector(one.path)) for one in self.movers]
+
+    def stitched(self, tracks: LabelledStates, threshold: float, period: float, steps: Array | None) -> LabelledStates:
+        """Return the tracks with one label for each object. `steps` are the frames' intervals, if they are uneven."""
+        declared = tracks.take((tracks.scores > threshold) & ~np.isnan(tracks.states[X]))
+        times = np.arange(self.info.shape[0], dtype=float) if steps is None else steps.cumsum()
+        pieces = stitching.pieces_of(declared, period)
+        return stitching.stitched(tracks, pieces, times, self.expected.psf_sigma, self.movers)
+
+    def measured(self, declared: Declared, is_declared: Array, frames: Array) -> dict[str, Any]:
+        """Return further columns for a filter's entries in these `frames`. Only the declared ones are measured."""
+        cells, fluxes = self.measurer.photometry(declared)
+        values = np.full((5, frames.size), np.nan)
+        if self.measurer.is_image:
+            rows, columns = self.coordinates.as_recorded(cells, declared.frames)
+            values[:, is_declared] = columns, rows, fluxes, *self.coordinates.celestial(cells, declared.frames)
+        seconds = np.full(frames.size, np.nan) if self.info.utc is None else self.info.utc[frames]
+        utc = pd.to_datetime(np.round(1e3 * seconds), unit="ms", utc=True).as_unit("us")
+        return dict(zip(("measured_x", "measured_y", "flux", "ra", "dec"), values, strict=True)) | {"utc": utc}
+
+    def vetted(self, declared: Declared) -> dict[int, Verdict]:
+        """Return the verdict on each of a filter's tracks, by its label."""
+        verdicts = {}
+        for label in np.unique(declared.labels).tolist():
+            track = declared.of(label)
+            snrs = self.measurer.snrs(track)
+            context = (self.coordinates, self.is_near_source, self.movers, self.expected.psf_sigma)
+            verdicts[label] = Verdict(stacked_snr(snrs), vetting.doubt(track, snrs, *context))
+        return verdicts
+
+    def set_apart(self, verdicts: dict[int, Verdict]) -> list[int]:
+        """Return the labels of the tracks that are taken out of the results: the residues of a star field."""
+        kept = (None, vetting.STILL_ON_DETECTOR)
+        return [label for label, one in verdicts.items() if self.is_star_field and one.doubt not in kept]
+
+    def lost_movers(self, declared: list[Declared]) -> Iterator[str]:
+        """Yield a warning for each bright mover that is faster than assumed, or that no filter holds."""
+        expected, first_frame = self.expected, self.info.origin[0]
+        return vetting.lost_movers(
+            self.movers, declared, self.coordinates, expected.speeds, expected.psf_sigma, first_frame
+        )
