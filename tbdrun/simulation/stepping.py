@@ -29,6 +29,20 @@ class FilterOutput(NamedTuple):
         """The filter's labelled tracks. A single-target filter has one, with the label 0."""
         return self.tracks or LabelledStates.of_one(self.estimates[STATE], self.estimates[SCORE])
 
+    def with_only(self, tracks: LabelledStates, frames: Array) -> "FilterOutput":
+        """Return the output with the strongest of `tracks` as the estimate of these frames, which have lost a track."""
+        if not frames.size:
+            return self
+        estimates = self.estimates.copy()
+        estimates[:, frames] = np.nan
+        estimates[SCORE, frames] = -np.inf
+        own = tracks.take(np.isin(tracks.frames, frames))
+        own = own.take(np.argsort(-own.scores, kind="stable"))
+        own = own.take(np.unique(own.frames, return_index=True)[1])
+        estimates[SCORE, own.frames] = own.scores
+        estimates[STATE, own.frames] = own.states
+        return self._replace(estimates=estimates, tracks=tracks)
+
 
 class Stepper:
     """One of a scenario's filters, built once and run on many sequences of frames."""

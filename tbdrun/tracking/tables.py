@@ -23,7 +23,10 @@ class Declared(NamedTuple):
 
     def of(self, label: int) -> "Declared":
         """Return the entries of one track."""
-        return Declared(*(values[..., self.labels == label] for values in self))
+        return self.take(self.labels == label)
+
+    def take(self, is_chosen: Array) -> "Declared":
+        return Declared(*(values[..., is_chosen] for values in self))
 
     def smoothed_cells(self) -> Array:
         """Return one track's cells after a first-order Savitzky-Golay filter, which interpolates over gaps.

@@ -3,7 +3,9 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import repeat
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -29,12 +31,12 @@ from tbdrun.simulation.stepping import FilterOutput
 from tbdrun.simulation.trial import Trials, blame
 from tbdrun.simulation.world import Kind
 from tbdrun.store.columns import estimate_columns
-from tbdrun.tracking import checks, receiver_checks
+from tbdrun.tracking import checks, receiver_checks, vetting
 from tbdrun.tracking.coordinates import Coordinates
 from tbdrun.tracking.input import TrackInput
 from tbdrun.tracking.intervals import describe_intervals, intervals_of
 from tbdrun.tracking.reporting import Reporter
-from tbdrun.tracking.tables import Declared, track_list, track_rows
+from tbdrun.tracking.tables import Declared, Verdict, track_list, track_rows
 from tbdrun.tracking.thresholds import (
     CleanedFrames,
     target_free_frames,
@@ -60,8 +62,20 @@ class TrackTables:
     summary: pd.DataFrame  # one for each filter
     each: pd.DataFrame  # one for each filter, frame and track
     listed: pd.DataFrame  # one for each declared track of the multi-track filters
+    set_apart: pd.DataFrame  # likewise, for the tracks that vetting took out of all the other tables
     declared: dict[str, Declared]  # by filter
     true_cells: Array | None  # (targets, axes, frames), in the cleaned frames
+
+
+class _Report(NamedTuple):
+    """One filter's results after vetting."""
+
+    output: FilterOutput
+    recorded: LabelledStates  # in the coordinates of the whole recording
+    declared: Declared
+    rows: pd.DataFrame
+    set_apart: pd.DataFrame  # the rows that were taken out
+    verdicts: dict[int, Verdict]
 
 
 class Tracking:
@@ -139,41 +153,47 @@ class Tracking:
                 for label in specs
             ]
         sensor = trials.world.model.sensor
-        columns = self._columns(followed, thresholds, sensor)
+        reports = dict(zip(specs, map(self._report, specs, followed, thresholds, repeat(sensor)), strict=True))
+        columns = self._columns([one.output for one in reports.values()], thresholds, sensor)
         flat = {name: values.ravel() for name, values in columns.items()}
         rows = pd.DataFrame({"filter": np.repeat(list(specs), len(self.frames)), **flat})
-
-        declared = {}
-        recorded = []
-        tables = []
-        for (label, spec), one, threshold in zip(specs.items(), followed, thresholds, strict=True):
-            found = one.labelled_states
-            if (
-                spec.is_multi_track
-                and not spec.plugin
-                and sensor.cells_are_position
-                and not sensor.frame_geometry.wraps
-            ):
-                found = self._reporter.stitched(found, threshold, self.scenario.period, self._intervals)
-            is_declared = (found.scores > threshold) & ~np.isnan(found.states[X])
-            own = found.take(is_declared)
-            cells = sensor.frame_geometry.wrapped(sensor.to_cells(zero_filled(own.states)))
-            declared[label] = Declared(own.frames, own.labels, cells)
-            recorded.append(found._replace(states=self._as_recorded(found.states, sensor, found.frames)))
-            table = track_rows(label, recorded[-1], self.frame_numbers[0], threshold, spec.bayesian)
-            tables.append(table.assign(**self._reporter.measured(declared[label], is_declared, found.frames)))
-        each = pd.concat(tables, ignore_index=True)
-        if self.recording.times is not None:
-            each["time"] = self.recording.times[each["frame"] - self.frame_numbers[0]]
+        each = pd.concat([one.rows for one in reports.values()], ignore_index=True)
+        declared = {label: one.declared for label, one in reports.items()}
         self.notes += self._check(trials, declared)
-        vetted = self._reporter.vetted({label: declared[label] for label in self.multi_track_labels})
-        listed = track_list(each[each["filter"].isin(self.multi_track_labels)], vetted)
-        summary = self._summary(columns, recorded, thresholds)
+
+        verdicts = {label: one.verdicts for label, one in reports.items()}
+        listed = track_list(each[each["filter"].isin(self.multi_track_labels)], verdicts)
+        set_apart = track_list(pd.concat([one.set_apart for one in reports.values()]), verdicts)
+        if len(set_apart):
+            self.notes.append(vetting.describe_set_apart(set_apart["doubt"]))
+        summary = self._summary(columns, [one.recorded for one in reports.values()], thresholds)
         summary["tracks"] = pd.array(
             [np.unique(declared[f].labels).size if f in self.multi_track_labels else None for f in specs], "Int64"
         )
         true_cells = np.array(list(map(self._coordinates.as_cleaned, self._truth.cells()))) if self._truth else None
-        return TrackTables(rows, summary, each, listed, declared, true_cells)
+        return TrackTables(rows, summary, each, listed, set_apart, declared, true_cells)
+
+    def _report(self, label: str, output: FilterOutput, threshold: float, sensor: Sensor) -> _Report:
+        """Stitch and vet the tracks of a built-in multi-track filter, and measure those of any filter."""
+        spec = self.scenario.filters[label]
+        found = output.labelled_states
+        may_edit = spec.is_multi_track and not spec.plugin
+        if may_edit and sensor.cells_are_position and not sensor.frame_geometry.wraps:
+            found = self._reporter.stitched(found, threshold, self.scenario.period, self._intervals)
+        is_declared = (found.scores > threshold) & ~np.isnan(found.states[X])
+        cells = sensor.frame_geometry.wrapped(sensor.to_cells(zero_filled(found.states[:, is_declared])))
+        declared = Declared(found.frames[is_declared], found.labels[is_declared], cells)
+        verdicts = self._reporter.vetted(declared) if spec.is_multi_track else {}
+
+        recorded = found._replace(states=self._as_recorded(found.states, sensor, found.frames))
+        rows = track_rows(label, recorded, self.frame_numbers[0], threshold, spec.bayesian)
+        rows = rows.assign(**self._reporter.measured(declared, is_declared, found.frames))
+        if self.recording.times is not None:
+            rows["time"] = self.recording.times[found.frames]
+        is_kept = ~np.isin(found.labels, self._reporter.set_apart(verdicts) if may_edit else [])
+        output = output.with_only(found.take(is_kept), found.frames[~is_kept])
+        declared = declared.take(is_kept[is_declared])
+        return _Report(output, recorded.take(is_kept), declared, rows[is_kept], rows[~is_kept], verdicts)
 
     def _columns(self, followed: list[FilterOutput], thresholds: Array, sensor: Sensor) -> dict[str, Array]:
         """Return the columns of the strongest tracks, each as (filters, frames)."""

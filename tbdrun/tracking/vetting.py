@@ -1,6 +1,7 @@
 """Vetting the tracks of a recording: which are probably artefacts, and which bright movers have none."""
 
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 from scipy import ndimage
@@ -37,6 +38,12 @@ def doubt(
     if on_source.mean() > mostly:
         return "on a static source"
     return "beside masked cells" if np.isnan(snrs).mean() > mostly else None
+
+
+def describe_set_apart(doubts: Iterable[str]) -> str:
+    """Return a note on the tracks that were taken out of the results, given the doubt about each."""
+    counts = " and ".join(f"{count:,} {reason}" for reason, count in Counter(doubts).most_common())
+    return f"Tracks that are probably left by stars are set apart, in set_apart.parquet: {counts}."
 
 
 def lost_movers(
