@@ -82,9 +82,9 @@ def track(
         draw_track(tracking, tracks, folder / "track.png")
         if tracking.multi_track_labels:
             write_table(folder / "track_list.parquet", tracks.listed)
-            write_table(folder / "set_apart.parquet", tracks.set_apart)
             draw_contact_sheet(tracking, tracks, folder / "contact_sheet.png")
         if len(views.views) > 1:
+            write_table(folder / "set_apart.parquet", tracks.set_apart)
             draw_cleaning(views, tracking.recording.origin, folder / "cleaning.png")
     summary = tracks.summary.astype({"first_declared": float, "tracks": float}).to_dict("records")
     tracks.rows.attrs = {"summary": summary, "notes": tracking.notes, "folder": str(folder)}

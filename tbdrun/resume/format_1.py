@@ -81,7 +81,8 @@ def _point(index: int, point: dict[str, Any], labels: list[str], specs: Any) -> 
 def _files(data: dict[str, Any], folder: Path) -> list[str]:
     points, filters = data["points"], data["filters"]
     if not points:
-        return [name for name in track_files(cleaned=True, is_multi_track=False) if name != "tracks.parquet"]
+        later = ("tracks.parquet", "set_apart.parquet")
+        return [name for name in track_files(cleaned=True, is_multi_track=False) if name not in later]
     return study_files(
         noise_trials=any(folder.glob("trials/p*-noise-*.parquet")),
         several_snrs=len({point["snr_db"] for point in points}) > 1,

@@ -41,7 +41,7 @@ class FilterOutput(NamedTuple):
         own = own.take(np.unique(own.frames, return_index=True)[1])
         estimates[SCORE, own.frames] = own.scores
         estimates[STATE, own.frames] = own.states
-        return self._replace(estimates=estimates, tracks=tracks)
+        return self._replace(estimates=estimates, tracks=tracks if self.tracks else None)
 
 
 class Stepper:

@@ -54,8 +54,8 @@ def study_files(
 def track_files(*, cleaned: bool, is_multi_track: bool) -> list[str]:
     """Return the names of the files that `track` writes beside its manifest."""
     names = [SCENARIO, "summary.parquet", "track.parquet", "tracks.parquet", "track.png"]
-    names += ["cleaning.png"] * cleaned
-    names += ["track_list.parquet", "set_apart.parquet", "contact_sheet.png"] * is_multi_track
+    names += ["cleaning.png", "set_apart.parquet"] * cleaned
+    names += ["track_list.parquet", "contact_sheet.png"] * is_multi_track
     return names
 
 

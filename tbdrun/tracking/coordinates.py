@@ -14,6 +14,7 @@ class Coordinates:
         self.corner = np.array((0, *recording.origin[1:])[-axes:])[:, None]
         self.pointing = pointing
         self.astrometry = recording.astrometry
+        self.frames = recording.shape[0]
 
     @property
     def is_identity(self) -> bool:

@@ -16,6 +16,9 @@ from tbdrun.tracking.coordinates import Coordinates
 from tbdrun.tracking.measurement import Measurer, stacked_snr
 from tbdrun.tracking.tables import Declared, Verdict
 
+_LONGEST_GAP = 5  # frames
+_JUMP_PSF_SIGMAS = 4
+
 
 class Reporter:
     """The cleaned frames of a recording, and what the cleaning found in them."""
@@ -52,14 +55,21 @@ class Reporter:
         utc = pd.to_datetime(np.round(1e3 * seconds), unit="ms", utc=True).as_unit("us")
         return dict(zip(("measured_x", "measured_y", "flux", "ra", "dec"), values, strict=True)) | {"utc": utc}
 
-    def vetted(self, declared: Declared) -> dict[int, Verdict]:
-        """Return the verdict on each of a filter's tracks, by its label."""
+    def runs(self, declared: Declared) -> Array:
+        """Return labels (n,) from 1 for the entries of a single-target filter: a new one after each gap or jump."""
+        gaps = np.diff(declared.frames, prepend=-np.inf)
+        jumps = np.abs(np.diff(declared.cells, prepend=declared.cells[:, :1])).max(axis=0)
+        reach = _JUMP_PSF_SIGMAS * self.expected.psf_sigma + self.expected.speeds[1] * gaps.clip(max=_LONGEST_GAP)
+        return np.cumsum((gaps > _LONGEST_GAP) | (jumps > reach))
+
+    def vetted(self, declared: Declared, is_multi_track: bool) -> dict[int, Verdict]:
+        """Return the verdict on each of a filter's tracks, by its label, if they are to be listed or set apart."""
         verdicts = {}
-        for label in np.unique(declared.labels).tolist():
+        for label in np.unique(declared.labels).tolist() if is_multi_track or self.is_star_field else ():
             track = declared.of(label)
             snrs = self.measurer.snrs(track)
             context = (self.coordinates, self.is_near_source, self.movers, self.expected.psf_sigma)
-            verdicts[label] = Verdict(stacked_snr(snrs), vetting.doubt(track, snrs, *context))
+            verdicts[label] = Verdict(stacked_snr(snrs), vetting.doubt(track, snrs, *context, is_multi_track))
         return verdicts
 
     def set_apart(self, verdicts: dict[int, Verdict]) -> list[int]:

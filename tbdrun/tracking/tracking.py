@@ -174,26 +174,30 @@ class Tracking:
         return TrackTables(rows, summary, each, listed, set_apart, declared, true_cells)
 
     def _report(self, label: str, output: FilterOutput, threshold: float, sensor: Sensor) -> _Report:
-        """Stitch and vet the tracks of a built-in multi-track filter, and measure those of any filter."""
+        """Stitch, vet and measure a filter's tracks. Those of a user's filter are neither joined nor set apart."""
         spec = self.scenario.filters[label]
         found = output.labelled_states
-        may_edit = spec.is_multi_track and not spec.plugin
-        if may_edit and sensor.cells_are_position and not sensor.frame_geometry.wraps:
+        is_image = sensor.cells_are_position and not sensor.frame_geometry.wraps
+        if spec.is_multi_track and is_image and not spec.plugin:
             found = self._reporter.stitched(found, threshold, self.scenario.period, self._intervals)
         is_declared = (found.scores > threshold) & ~np.isnan(found.states[X])
         cells = sensor.frame_geometry.wrapped(sensor.to_cells(zero_filled(found.states[:, is_declared])))
         declared = Declared(found.frames[is_declared], found.labels[is_declared], cells)
-        verdicts = self._reporter.vetted(declared) if spec.is_multi_track else {}
-
         recorded = found._replace(states=self._as_recorded(found.states, sensor, found.frames))
         rows = track_rows(label, recorded, self.frame_numbers[0], threshold, spec.bayesian)
         rows = rows.assign(**self._reporter.measured(declared, is_declared, found.frames))
         if self.recording.times is not None:
             rows["time"] = self.recording.times[found.frames]
-        is_kept = ~np.isin(found.labels, self._reporter.set_apart(verdicts) if may_edit else [])
+
+        labels = found.labels.copy()
+        if not spec.is_multi_track:
+            labels[is_declared] = self._reporter.runs(declared)
+        verdicts = self._reporter.vetted(declared._replace(labels=labels[is_declared]), spec.is_multi_track)
+        is_kept = ~np.isin(labels, [] if spec.plugin else self._reporter.set_apart(verdicts))
         output = output.with_only(found.take(is_kept), found.frames[~is_kept])
         declared = declared.take(is_kept[is_declared])
-        return _Report(output, recorded.take(is_kept), declared, rows[is_kept], rows[~is_kept], verdicts)
+        set_apart = rows.assign(label=labels)[~is_kept]
+        return _Report(output, recorded.take(is_kept), declared, rows[is_kept], set_apart, verdicts)
 
     def _columns(self, followed: list[FilterOutput], thresholds: Array, sensor: Sensor) -> dict[str, Array]:
         """Return the columns of the strongest tracks, each as (filters, frames)."""

@@ -15,6 +15,7 @@ STILL_ON_DETECTOR = "still on the detector"  # as a blemish is, but also an obje
 _STILL_PSF_SIGMAS = 4.0  # the extent of a path that stays on one source
 _STILL_ON_DETECTOR = 0.25  # the extent of a path there, over that among the stars
 _ON_PATH_PSF_SIGMAS = 2.5
+_CONFIRMING_FRAMES = 3
 _MOST_WARNED = 5
 
 
@@ -25,8 +26,12 @@ def doubt(
     is_near_source: Array,
     movers: Sequence[Mover],
     psf_sigma: float,
+    keeps_label: bool,
 ) -> str | None:
-    """Return why a track is probably an artefact, or None. `snrs` (n,) are NaN where it lies beside masked cells."""
+    """Return why a track is probably an artefact, or None. `snrs` (n,) are NaN where it lies beside masked cells.
+
+    A filter that `keeps_label` across gaps would have shown it if a short track had gone on.
+    """
     extent = _extent(track.cells)
     is_still = extent < _STILL_PSF_SIGMAS * psf_sigma
     if not is_still and _extent(coordinates.as_recorded(track.cells, track.frames)) < _STILL_ON_DETECTOR * extent:
@@ -37,13 +42,16 @@ def doubt(
     mostly = 0.5 if is_still else 0.9
     if on_source.mean() > mostly:
         return "on a static source"
-    return "beside masked cells" if np.isnan(snrs).mean() > mostly else None
+    if np.isnan(snrs).mean() > mostly:
+        return "beside masked cells"
+    is_dropped = keeps_label and track.frames[-1] < coordinates.frames - 1
+    return "soon dropped" if is_dropped and track.frames.size < _CONFIRMING_FRAMES else None
 
 
 def describe_set_apart(doubts: Iterable[str]) -> str:
     """Return a note on the tracks that were taken out of the results, given the doubt about each."""
-    counts = " and ".join(f"{count:,} {reason}" for reason, count in Counter(doubts).most_common())
-    return f"Tracks that are probably left by stars are set apart, in set_apart.parquet: {counts}."
+    counts = ", ".join(f"{count:,} {reason}" for reason, count in Counter(doubts).most_common())
+    return f"Tracks that are probably artefacts are set apart, in set_apart.parquet: {counts}."
 
 
 def lost_movers(

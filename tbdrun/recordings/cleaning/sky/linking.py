@@ -78,7 +78,9 @@ class Linker:
         is_moving = (speeds > _MOTION_SIGMAS * paths.errors) & (speeds > min_speed / 2)
         in_view = self.pointing.is_in_view(paths.at(self.times), self.gate) & is_clear
         is_steady = paths.counts >= _LEAST_SEEN * in_view.sum(axis=1)
-        is_moving &= speeds * _span(np.where(paths.sightings >= 0, self.times, np.nan)) > _LEAST_TRAVEL
+        # What is seldom in view lies outside the stars that fixed the pointing.
+        least_travel = np.where(2 * in_view.sum(axis=1) < is_clear.sum(), self.gate, _LEAST_TRAVEL)
+        is_moving &= self._travel(paths) > least_travel
         # Others may be faint stars and noise in a chance line, or the few sightings of a fast mover.
         doubtful = paths.sightings[is_moving & ~is_steady]
         self.is_free[doubtful[doubtful >= 0]] = True
@@ -99,7 +101,7 @@ class Linker:
         in_view = np.maximum(self.pointing.is_in_view(paths.at(self.times), 0).sum(axis=1), paths.counts)
         # Two sightings define a path, and the others are its evidence.
         expected = tried * bdtrc(np.maximum(paths.counts - 3, -1), np.maximum(in_view - 2, 0), chance)
-        is_sure = (expected < _CHANCE_PATHS) & (np.abs(paths.velocities) * self.times[-1] > 2 * self.gate)
+        is_sure = (expected < _CHANCE_PATHS) & (self._travel(paths) > 2 * self.gate)
         return self._claim(paths.take(is_sure & (paths.counts >= np.maximum(_FEWEST_SIGHTINGS, in_view / 4))))
 
     def mean_sources(self, paths: Paths) -> Catalogue:
@@ -110,6 +112,12 @@ class Linker:
         snrs = np.sum(is_seen * self.sources.snrs[paths.sightings], axis=1) / paths.counts
         widths = self.sources.widths[paths.sightings.max(axis=1, initial=-1)]
         return Catalogue(positions, weights.sum(axis=1) ** -0.5, snrs, widths).take(np.argsort(-snrs))
+
+    def _travel(self, paths: Paths) -> Array:
+        """Return the distance from each path's first sighting to its last."""
+        is_seen = paths.sightings >= 0
+        span = self.times[::-1][is_seen[:, ::-1].argmax(axis=1)] - self.times[is_seen.argmax(axis=1)]
+        return np.asarray(np.abs(paths.velocities) * span)
 
     def _seeds(self, first: Array, second: Array, *later: Array) -> Array:
         """Return the starts and velocities (2, n) of the pairs of sources whose line meets another in a later frame."""
@@ -175,10 +183,6 @@ class Linker:
         """Return the free source within the gate of each of the positions (n, frames), or -1."""
         _, found = self._tree.query(_spaced(positions, frames), distance_upper_bound=self.gate)
         return np.asarray(np.append(self._free, -1)[found])
-
-
-def _span(times: Array) -> Array:
-    return np.asarray(np.nanmax(times, axis=1) - np.nanmin(times, axis=1))
 
 
 def _spaced(positions: Array, frames: Array) -> Array:

@@ -40,7 +40,8 @@ from tbdrun.recordings.cleaning.threads import thread_map
 from tbdrun.recordings.cleaning.windows import correlate, fill_nan, maximum_filter, set_nan
 
 _STAR_SIGMA = 3.0
-_PSF_TOLERANCE = 0.15  # a PSF that is wrong by less costs under 0.1 dB
+# The stars' PSF sigma over the scenario's, within which that is kept. A mover's trail and the wings favour a wider one.
+_PSF_RATIOS = (0.72, 1.15)
 _OVERCAST = 0.15  # the sensitivity below which a frame carries no evidence
 _BORDER = 2  # cells, in which stars are truncated, and a detector is often faulty
 _MODEL_ERROR = 0.05  # the fraction of a star's light that no kernel explains
@@ -107,7 +108,7 @@ def star_field(stack: Stack) -> StarField:
         return stack.field
     if stack.spec.psf == "stars":
         measured = measure_psf(stack.frames, stack.psf_sigma)
-        if measured and abs(measured / stack.psf_sigma - 1) > _PSF_TOLERANCE:
+        if measured and not _PSF_RATIOS[0] < measured / stack.psf_sigma < _PSF_RATIOS[1]:
             stack.psf_sigma = stack.measured_psf_sigma = max(round(measured, 2), MIN_PSF_SIGMA)
     survey = StarFieldSurvey(stack.frames, stack.times, stack.psf_sigma, stack.speeds[0], stack.notes)
     stack.field = survey.field(stack.pointing or survey.pointing(stack.stated_pointing))
