@@ -13,7 +13,7 @@ from tests.recordings.nights import Night
 GRID = {
     "Frames": (4, 8, 24, 100),
     "Cells a frame": (0.2, 1, 4, 15),
-    "Peak, σ": (5, 30, 300),
+    "Peak, sigma": (5, 30, 300),
     "Mount follows": ("stars", "mover"),
     "Sky": ("clear", "cloudy"),
 }

@@ -1,4 +1,4 @@
-"""Fills in docs/measurements/several-targets.md: python -m benchmarks.several [crossing] [one] [large] [--field FILE]
+"""Fills in docs/measurements/several-targets.md: python -m benchmarks.several [crossing] [one] [faint] [large] [--field FILE]
 
 `tune` prints the keys of `cfar_gnn` that give the least GOSPA on `crossing`, on a seed that no figure uses.
 """
@@ -92,6 +92,42 @@ def one():
     publish(PAGE, "one", table(["Scenario", "Trials", "marginal_pf, dB", "multi_bernoulli, dB", "Gap"], rows))
 
 
+def snr_for_half_held(name, scenario, snrs, overrides, others=0):
+    """Return the SNR at which each filter holds a target in half of its frames. `others` are targets that are sure."""
+    options = {"trials": 60, "noise_trials": 150, "pfa": choosing.PFA, "overwrite": True}
+    summary = tbdrun.sweep(scenario, snrs, overrides=overrides, out=OUT / name, **options).summary
+    held = summary.assign(held=(1 + others) * summary["pd_on_target"] - others)
+    return [np.interp(0.5, own["held"], own["snr_db"], np.nan, np.nan) for _, own in held.groupby("filter", sort=False)]
+
+
+def faint():
+    """Compare the two filters where a faint target is hardest for a filter of several."""
+    filters = {"marginal": {"type": "marginal_pf", "particles": 4000}, "multi": "multi_bernoulli"}
+    wide = {"filters": filters, "assume.snr_db": [-8, 22], "assume.snr_db_offset": None}
+    alone = snr_for_half_held("wide", "sonar", [-8, -6.5, -5], wide)
+
+    target = tbdrun.load_scenario("sonar").to_dict()["target"]
+    loud = target | {"start": {"x": 10, "vx": 0}, "snr_db_offset": 25}
+    pair = wide | {"filters": {"multi": "multi_bernoulli"}, "target": None, "targets": [target, loud]}
+    beside = snr_for_half_held("beside", "sonar", [-8, -6.5, -5], pair, others=1)
+
+    filters = {
+        "marginal": tbdrun.load_scenario("telescope").to_dict()["filters"]["marginal"],
+        "multi": "multi_bernoulli",
+    }
+    steady = {"target.motion.sigma": [0.01, 0.001], "target.start.vx": [-0.3, 0.3], "target.start.vy": [-0.3, 0.3]}
+    long = steady | {"filters": filters, "frames": 100, "target.present": [0, 99], "assume.snr_db": [-8, 16]}
+    slow = snr_for_half_held("long", "telescope", [-7, -5, -3], long)
+
+    cases = {
+        "A prior 30 dB wide": alone,
+        "Beside a target 25 dB louder": [alone[0], *beside],
+        "50 frames to show": slow,
+    }
+    rows = [[name, f"{one:.1f}", f"{several:.1f}", f"{several - one:+.1f}"] for name, (one, several) in cases.items()]
+    publish(PAGE, "faint", table(["Case", "marginal_pf, dB", "multi_bernoulli, dB", "Gap"], rows))
+
+
 def large():
     rows = []
     for side, targets, count in ((1000, 100, 4), (2000, 400, 1)):
@@ -168,7 +204,7 @@ if __name__ == "__main__":
     parser.add_argument("--field", type=Path, help="a real star field, into which targets are injected")
     given = parser.parse_args()
     with without_pictures():
-        for name in given.parts or ([] if given.field else ["crossing", "one", "large"]):
-            {"crossing": crossing, "one": one, "large": large, "tune": tune}[name]()
+        for name in given.parts or ([] if given.field else ["crossing", "one", "faint", "large"]):
+            {"crossing": crossing, "one": one, "faint": faint, "large": large, "tune": tune}[name]()
     if given.field:
         field(given.field)

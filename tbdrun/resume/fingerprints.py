@@ -20,6 +20,7 @@ from tbdrun.resume.source_files import DIGEST, code_of, digest
 from tbdrun.store.manifest import Fingerprint
 
 _NO_PART_OF_THE_WORLD = {"name", "trials", "gate", "gospa_cutoff", "snr_db", "assume", "filters", "python_path"}
+_REVISED_STEPS = {"stars", "align", "scale_cells", "spikes", "transients"}  # since format 2 was released
 _LONGEST_VALUE = 120
 _MOST_NAMED = 4
 
@@ -80,6 +81,9 @@ class Fingerprints:
                 fingerprint[f"{prefix}.max_speed"] = scenario.truth_of(target).max_speed
         if point.background:
             fingerprint["noise.path"] = DIGEST + point.background.digest
+            steps = scenario.recording.clean if scenario.recording else ()
+            if not self.of_format_1 and _REVISED_STEPS.intersection(steps):
+                fingerprint[_METHOD_KEY.format("the cleaning")] = digest(b"revision 2")
         return fingerprint
 
     def filter(self, point: Point, label: str) -> Fingerprint:

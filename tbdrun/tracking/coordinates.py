@@ -3,6 +3,7 @@
 import numpy as np
 
 from tbdrun.arrays import Array
+from tbdrun.recordings.cleaning.pipeline import Cleaned
 from tbdrun.recordings.cleaning.sky.pointing import Pointing
 from tbdrun.recordings.formats.reading import RecordingInfo
 
@@ -10,9 +11,10 @@ from tbdrun.recordings.formats.reading import RecordingInfo
 class Coordinates:
     """The crop and any registration that lie between cleaned and recorded frames. Cells are (axes, n)."""
 
-    def __init__(self, recording: RecordingInfo, axes: int, pointing: Pointing | None) -> None:
+    def __init__(self, recording: RecordingInfo, axes: int, cleaned: Cleaned) -> None:
         self.corner = np.array((0, *recording.origin[1:])[-axes:])[:, None]
-        self.pointing = pointing
+        self.pointing = cleaned.pointing
+        self._among_stars = cleaned.field.pointing if cleaned.field else None
         self.astrometry = recording.astrometry
         self.frames = recording.shape[0]
 
@@ -37,7 +39,10 @@ class Coordinates:
         if self.astrometry is None:
             return found
         sources = self.astrometry.sources[frames]
-        positions = as_complex(self.as_recorded(cells, sources))
+        positions = as_complex(self.as_recorded(cells, frames) - self.corner)
+        if self._among_stars:
+            positions = self._among_stars.on_detector(self._among_stars.on_sky(positions, frames), sources)
+        positions += as_complex(self.corner)
         for source in np.unique(sources):
             found[:, sources == source] = self.astrometry.celestial(positions[sources == source], source)
         return found

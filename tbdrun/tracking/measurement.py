@@ -41,6 +41,9 @@ class Measurer:
     def _in_frame(self, number: int, estimates: Array) -> tuple[Array, Array]:
         calibration, field = self.cleaned.calibration, self.cleaned.field
         cutouts = Cutouts(calibration.unlimited(self.frames[number], number), estimates, self.psf_sigma)
+        scales = self._scales(number, cutouts)
+        typical = np.median(scales, axis=(1, 2))
+        cutouts.values *= np.nan_to_num(scales / typical[:, None, None], nan=1)
         found = cutouts.measure(estimates)
         snrs = found.peaks * matched_gain(self.psf_sigma) / self.noise
         is_clear = (snrs > _CENTROID_SNR) & (np.abs(found.positions - estimates) < 2 * self.psf_sigma)
@@ -50,9 +53,13 @@ class Measurer:
         widths = np.where(math.isnan(of_stars), widths, of_stars)
         # This is the integral of a Gaussian of that width, given the amplitude that fits the PSF to it.
         fluxes = cutouts.forced(positions) * math.pi * (self.psf_sigma**2 + widths**2)
-        cells = as_cells(positions)
-        on_detector = self.coordinates.as_recorded(cells, np.full(positions.size, number)) - self.coordinates.corner
-        return cells, fluxes * calibration.scales(number, cells, on_detector)
+        return as_cells(positions), fluxes * typical
+
+    def _scales(self, number: int, cutouts: Cutouts) -> Array:
+        """Return the recording's units in one cleaned unit, for each cell of the cutouts."""
+        cells = np.reshape(np.broadcast_arrays(cutouts.rows[:, :, None], cutouts.columns[:, None]), (2, -1))
+        on_detector = self.coordinates.as_recorded(cells, np.full(cells.shape[1], number)) - self.coordinates.corner
+        return self.cleaned.calibration.scales(number, cells, on_detector).reshape(cutouts.values.shape)
 
     def snrs(self, track: Declared) -> Array:
         """Return the matched filter's SNR (n,) in each frame on a track's smoothed path, or NaN where it is masked.

@@ -33,9 +33,11 @@ class Reporter:
         self.is_near_source = dilate(cleaned.sources, 2)
         field = cleaned.field
         self.is_star_field = field is not None
-        self.movers = field.movers if field else []
-        if field and not cleaned.pointing:  # the cleaned frames are still the detector's
-            self.movers = [one._replace(path=field.pointing.on_detector(one.path)) for one in self.movers]
+        self.movers = []  # with their paths in the cleaned frames
+        if field:
+            paths = [field.pointing.on_detector(mover.path) for mover in field.movers]
+            paths = list(map(cleaned.pointing.on_sky, paths)) if cleaned.pointing else paths
+            self.movers = [mover._replace(path=path) for mover, path in zip(field.movers, paths, strict=True)]
 
     def stitched(self, tracks: LabelledStates, threshold: float, period: float, steps: Array | None) -> LabelledStates:
         """Return the tracks with one label for each object. `steps` are the frames' intervals, if they are uneven."""

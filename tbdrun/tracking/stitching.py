@@ -74,6 +74,9 @@ def _misfit(earlier: Piece, later: Piece, times: Array) -> float:
     """Return the RMS distance of the ends of two pieces from one straight line, or infinity if they cannot be one."""
     overlap = np.count_nonzero(earlier.frames >= later.frames[0])
     shorter, longer = sorted((earlier, later), key=lambda piece: piece.frames.size)
+    _, first, second = np.intersect1d(earlier.frames, later.frames, return_indices=True)
+    if 2 * first.size > shorter.frames.size:  # one is a duplicate, if they are never resolved
+        return float(np.median(np.abs(earlier.positions[first] - later.positions[second])) / _ON_PATH_PSF_SIGMAS)
     if overlap > _MOST_OVERLAP * shorter.frames.size or longer.frames.size < 3:
         return np.inf
     elapsed = times[later.frames[0]] - times[earlier.frames[-1]]

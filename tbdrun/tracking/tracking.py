@@ -119,7 +119,7 @@ class Tracking:
             self.scenario = load_scenario(self.scenario, {"sensor.blur": cleaned.psf_sigma})
             self.expected = ExpectedFrames.of(self.scenario)
         self._threshold_options = (noise_trials, pfa_method)
-        self._coordinates = Coordinates(recording, len(self.whole_sensor.shape), cleaned.pointing)
+        self._coordinates = Coordinates(recording, len(self.whole_sensor.shape), cleaned)
         self._reporter = Reporter(self.frames, cleaned, self.expected, self._coordinates, recording)
         missing = sum(int(np.count_nonzero(np.isnan(block))) for block in blocks(self.frames))
         self._is_told_level = any(self.scenario.belief(label).noise_level == "known" for label in scenario.filters)

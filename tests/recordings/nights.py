@@ -33,7 +33,9 @@ class Night:
     def on_detector(self, positions):
         """Return where positions on the sky (..., frames), from its centre, show in each frame."""
         centre = (self.size - 1) * (0.5 + 0.5j)
-        return centre + np.exp(1j * np.radians(self.degrees)) * (positions - self.is_followed * self.on_sky) + self.drift
+        return (
+            centre + np.exp(1j * np.radians(self.degrees)) * (positions - self.is_followed * self.on_sky) + self.drift
+        )
 
     @property
     def path(self):

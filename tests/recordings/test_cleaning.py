@@ -11,6 +11,7 @@ from tbdrun.recordings.cleaning.pipeline import STEPS, ExpectedFrames, clean
 from tbdrun.recordings.cleaning.robust import temporal_quantile
 from tbdrun.scenario.reader import load_scenario
 from tbdrun.scenario.recording import RecordingSpec, Step
+from tbdrun.tracking.coordinates import as_cells
 
 ROWS, COLUMNS = np.indices((64, 64))
 
@@ -105,7 +106,7 @@ def test_stars_vanish_under_pointing_jumps_and_changing_seeing():
             peak * spot(*position + offset, psf_sigma) for position, peak in zip(positions, peaks, strict=True)
         )
     result = cleaned(frames, "level,stars,static,align")
-    error = result.shifts - pointing
+    error = as_cells(result.pointing.shifts).T - pointing
     assert np.abs(error - error.mean(axis=0)).max() < 0.3
     assert np.nanmax(np.abs(result.frames)) < 6
     open_sky = np.min([np.hypot(ROWS - row, COLUMNS - column) for row, column in positions], axis=0) > 7
@@ -123,7 +124,7 @@ def test_the_telescope_steps_keep_a_bright_target(peak):
 def test_frames_without_stars_are_not_registered_on_the_target():
     frames = noise() + np.float32([20 * spot(30, 10 + number) for number in range(40)])
     result = cleaned(frames, "stars,align")
-    assert not result.shifts.any()
+    assert not result.pointing.shifts.any()
     assert result.frames[np.arange(40), 30, 10 + np.arange(40)].mean() == pytest.approx(20, abs=1)
 
 
@@ -139,7 +140,7 @@ def test_the_envelope_of_a_radio_pulse_has_no_ripples():
         (noise(), [], "power", "negative values"),
         (noise() * 1j, [], "real", "recording is complex"),
         (np.abs(noise()), "level", "envelope", "no meaning"),
-        (noise(3), "static", "real", "at least 5 frames"),
+        (noise(2), "static", "real", "at least 3 frames"),
         (np.ones((9, 8, 8), np.float32), "level,scale_frames", "real", "no usable cell is left"),
     ],
 )

@@ -10,10 +10,11 @@ from scipy import ndimage
 from tbdrun.recordings.cleaning import passes, threads, windows
 from tbdrun.recordings.cleaning.masks import long_components, seeded_components
 from tbdrun.recordings.cleaning.pipeline import ExpectedFrames, clean, make_stack, run_steps
-from tbdrun.recordings.cleaning.registration import BinnedCorrelator, Correlator, shifted
+from tbdrun.recordings.cleaning.registration import shifted
 from tbdrun.recordings.cleaning.robust import median, robust_sigma, temporal_quantiles
 from tbdrun.scenario.reader import load_scenario
 from tbdrun.scenario.recording import RecordingSpec
+from tbdrun.tracking.coordinates import as_cells
 
 SHAPE = (70, 93)
 
@@ -91,14 +92,6 @@ def test_connected_components_agree_with_scipy(all_large, level):
     assert_array_equal(seeded_components(mask, image > 2), ndimage.binary_propagation(mask & (image > 2), mask=mask))
 
 
-def test_the_binned_search_finds_the_offset_of_the_full_one():
-    reference = stars((0, 0))
-    image = stars((-9.3, 14.6))
-    found = BinnedCorrelator(reference).offset(image)
-    assert_allclose(found, Correlator(reference).offset(image), atol=1e-4)
-    assert_allclose(found, (-9.3, 14.6), atol=0.15)
-
-
 def test_a_subsample_covers_all_columns_and_is_not_used_where_few_cells_are_unmasked():
     image = noise(1024, 1024)
     assert robust_sigma(image) == pytest.approx(1, abs=0.012)  # four standard errors
@@ -118,8 +111,8 @@ def test_a_night_in_bands_and_threads_is_cleaned_as_a_small_one(request, monkeyp
 
     request.getfixturevalue("all_large")
     fast = clean(frames, spec, ExpectedFrames("real", psf_sigma=1.2))
-    assert_allclose(fast.shifts, offsets - np.median(offsets, axis=0), atol=0.3)
-    assert_allclose(fast.shifts, plain.shifts, atol=0.01)
+    assert_allclose(as_cells(fast.pointing.shifts).T, offsets - np.median(offsets, axis=0), atol=0.3)
+    assert_allclose(fast.pointing.shifts, plain.pointing.shifts, atol=0.01)
     assert np.mean(np.isnan(fast.frames) != np.isnan(plain.frames)) < 0.005
     assert np.nanmean(np.abs(fast.frames - plain.frames)) < 0.02
 

@@ -46,7 +46,8 @@ def test_a_bright_mover_does_not_rule_the_pointing_of_faint_stars(wander):
     frames = random.normal(size=(30, 64, 64))
     for number, (frame, offset) in enumerate(zip(frames, pointing, strict=True)):
         frame += 300 * spot(*offset + np.array([50 - number, 30])) + sum(6 * spot(*star + offset) for star in stars)
-    shifts = clean(np.float32(frames), RecordingSpec(clean="align"), ExpectedFrames("real", psf_sigma=1.2)).shifts
+    found = clean(np.float32(frames), RecordingSpec(clean="align"), ExpectedFrames("real", psf_sigma=1.2)).pointing
+    shifts = np.c_[found.shifts.imag, found.shifts.real]
     assert_allclose(shifts, pointing - np.median(pointing, axis=0), atol=0.5 if wander else 0)
 
 

@@ -5,7 +5,7 @@ the scenario's noise distribution describes. `STEPS` maps each step's name in a 
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -15,6 +15,7 @@ from tbdrun.arrays import Array, X, Y
 from tbdrun.errors import InputError
 from tbdrun.models.noise import build_noise
 from tbdrun.models.sensors import build_sensor
+from tbdrun.recordings.cleaning import drift
 from tbdrun.recordings.cleaning.calibration import Calibration
 from tbdrun.recordings.cleaning.distributions import median_power_ratio
 from tbdrun.recordings.cleaning.sky.field import StarField
@@ -28,6 +29,7 @@ from tbdrun.scenario.scenario import Scenario
 FrameKind = Literal["real", "complex", "envelope", "power"]
 StepObserver = Callable[[str, Array], None]  # called with a step's name and the frames after it
 
+_NEED_POINTING = ("stars", "align")
 _FEW_TRAINING_FRAMES = 20
 _OWN_WIDTH = 6  # PSF sigmas: a target that travels less covers a cell in half of the frames
 
@@ -122,7 +124,7 @@ class Cleaned:
     sources: Array  # (*cells): whether a cell holds a static source that was subtracted
     calibration: Calibration
     field: StarField | None = None
-    pointing: Pointing | None = None  # from `frames` to the recording, if they were registered
+    pointing: Pointing | None = None  # from `frames` to the recording, if they were registered, whole or in parts
     psf_sigma: float | None = None  # of the stars, where it has replaced the scenario's
 
 
@@ -203,14 +205,70 @@ def run_steps(stack: Stack, expected: ExpectedFrames, observer: StepObserver | N
     """
     if observer:
         observer("as recorded", stack.frames[stack.core or ...])
-    count = len(stack.frames[stack.training])
-    left_out = []
-    for name in stack.spec.clean:
+    names = stack.spec.clean
+    before = next((number for number, name in enumerate(names) if name in _NEED_POINTING), len(names))
+    _run(names[:before], stack, observer)
+    pointing = None
+    if names[before:]:
+        pointing = _run_on_star_field(names[before:], stack, observer)
+    else:
+        _note_few_frames(stack)
+
+    frames = stack.frames
+    if stack.is_scaled:
+        frames *= expected.noise_rms
+        stack.calibration.frame_scales = stack.calibration.frame_scales / expected.noise_rms
+    if expected.kind == "real" and np.iscomplexobj(frames):
+        raise InputError("recording.clean: `analytic` makes complex frames. Set noise.type to rayleigh.")
+    if expected.kind in ("envelope", "power"):
+        frames = np.abs(frames, out=None if np.iscomplexobj(frames) else frames)
+    if expected.kind == "power":
+        frames *= frames
+    notes = (*stack.notes, *(text.format(count) for text, count in stack.counts.items()))
+    return Cleaned(
+        frames,
+        stack.is_scaled,
+        notes,
+        stack.source_mask(),
+        stack.calibration,
+        stack.field,
+        pointing if stack.is_registered else None,
+        stack.measured_psf_sigma,
+    )
+
+
+def _run_on_star_field(names: Sequence[Step], stack: Stack, observer: StepObserver | None) -> Pointing:
+    """Run the steps, in parts if the stars drift far. Return the pointing of the registered frames."""
+    _check(names[0], stack)
+    pointing = difference_imaging.star_field(stack).pointing
+    parts = drift.parts_of(pointing)
+    if len(parts) > 1 and stack.spec.learn_frames is None:
+        stacks = [drift.part_of(stack, part) for part in parts]
+        for number, part in enumerate(stacks):
+            _run(names, part, None if number else observer)
+        stack.notes.append(
+            f"Warning: the stars drift across the frame, so it is cleaned in {len(parts)} parts. A track must be "
+            "found anew in each, and a faint object may get a label in each or be lost."
+        )
+        _note_few_frames(stacks[0])
+        return drift.rejoin(stack, stacks)
+    if len(parts) > 1:
+        stack.notes.append(
+            "Warning: the stars drift across the frame, and only the sky of the median pointing is searched. "
+            "Leave out recording.learn_frames."
+        )
+    _run(names, stack, observer)
+    _note_few_frames(stack)
+    return pointing
+
+
+def _run(names: Sequence[Step], stack: Stack, observer: StepObserver | None) -> None:
+    for name in names:
         if name == "static" and stack.is_envelope:
             stack.notes.append("`static` is left out: a scene cannot be subtracted from frames with no phase.")
             continue
-        if STEPS[name].is_refinement and count < STEPS[name].fewest_frames and stack.is_scaled:
-            left_out.append(f"`{name}`")
+        if STEPS[name].is_refinement and stack.training_count < STEPS[name].fewest_frames and stack.is_scaled:
+            stack.left_out = (*stack.left_out, name)
             continue
         _check(name, stack)
         STEPS[name].run(stack)
@@ -223,37 +281,18 @@ def run_steps(stack: Stack, expected: ExpectedFrames, observer: StepObserver | N
         if observer:
             observer(name, stack.frames[stack.core or ...])
 
-    if left_out:
-        stack.notes.append(f"With only {count} frames to learn from, the cleaning leaves out {', '.join(left_out)}.")
+
+def _note_few_frames(stack: Stack) -> None:
+    count = stack.training_count
+    if stack.left_out:
+        left_out = ", ".join(f"`{name}`" for name in stack.left_out)
+        stack.notes.append(f"With only {count} frames to learn from, the cleaning leaves out {left_out}.")
     if count < _FEW_TRAINING_FRAMES and any(STEPS[name].is_trained for name in stack.spec.clean):
         slow = _OWN_WIDTH * stack.psf_sigma / (count - 1)
         stack.notes.append(
             f"Warning: the scene is learnt from {count} frames, so a {'faint ' * bool(stack.field)}target that is "
             f"slower than {slow:.2g} cells a frame may be removed with it."
         )
-
-    frames = stack.frames
-    if stack.is_scaled:
-        frames *= expected.noise_rms
-        stack.calibration.frame_scales = stack.calibration.frame_scales / expected.noise_rms
-    if expected.kind == "real" and np.iscomplexobj(frames):
-        raise InputError("recording.clean: `analytic` makes complex frames. Set noise.type to rayleigh.")
-    if expected.kind in ("envelope", "power"):
-        frames = np.abs(frames, out=None if np.iscomplexobj(frames) else frames)
-    if expected.kind == "power":
-        frames *= frames
-    pointing = stack.field.pointing if stack.field and stack.is_registered else None
-    notes = (*stack.notes, *(text.format(count) for text, count in stack.counts.items()))
-    return Cleaned(
-        frames,
-        stack.is_scaled,
-        notes,
-        stack.source_mask(),
-        stack.calibration,
-        stack.field,
-        pointing,
-        stack.measured_psf_sigma,
-    )
 
 
 def no_cells_error(name: Step) -> InputError:
@@ -287,7 +326,7 @@ def _check(name: Step, stack: Stack) -> None:
         raise InputError(f"recording.clean: `{name}` has no meaning for frames that are {described}. Use {usable}.")
     if step.needs_images and stack.frames.ndim != 3:
         raise InputError(f"recording.clean: `{name}` needs frames with just rows and columns. Leave it out.")
-    if step.is_trained and (count := len(stack.frames[stack.training])) < step.fewest_frames:
+    if step.is_trained and (count := stack.training_count) < step.fewest_frames:
         raise InputError(
             f"recording.clean: `{name}` learns from at least {step.fewest_frames} frames, and has {count}. "
             "Give more frames, or leave that step out."

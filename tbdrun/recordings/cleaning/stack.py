@@ -43,6 +43,7 @@ class Stack:
     is_registered: bool = False  # the frames' cells are those of the sky
     calibration: Calibration = default(default_factory=Calibration)
     intervals: Array | None = None  # (frames,): the time before each frame, in median steps; None if even
+    left_out: tuple[str, ...] = ()  # the steps for which there are too few frames
     notes: list[str] = default(default_factory=list)
     counts: Counter[str] = default(default_factory=Counter)  # numbers of frames, by the format string of a note
     core: slice | None = None  # in a chunk, the frames that are neither overlap nor loaded only for training
@@ -50,6 +51,10 @@ class Stack:
     @property
     def is_signed(self) -> bool:
         return not self.is_envelope and not np.iscomplexobj(self.frames)
+
+    @property
+    def training_count(self) -> int:
+        return len(self.frames[self.training])
 
     @property
     def times(self) -> Array:

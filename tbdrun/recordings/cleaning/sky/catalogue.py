@@ -15,7 +15,11 @@ from tbdrun.recordings.cleaning.windows import correlate, fill_nan, gaussian_fil
 
 _SECOND_DIFFERENCE = np.array([-1.0, 2, -1])
 _FIRST_DIFFERENCE = np.array([-0.5, 0, 0.5])
-_DETECTION_SIGMA = 3.3  # of the curvature, which noise passes far less often than a Gaussian variable would
+_CURVATURE_SIGMA = (
+    1.5  # the smaller of two curvatures, which noise passes far less often than a Gaussian variable would
+)
+_DETECTION_SNR = 4.5
+_SHAPE_SNR = 6.6  # above it, a width is worth testing
 _MOST_SOURCES = 20_000
 _SHARPEST = 0.6  # as a fraction of the PSF's sigma; cosmic rays and hot pixels are sharper
 _LEAST_ERROR = 0.03  # cells
@@ -53,7 +57,7 @@ def find_sources(frame: Array, psf_sigma: float) -> Catalogue:
     image = fill_nan(image, np.nan_to_num(median(frame)))
     # The medians take out hot pixels and bad columns.
     curvature = min_curvature(_median_of_three(_median_of_three(image).T).T, 1.3 * psf_sigma)
-    is_peak = (curvature > _DETECTION_SIGMA) & (curvature == maximum_filter(curvature, round(1 + psf_sigma)))
+    is_peak = (curvature > _CURVATURE_SIGMA) & (curvature == maximum_filter(curvature, round(1 + psf_sigma)))
     cells = np.flatnonzero(is_peak)
     rows, columns = np.divmod(cells[np.argsort(-curvature.take(cells))[:_MOST_SOURCES]], frame.shape[1])
     peaks = columns + 1j * rows
@@ -65,8 +69,8 @@ def find_sources(frame: Array, psf_sigma: float) -> Catalogue:
     systematic = np.where(np.isnan(widths), _SATURATED_ERROR, _LEAST_ERROR + _SHAPE_ERROR * excess)
     errors = np.hypot(math.sqrt(2) * psf_sigma / np.maximum(snrs, 1), systematic)
     to_edge = np.minimum(np.minimum(rows, len(frame) - 1 - rows), np.minimum(columns, frame.shape[1] - 1 - columns))
-    is_kept = (snrs > _DETECTION_SIGMA) & (np.abs(found.positions - peaks) < 1 + psf_sigma) & (to_edge > 2 * psf_sigma)
-    is_kept &= ~((widths < _SHARPEST * psf_sigma) & (snrs > 2 * _DETECTION_SIGMA))
+    is_kept = (snrs > _DETECTION_SNR) & (np.abs(found.positions - peaks) < 1 + psf_sigma) & (to_edge > 2 * psf_sigma)
+    is_kept &= ~((widths < _SHARPEST * psf_sigma) & (snrs > _SHAPE_SNR))
     kept = np.flatnonzero(is_kept)
     return Catalogue(found.positions, errors, snrs, widths).take(kept[np.argsort(-snrs[kept], kind="stable")])
 

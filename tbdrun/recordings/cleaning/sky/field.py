@@ -79,7 +79,8 @@ class StarFieldSurvey:
         linker = self._linker(pointing)
         stars, slow = linker.stars_and_slow_movers(self.min_speed)
         movers = []
-        for paths in (slow, linker.fast_movers()):
+        fast = linker.fast_movers()
+        for paths in (linker.unblended(slow, fast), fast):
             for path, velocity, sightings in zip(paths.at(self.times), paths.velocities, paths.sightings, strict=True):
                 peak = linker.sources.snrs[sightings[sightings >= 0]].max() / matched_gain(self.psf_sigma)
                 radius = 1 + _WING_FACTOR * self.psf_sigma * math.sqrt(2 * math.log(max(2 * peak, 2)))
@@ -111,10 +112,4 @@ class StarFieldSurvey:
             degrees = np.abs(np.angle(pointing.factors, deg=True)).max()
             zoom = np.abs(np.abs(pointing.factors) - 1).max()
             self.notes.append(f"The field turns by up to {degrees:.3g} degrees, and its scale changes by {zoom:.2%}.")
-        is_kept = pointing.is_in_view(np.array(pointing.centre), 0)
-        if not is_kept.all():
-            self.notes.append(
-                f"Warning: in {np.sum(~is_kept)} frames the stars have drifted by over half the frame. Only the sky of "
-                "the median pointing is searched, so take the recording in parts with --frames."
-            )
         return pointing

@@ -18,6 +18,7 @@ from tbdrun.recordings.cleaning.sky.pointing import Pointing
 
 _FRAME_SPACING = 1e6  # cells; one k-d tree holds all the frames, this far apart
 _GATE_PSF_SIGMAS = 1.5
+_BLEND_GATES = 4
 _ANCHOR_FRAMES = 6
 _FEWEST_SIGHTINGS = 3
 _MOTION_SIGMAS = 5.0
@@ -89,6 +90,10 @@ class Linker:
     def fast_movers(self) -> Paths:
         """Return the paths, at any speed, through more of the remaining bright sources than chance would align."""
         self.is_free &= self.sources.snrs > _SEED_SNR
+        # At the ends of a drift, stars show too seldom to have been linked, and would drown a mover's evidence.
+        free = np.flatnonzero(self.is_free)
+        views = self.pointing.is_in_view(self.sources.positions[free, None], 2 * self.gate).sum(axis=1)
+        self.is_free[free[views < _FEWEST_SIGHTINGS]] = False
         self._index_free_sources()
         by_frame = np.split(self._free, np.searchsorted(self.frames[self._free], np.arange(1, self.times.size)))
         by_frame = [some for some in by_frame if some.size]
@@ -103,6 +108,13 @@ class Linker:
         expected = tried * bdtrc(np.maximum(paths.counts - 3, -1), np.maximum(in_view - 2, 0), chance)
         is_sure = (expected < _CHANCE_PATHS) & (self._travel(paths) > 2 * self.gate)
         return self._claim(paths.take(is_sure & (paths.counts >= np.maximum(_FEWEST_SIGHTINGS, in_view / 4))))
+
+    def unblended(self, slow: Paths, fast: Paths) -> Paths:
+        """Return the slow movers but for those that only seem to move because a fast one passes over them."""
+        distances = np.abs(slow.at(self.times)[:, None] - fast.at(self.times)).min(axis=1, initial=np.inf)
+        apart = self._fitted(slow, np.where(distances < _BLEND_GATES * self.gate, -1, slow.sightings))
+        is_moving = (np.abs(apart.velocities) > _MOTION_SIGMAS * apart.errors) & (self._travel(apart) > _LEAST_TRAVEL)
+        return slow.take(is_moving)
 
     def mean_sources(self, paths: Paths) -> Catalogue:
         """Return each path's mean position and SNR, and the width of any one sighting, brightest first."""
@@ -136,17 +148,17 @@ class Linker:
         paths = Paths(starts, velocities, np.zeros(starts.size), np.zeros((starts.size, self.times.size), int))
         changed = np.arange(starts.size)
         for _ in range(6):
-            fitted = self._fitted(paths.take(changed))
-            steps = np.abs(fitted.at(self.times[[0, -1]]) - paths.take(changed).at(self.times[[0, -1]])).max(axis=1)
+            some = paths.take(changed)
+            fitted = self._fitted(some, self._nearest(some.at(self.times), np.arange(self.times.size)))
+            steps = np.abs(fitted.at(self.times[[0, -1]]) - some.at(self.times[[0, -1]])).max(axis=1)
             for old, new in zip(paths, fitted, strict=True):
                 old[changed] = new
             changed = changed[steps > self.gate / 4]
         return paths
 
-    def _fitted(self, paths: Paths) -> Paths:
-        """Return the lines of weighted least squares through the sources that lie within the gate of each path."""
+    def _fitted(self, paths: Paths, sightings: Array) -> Paths:
+        """Return the lines of weighted least squares through these sources (n, frames), which lie near the paths."""
         predicted = paths.at(self.times)
-        sightings = self._nearest(predicted, np.arange(self.times.size))
         is_seen = sightings >= 0
         offsets = np.where(is_seen, self.sources.positions[sightings] - predicted, 0)
         precisions = weights = is_seen / self.sources.errors[sightings] ** 2
