@@ -1,4 +1,4 @@
-"""Fills in docs/measurements/several-targets.md: python -m benchmarks.several [crossing] [one] [faint] [large] [--field FILE]
+"""Fills in docs/measurements/several-targets.md: python -m benchmarks.several [PART ...] [--field FILE]
 
 `tune` prints the keys of `cfar_gnn` that give the least GOSPA on `crossing`, on a seed that no figure uses.
 """

@@ -58,3 +58,5 @@ filters:
     per_cells: 10000
     model_error: 0.3         # the seeing changes
     threshold: {p_exist: 0.999}
+  stack:                     # shift-and-stack: the deepest, for straight paths; it looks ahead
+    type: stack

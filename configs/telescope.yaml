@@ -71,3 +71,5 @@ filters:
     delete_after: 6
     gate_probability: 0.99999
     threshold: {score: 7.36}
+  stack:                     # shift-and-stack: the deepest, for straight paths; it looks ahead
+    type: stack

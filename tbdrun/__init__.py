@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from tbdrun.api.recordings import fit, track
     from tbdrun.api.studies import roc, simulate, sweep
     from tbdrun.api.tuning import tune
-    from tbdrun.filters import Estimate, Filter, MultiFilter, Track
+    from tbdrun.filters import BatchFilter, Estimate, Filter, MultiFilter, Track
     from tbdrun.models.likelihood import Likelihood
     from tbdrun.models.motion import Motion
     from tbdrun.models.noise import Noise
@@ -36,7 +36,7 @@ _HOMES = {
     "scenario.reader": ("load_scenario",),
     "scenario.scenario": ("Scenario",),
     "parameters.base": ("Parameters",),
-    "filters": ("Filter", "Estimate", "MultiFilter", "Track"),
+    "filters": ("Filter", "Estimate", "MultiFilter", "BatchFilter", "Track"),
     "models.sensors": ("Sensor",),
     "models.motion": ("Motion",),
     "models.noise": ("Noise",),
@@ -44,6 +44,7 @@ _HOMES = {
 }
 
 __all__ = [
+    "BatchFilter",
     "Estimate", "Filter", "InputError", "Likelihood", "Motion", "MultiFilter", "Noise", "Parameters", "Results",
     "RunError", "Scenario", "Sensor", "Track", "Tracker", "__version__", "compare", "fit", "generate", "load_results",
     "load_scenario", "replay", "roc", "simulate", "sweep", "track", "tune", "write_report",

@@ -73,6 +73,8 @@ class Tracker:
         self._label, spec = next(iter(self._scenario.filters.items()))
         if self._scenario.sensor.cells is None:
             raise InputError("sensor.cells: is required; give the frame size in `overrides`.")
+        if spec.batch_frames(self._scenario.frames):
+            raise InputError(f"{self._label}: a batch filter cannot answer a frame at a time. Use tbdrun.track.")
         if self._label in aims_of(self._scenario):
             raise InputError(
                 f"{self._label}: a live filter needs its threshold as a score; take it from a study's summary."

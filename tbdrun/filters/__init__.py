@@ -3,20 +3,28 @@
 from collections.abc import Mapping
 from typing import Protocol
 
+import numpy as np
+
+from tbdrun.arrays import Array
 from tbdrun.filters.base import Estimate, Filter, FilterSpec
+from tbdrun.filters.shared.batch import BatchFilter
 from tbdrun.filters.shared.several import MultiFilter, Track
 from tbdrun.models.belief import Belief
 from tbdrun.models.model import Model
 
 __all__ = [
+    "BatchFilter",
     "Estimate",
     "Filter",
     "MultiFilter",
     "Track",
     "build_filter",
+    "fixed_threshold",
     "warning_of_unused_keys",
     "why_times_must_be_even",
 ]
+
+DEFAULT_FALSE_TRACKS = 0.1  # in a batch of ideal noise, for a batch filter that can say its own threshold
 
 
 class FilterSource(Protocol):
@@ -24,6 +32,9 @@ class FilterSource(Protocol):
 
     @property
     def filters(self) -> Mapping[str, FilterSpec]: ...
+
+    @property
+    def frames(self) -> int: ...
 
     def belief(self, label: str) -> Belief: ...
 
@@ -33,6 +44,29 @@ def build_filter(scenario: FilterSource, label: str) -> Filter:
     spec = scenario.filters[label]
     built: Filter = spec.part_class(spec, Model(scenario.belief(label)))
     return built
+
+
+def fixed_threshold(scenario: FilterSource, label: str, times: Array | None = None) -> float:
+    """Return a filter's threshold as a score, unless noise-only trials set it. `times` are those of a batch."""
+    spec = scenario.filters[label]
+    found = None if spec.threshold else threshold_for(scenario, label, DEFAULT_FALSE_TRACKS, times)
+    return spec.fixed_threshold if found is None else found
+
+
+def threshold_for(scenario: FilterSource, label: str, false_tracks: float, times: Array | None = None) -> float | None:
+    """Return the score that so many false tracks pass in a batch of ideal noise, if the filter has a formula for it."""
+    spec = scenario.filters[label]
+    if not issubclass(spec.part_class, BatchFilter):
+        return None
+    belief = scenario.belief(label)
+    found: float | None = spec.part_class.threshold_for(spec, belief, batch_times(scenario, label, times), false_tracks)
+    return found
+
+
+def batch_times(scenario: FilterSource, label: str, times: Array | None = None) -> Array:
+    """Return the times of a batch filter's first batch, from those of all frames if they are uneven."""
+    every = scenario.belief(label).period * np.arange(scenario.frames) if times is None else times
+    return np.asarray(every[: scenario.filters[label].batch_frames(every.size)])
 
 
 def warning_of_unused_keys(scenario: FilterSource, label: str) -> str | None:

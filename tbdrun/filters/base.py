@@ -86,6 +86,10 @@ class FilterSpec(ComponentSpec):
         """Whether the filter also gives a smoothed path."""
         return False
 
+    def batch_frames(self, frames: int) -> int | None:
+        """Return how many frames the filter takes at once in a trial of this length, or None if it is causal."""
+        return None
+
     @property
     def fixed_threshold(self) -> float:
         """The threshold in units of score, unless noise-only trials set it."""

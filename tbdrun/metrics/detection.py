@@ -43,6 +43,7 @@ class ExtraColumns(NamedTuple):
     smoothed: bool = False
     has_sets: bool = False  # `SET_COLUMNS`, which then count each target and track
     has_range: bool = False  # the truth is one target, whose x and y are from a sensor that measures range
+    decided: Array | None = None  # (filters, frames): the last frame that each decision saw, where some look ahead
 
 
 class PointMetrics:
@@ -157,7 +158,7 @@ class PointMetrics:
             quantities = {name: pair for name, pair in quantities.items() if name not in _BY_TARGET}
         if self.extra.has_range:
             quantities["true_range"] = (true_ranges(block), present)
-            self.declared_ranges.add(block, block["held"] > 0 if self.extra.has_sets else on_target)
+            self.declared_ranges.add(block, self._when_decided(block["held"]) > 0 if self.extra.has_sets else on_target)
         if self.extra.smoothed:
             quantities["rmse_smoothed"] = (self._squared_error(block, "x", "y", "smoothed_"), hits)
         for name, (values, counted) in quantities.items():
@@ -167,8 +168,9 @@ class PointMetrics:
             if name not in _NOT_BY_FRAME:
                 self.by_frame[name].add_one_each(values, counted)
         if self.extra.has_sets:
-            self._add_by_target(block)
-            acquired, born = block["acquired"], block["born"].sum(axis=2)
+            waits = 0 if self.extra.decided is None else self.extra.decided - np.arange(present.shape[2])
+            self._add_by_target({**block, "delay": block["delay"] + waits * block["acquired"]})
+            acquired, born = self._when_decided(block["acquired"]), block["born"].sum(axis=2)
         else:
             acquired, born = first_in_life(on_target, truth), beginnings(truth).sum(axis=2)
             self.overall["p_acquired"].add(acquired.sum(axis=2), born)
@@ -182,6 +184,16 @@ class PointMetrics:
             median.count(errors[:, index])
         self.trials += len(present)
         self.frames: int = present.shape[2]
+
+    def _when_decided(self, counts: Array) -> Array:
+        """Return counts (trials, filters, frames) with each moved to the frame in which it was decided."""
+        if self.extra.decided is None:
+            return counts
+        moved = np.zeros(counts.shape)
+        for index, decided in enumerate(self.extra.decided):
+            ends, starts = np.unique(decided, return_index=True)
+            moved[:, index, ends] = np.add.reduceat(counts[:, index], starts, axis=1)
+        return moved
 
     def _add_by_target(self, block: Block) -> None:
         for name, (total, count) in _BY_TARGET.items():

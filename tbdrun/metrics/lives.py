@@ -45,3 +45,9 @@ def holds(declared: Array, present: Array) -> dict[str, Array]:
     is_cut = np.ones(present.shape, bool)
     is_cut[..., :-1] = present[..., 1:]
     return {"departed": departed, "hold": is_hold, "hold_censored": is_hold & is_cut}
+
+
+def decided_frames(frames: int, batch: int | None) -> Array:
+    """Return the last frame that the decision on each frame saw: its own, or the last of its batch."""
+    length = batch or 1
+    return np.minimum((np.arange(frames) // length + 1) * length, frames) - 1

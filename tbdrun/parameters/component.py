@@ -228,7 +228,8 @@ def _part_in(module_name: str, role: str) -> type[Part]:
 def _section_class(part: Any, base: type[ComponentSpec], name: str | None) -> type[ComponentSpec]:
     """Return the section class of a part. `name` is the type of a built-in part, and None for a user's."""
     own = getattr(part, "Parameters", None)
-    bases: Any = (own, base) if own and own is not base else base
+    shared = getattr(part, "_section", base)  # a kind of part may have further keys
+    bases: Any = (own, shared) if own and not issubclass(shared, own) else shared
     fields: dict[str, Any] = {"type": (cast(Any, Literal)[name], ...)} if name else {}
     summary = inspect.cleandoc(part.__doc__ or "").partition("\n\n")[0]
     spec = cast(Any, create_model(part.__name__, __base__=bases, __doc__=summary, **fields))

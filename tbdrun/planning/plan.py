@@ -145,7 +145,12 @@ class Plan:
     def calibration_trials(self, point: Point, label: str) -> int:
         """Return how many noise-only trials set a filter's directly counted threshold."""
         effort = point.efforts.get(label) if point.efforts else None
-        return self.noise_trials_at(point) * (effort.calibration if effort else 1)
+        trials = self.noise_trials_at(point)
+        frames = point.scenario.frames
+        batch = point.scenario.filters[label].batch_frames(frames)
+        if batch and self.noise_trials is None and label in point.rates:  # its alarms last a whole batch
+            trials = max(trials, trials_for(point.rates[label], math.ceil(frames / batch), 2 * FEWEST_ALARMS))
+        return trials * (effort.calibration if effort else 1)
 
     @property
     def varied_keys(self) -> list[str]:

@@ -107,7 +107,7 @@ def candidate_components(scenario: Scenario, label: str, pfa: float) -> dict[Com
     # Such a filter covers every position, and is far slower when it is run a frame at a time.
     is_scan = issubclass(scenario.filters[label].part_class, ScanFilter)
     for family in _families_for(probe.noise):
-        if family.radius and (is_scan or scenario.frames == 1):
+        if family.radius and (is_scan or scenario.frames == 1 or scenario.filters[label].batch_frames(scenario.frames)):
             continue
         table = tables.get((family.pattern, family.sign))
         if table and not _duplicates_target_shift(family, model):

@@ -52,17 +52,24 @@ def estimate_threshold(
             TrialRequest(Stage("check", (density,)), count),
             TrialRequest(Stage("plain", (ImportanceDensity((), ()),)), _DIRECT_TRIALS),
         ]
-        assessment = ThresholdAssessment(pfa, is_steady, counts_tracks, *(yield requests))
+        assessment = ThresholdAssessment(
+            pfa, is_steady, counts_tracks, steady_window(scenario, label), *(yield requests)
+        )
         next_count = assessment.next_sample_size(count, most)
         if next_count is None or (is_steady and assessment.is_rising()):
             return assessment.result(pilot_trials + sum(request.trials for request in requests))
         count = next_count
 
 
+def steady_window(scenario: Scenario, label: str) -> slice:
+    """Return the frames of a trial that stand for the steady state. Those of a batch filter all do."""
+    return slice(0 if scenario.filters[label].batch_frames(scenario.frames) else scenario.frames // 2, None)
+
+
 class ThresholdAssessment:
     """The threshold, the estimate of its pfa and the diagnostics, from the trials so far of the last three stages."""
 
-    def __init__(self, pfa: float, is_steady: bool, counts_tracks: bool, *stages: WeightedScores) -> None:
+    def __init__(self, pfa: float, is_steady: bool, counts_tracks: bool, late: slice, *stages: WeightedScores) -> None:
         """`stages` are those that set the threshold, that check it, and of direct Monte Carlo."""
         setting, checking, direct = stages
         self.pfa = pfa
@@ -70,7 +77,7 @@ class ThresholdAssessment:
         self.checking = PfaCurve(checking)
         self.pooled = PfaCurve(WeightedScores.join([setting, checking]))
         self.direct = PfaCurve(direct)
-        self.late = slice(setting.scores.shape[1] // 2, None)
+        self.late = late
         aimed = (self.late if is_steady else _WHOLE, counts_tracks)
         self.aimed_setting = self.setting.over(*aimed)
         self.aimed_pooled = self.pooled.over(*aimed)

@@ -10,6 +10,7 @@ import numpy as np
 
 from tbdrun.arrays import SCORE, Array
 from tbdrun.errors import RunError
+from tbdrun.metrics.lives import decided_frames
 from tbdrun.models.model import Model
 from tbdrun.numerics.random import Random
 from tbdrun.rare.components import ChangeOfMeasure, Component, ImportanceDensity
@@ -117,17 +118,20 @@ class ImportanceSampler:
         which = f"importance-sampled trial {trial} (stage {stage.name}, seed {self.scenario.seed})"
         with blame(f"Simulating {which}"):
             drawn = self.draw(density, *key)
+        # A frame's weight is that of all the frames that its decision saw. A batch that was cut short has none.
+        decided = decided_frames(self.scenario.frames, self.stepper.batch)
+        decided = decided[decided < len(drawn.frames)]
         with blame(f"Filter '{self.label}' in {which}"):
             self.stepper.start(Random(*key, "filter"))
             if any(component.state_dependent for component in density.components):
                 scores, predictions = self._run_state_dependent(drawn, Random(*key, _PROPOSAL_STREAM))
             else:
-                scores, predictions = self._estimates(drawn.frames)[SCORE], None
+                scores, predictions = self._estimates(drawn.frames[: decided.size])[SCORE], None
         with blame(f"Simulating {which}"):
             known = {} if self._known_ratios is None else self._known_ratios
             if trial not in known:
                 known[trial] = self.component_ratios(density.components, drawn.frames, predictions)
-            ratios = known[trial]
+            ratios = known[trial][decided]
         # The balance heuristic: the ratio is that of the whole mixture, whichever component was drawn.
         log_ratios = np.log(density.defensive_probability + (ratios * density.probabilities).sum(axis=1))
         component_log_ratios = np.log(ratios if stage.keeps_component_ratios else ratios[:, :0])

@@ -19,6 +19,7 @@ from tbdrun.report.tables import (
     figure,
     has_sets,
     hold_text,
+    looking_ahead,
     plain_value,
     table_of,
     with_interval,
@@ -66,8 +67,14 @@ def answer(results: Results, whole: pd.DataFrame) -> Answer:
     specs = results._manifest.scenario.get("filters", {}).values()
     are_scores = bool(specs) and all("score" in spec.get("threshold", {}) for spec in specs)
     remarks = [_PERHAPS_ALIKE if are_scores else _NOT_ALIKE] * is_unfair(results.summary)
+    remarks += looking_ahead(results.summary)
     if (tuning := results._manifest.tuning) and tuning.is_latest:
-        remarks = [*[_BY_TARGET] * has_sets(whole), *tuning_remarks(results), *_on_the_limit(results)[-1:]]
+        remarks = [
+            *looking_ahead(results.summary),
+            *[_BY_TARGET] * has_sets(whole),
+            *tuning_remarks(results),
+            *_on_the_limit(results)[-1:],
+        ]
         return Answer(tuning_table(tuning), remarks, is_by_point=True)
     if not len(results.sensitivity):
         snrs = results.summary["snr_db"].unique()

@@ -10,9 +10,9 @@ from matplotlib.colors import FuncNorm
 from matplotlib.ticker import FuncFormatter
 
 from tbdrun.arrays import Array
+from tbdrun.numerics.threads import all_cores, thread_map
 from tbdrun.recordings.cleaning.robust import masked_matched_filter
 from tbdrun.recordings.cleaning.spool import blocks
-from tbdrun.recordings.cleaning.threads import all_cores, thread_map
 from tbdrun.recordings.cleaning.windows import set_nan
 from tbdrun.recordings.noise.fitting import RankedFits
 from tbdrun.report.style import COLOURS, LABEL_LOOK, log_axis, picture, shorten

@@ -68,6 +68,26 @@ def has_sets(summary: pd.DataFrame) -> bool:
     return "several" in summary and bool(summary["several"].any())
 
 
+def looking_ahead(summary: pd.DataFrame) -> list[str]:
+    """Return a remark on each batch filter, with its delay at the highest SNR and that of the causal filters."""
+    if "batch" not in summary:
+        return []
+    rows = summary.sort_values("snr_db", kind="stable") if "snr_db" in summary else summary
+    rows = rows.drop_duplicates("filter", keep="last")
+    delays = rows["delay_frames"] if "delay_frames" in rows else pd.Series(math.nan, rows.index)
+    causal = delays[rows["batch"].isna()].dropna()
+    remarks = []
+    for index, row in rows[rows["batch"].notna()].iterrows():
+        remark = f"{row['filter']} looks ahead, which is an advantage: it decides on {row['batch']:,} frames at once"
+        if not math.isnan(delay := delays.at[index]):
+            remark += f". Its delay is {delay:.1f} frames"
+            if len(causal):
+                span = " to ".join(dict.fromkeys(f"{one:.1f}" for one in (causal.min(), causal.max())))
+                remark += f", against {span} for the causal filters"
+        remarks.append(f"{remark}.")
+    return remarks
+
+
 def detail_tables(results: Results, is_unfair: bool) -> list[TextTable]:
     """Return the long tables, which --details prints."""
     unit = results._manifest.unit
@@ -108,6 +128,7 @@ def detail_tables(results: Results, is_unfair: bool) -> list[TextTable]:
         for title, name in ({"fraction on target": "pd_on_target"} | sets).items():
             differences[f"in {title}"] = lambda row, name=name: with_interval(row, f"{name}_difference", "+.3g")
     paired = "Paired differences, on the same frames" + ", but not at the same false-alarm rate" * is_unfair
+    paired += "; a batch filter looks ahead" * results._manifest.has_batches
     tables = (
         *[table_of("GOSPA in cells, with its parts", results.summary, point | of_sets)] * has_sets(results.summary),
         table_of("Detection and false alarms", results.summary, point | detection),
@@ -142,6 +163,16 @@ def track_tables(summary: pd.DataFrame) -> list[TextTable]:
     first = cells(declared) | {"threshold": lambda row: marked(figure(row["threshold"]), row)}
     tables = [table_of("Tracks", summary, first)]
     return [*tables, table_of("Against the truth", summary, cells(scored))] if "pd" in summary else tables
+
+
+def on_negated_frames(summary: pd.DataFrame) -> list[str]:
+    """Return a remark on each filter that also searched the negated frames."""
+    rows = summary.dropna(subset="negated_tracks").to_dict("records") if "negated_tracks" in summary else []
+    return [
+        f"{row['filter']} lists {row['tracks']:,} track{'s' * (row['tracks'] != 1)}. "
+        f"It finds {row['negated_tracks']:,} in the negated frames, which is an estimate of how many are false."
+        for row in rows
+    ]
 
 
 def list_tables(listed: pd.DataFrame, unit: str) -> list[TextTable]:

@@ -17,7 +17,7 @@ from rich.text import Text
 from tbdrun.files import printable
 from tbdrun.planning.progress import Progress
 from tbdrun.report.answer import answer, is_unfair, points_table
-from tbdrun.report.tables import TextTable, detail_tables, list_tables, track_tables
+from tbdrun.report.tables import TextTable, detail_tables, list_tables, looking_ahead, on_negated_frames, track_tables
 from tbdrun.results.results import Results
 from tbdrun.store.parquet import read_table
 
@@ -75,8 +75,12 @@ def print_results(results: Results, asked_only: bool = False, details: bool = Fa
     if results._manifest.is_track:
         if "track_list.parquet" in results._manifest.files:
             _print_list(read_table(results.folder / "track_list.parquet"), results._manifest.unit)
+            for remark in on_negated_frames(results.summary):
+                say_wrapped(remark)
         for table in track_tables(results.summary):
             print_table(table, fitted=True)
+        for remark in looking_ahead(results.summary):
+            say_wrapped(remark)
         say(f"Track and pictures: {results.folder}")
         return
     shown = results._asked() if asked_only else results

@@ -74,6 +74,7 @@ def _add_status(summary: pd.DataFrame, record: PointRecord) -> None:
     summary["threshold_tracks_per_hour"] = np.array([one.tracks_per_hour for one in series], float)
     summary["threshold_steady"] = [one.is_steady for one in series]
     summary["several"] = [record.is_multi_target or one.is_multi_track for one in series]
+    summary["batch"] = pd.array([one.batch for one in series], "Int64")
     summary["outdated"] = [one.outdated for one in series]
     troubles = [trouble_of(row, one.theory) for row, one in zip(summary.to_dict("records"), series, strict=True)]
     summary["trouble"] = pd.array(troubles, "string")
@@ -94,7 +95,8 @@ def _by_filter(store: Store, point: int, labels: list[str]) -> Iterator[tuple[st
     for (*_, has_sets), group in groups.items():
         trials = store.blocks(point, Kind.TARGET, group)
         noise_trials = store.blocks(point, Kind.NOISE, group)
-        extra = ExtraColumns(any(record.series[label].smooth for label in group), has_sets, has_range)
+        decided = record.decided_frames(group) if any(record.series[label].batch for label in group) else None
+        extra = ExtraColumns(any(record.series[label].smooth for label in group), has_sets, has_range, decided)
         metrics = PointMetrics(group, record.levels(group), record.rules, trials, noise_trials, extra)
         series = {label: record.series[label] for label in group}
         yield "summary", summary_with_rates(metrics.summary(), list(series.values()), trials)

@@ -238,6 +238,7 @@ def describe(manifest: Manifest, record: PointRecord, point: Point, fingerprints
             "bayesian": spec.bayesian,
             "smooth": spec.smooths,
             "is_multi_track": spec.is_multi_track,
+            "batch": spec.batch_frames(point.scenario.frames),
         }
         before = record.series[label].model_dump() if label in record.series else {}
         record.series[label] = Series.model_validate(before | described)

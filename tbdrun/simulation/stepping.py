@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from tbdrun.arrays import SCORE, STATE, Array, LabelledStates
-from tbdrun.filters import MultiFilter, build_filter, why_times_must_be_even
+from tbdrun.filters import BatchFilter, MultiFilter, build_filter, why_times_must_be_even
+from tbdrun.filters.base import blank_estimates
 from tbdrun.filters.shared.normalisation import Normaliser
 from tbdrun.filters.shared.smoothing import SmoothingFilter
 from tbdrun.numerics.random import Random
@@ -51,12 +52,14 @@ class Stepper:
         self.spec = scenario.filters[label]
         self.filter = build_filter(scenario, label)
         self._takes_intervals = self.filter.uses_motion and not why_times_must_be_even(scenario, label)
+        self.batch = self.spec.batch_frames(scenario.frames)
         needs = (self.filter.model, self.spec.is_multi_track)
         self._normaliser = Normaliser(*needs) if Normaliser.is_needed(*needs) else None
 
     def start(self, random: Random) -> None:
         """Forget all frames, and draw from this stream from here on."""
         self.filter.restart(random)
+        self._elapsed = 0.0  # in periods, at the next frame if its interval is 1
         if self._normaliser:
             self._normaliser.start()
 
@@ -64,7 +67,10 @@ class Stepper:
         """Take frames (n, *cells), and return the estimates (ESTIMATE_SIZE, n) and the CPU seconds (n,).
 
         `interval` is the time before each frame, in periods. A filter that cannot use it takes the frames as even.
+        A batch filter takes the frames as whole batches, of which the last may be short.
         """
+        if self.batch:
+            return _joined(list(self._batches([frames], None, None, None)))
         if interval is not None and self._takes_intervals:
             self.filter.model.set_interval(interval)
         if self._normaliser:
@@ -88,18 +94,23 @@ class Stepper:
         intervals: Array | None = None,
         tick: Callable[[int], None] | None = None,
         smooth: bool = False,
+        gains: Array | None = None,
     ) -> FilterOutput:
         """Start afresh, and take every frame of the chunks, each of which is (n, *cells).
 
         `intervals` (frames,) are the times before the frames, in periods. `tick` is told how many more frames are
         done, at least once for each chunk. `smooth` asks for the smoothed path, if the filter's keys do too.
+        `gains` (frames,) are for `BatchFilter.gains`.
         """
         self.start(random)
         smoother = self.filter if smooth and self.spec.smooths and isinstance(self.filter, SmoothingFilter) else None
         if smoother:
             smoother.keep_history()
-        steps = list(self._steps(chunks, intervals if self._takes_intervals else None, tick))
-        estimates, cpu_seconds = steps[0] if len(steps) == 1 else map(np.hstack, zip(*steps, strict=True))
+        if self.batch:
+            steps = self._batches(chunks, intervals, gains, tick)
+        else:
+            steps = self._steps(chunks, intervals if self._takes_intervals else None, tick)
+        estimates, cpu_seconds = _joined(list(steps))
         path = None
         if smoother:
             began = time.process_time()
@@ -124,3 +135,46 @@ class Stepper:
                 done += len(frames)
                 if tick:
                     tick(len(frames))
+
+    def _batches(
+        self, chunks: Iterable[Array], intervals: Array | None, gains: Array | None, tick: Callable[[int], None] | None
+    ) -> Iterator[tuple[Array, Array]]:
+        assert isinstance(self.filter, BatchFilter)
+        assert self.batch
+        done = 0
+        for frames in _regrouped(chunks, self.batch):
+            own = slice(done, done + len(frames))
+            steps = np.ones(len(frames)) if intervals is None else np.r_[1, intervals[1:]][own]
+            times = self._elapsed + steps.cumsum() - 1
+            self._elapsed += steps.sum()
+            if self._normaliser:
+                frames = np.array([self._normaliser(frame) for frame in frames])
+            elif self.spec.plugin:
+                frames = frames.copy()
+            own_gains = np.ones(len(frames)) if gains is None else gains[own]
+            yield self.filter.run_batch(frames, self.filter.model.period * times, own_gains)
+            done = own.stop
+            if tick:
+                tick(len(frames))
+
+
+def _regrouped(chunks: Iterable[Array], length: int) -> Iterator[Array]:
+    """Yield the chunks' frames in runs of this length, and then those that are left."""
+    waiting: list[Array] = []
+    for chunk in chunks:
+        while len(chunk):
+            lacking = length - sum(map(len, waiting))
+            waiting.append(chunk[:lacking])
+            chunk = chunk[lacking:]
+            if len(waiting[-1]) == lacking:
+                yield waiting[0] if len(waiting) == 1 else np.concatenate(waiting)
+                waiting = []
+    if waiting:
+        yield waiting[0] if len(waiting) == 1 else np.concatenate(waiting)
+
+
+def _joined(steps: list[tuple[Array, Array]]) -> tuple[Array, Array]:
+    if not steps:
+        return blank_estimates(0), np.zeros(0)
+    estimates, cpu_seconds = steps[0] if len(steps) == 1 else map(np.hstack, zip(*steps, strict=True))
+    return estimates, cpu_seconds

@@ -148,6 +148,7 @@ class Trials:
         frames: Array | Iterable[Array],
         intervals: Array | None = None,
         tick: Callable[[int], None] | None = None,
+        gains: Array | None = None,
     ) -> FilterOutput:
         """Run a filter on a trial's frames, whole or in chunks, with its stream for that trial. See `Stepper.run`.
 
@@ -156,7 +157,7 @@ class Trials:
         chunks = [frames] if isinstance(frames, np.ndarray) else frames
         random = stream(self.scenario, kind, trial, "filter", label)
         with blame(f"Filter '{label}' in {self._describe(kind, trial)}"):
-            return self.steppers[label].run(random, chunks, intervals, tick, smooth=kind is Kind.TARGET)
+            return self.steppers[label].run(random, chunks, intervals, tick, kind is Kind.TARGET, gains)
 
     def _describe(self, kind: Kind, trial: int) -> str:
         which = "" if kind is Kind.TARGET else f"noise-only ({kind.value}) "

@@ -16,6 +16,7 @@ from pydantic import BaseModel, Field
 from tbdrun.arrays import Array
 from tbdrun.files import write_text
 from tbdrun.limit.result import DetectionLimit
+from tbdrun.metrics.lives import decided_frames
 from tbdrun.metrics.sets import Rules
 from tbdrun.rare.measurement import PfaResult
 from tbdrun.simulation.world import Kind
@@ -70,6 +71,7 @@ class Series(_Stored):
     bayesian: bool
     smooth: bool = False
     is_multi_track: Annotated[bool, Field(alias="several")] = False
+    batch: int | None = None  # the frames that it takes at once, if it looks ahead
     threshold: float | None = None  # None declares every frame
     pfa: float | None = None  # the rate per frame for which noise-only trials set the threshold
     is_steady: bool = False  # whether that rate holds in the steady state
@@ -116,6 +118,10 @@ class PointRecord(_Stored):
     state_periods: dict[str, float] = {}
     measures_range: bool = False
     has_range_law: bool = False
+
+    def decided_frames(self, labels: Sequence[str]) -> Array:
+        """Return the last frame that each filter's decision on each frame saw, as (filters, frames)."""
+        return np.array([decided_frames(self.frames, self.series[label].batch) for label in labels])
 
     @property
     def rules(self) -> Rules:
@@ -171,6 +177,10 @@ class Manifest(_Stored):
     @property
     def has_smoothing(self) -> bool:
         return any(series.smooth for point in self.points for series in point.series.values())
+
+    @property
+    def has_batches(self) -> bool:
+        return any(series.batch for point in self.points for series in point.series.values())
 
     @property
     def has_range_law(self) -> bool:

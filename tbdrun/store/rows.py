@@ -24,6 +24,7 @@ class PointColumns:
         self.manifest = manifest
         self._types = {key: _column_type(manifest, key) for key in manifest.varied_keys}
         self.smoothed = SMOOTHED if manifest.has_smoothing else ()  # every part needs the same columns
+        self.decided = ("decided_frame",) * manifest.has_batches
 
     def of_point(self, point: int, rows: int) -> dict[str, Any]:
         """Return the columns of the SNR and the varied keys, each as (rows,)."""
@@ -39,7 +40,7 @@ class PointColumns:
         series = self.manifest.points[point].series
         types = [kind.__name__ for kind in self._types.values()]
         # Frozen: stored stamps are compared with this text.
-        return json.dumps([[series[label].threshold for label in labels], types, *self.smoothed])
+        return json.dumps([[series[label].threshold for label in labels], types, *self.smoothed, *self.decided])
 
     def renewed(self, table: Any, point: int, kind: Kind, labels: Sequence[str]) -> Any:
         """Return rows of these filters from any point, with this point's values and thresholds."""
@@ -53,6 +54,8 @@ class PointColumns:
         columns["detected"] = pa.array((scores > record.levels(labels)[:, None]).ravel())
         for name in self.smoothed:
             columns[name] = table[name] if name in table.column_names else pa.nulls(len(table), pa.float64())
+        for name in self.decided:
+            columns[name] = pa.array(np.broadcast_to(record.decided_frames(labels), scores.shape).ravel())
         return pa.table(columns)
 
 
@@ -82,6 +85,7 @@ def rows_table(outcome: Outcome, labels: Sequence[str], columns: PointColumns) -
         "cell_error": outcome.cell_errors,
         "cpu_seconds": outcome.cpu_seconds,
         **{name: outcome.smoothed[:, :, axis] for axis, name in enumerate(columns.smoothed)},
+        **{name: point.decided_frames(labels) for name in columns.decided},
     }
     first = {"filter": filters, **columns.of_point(batch.point, score.size)}
     first["noise_only"] = column(batch.kind is not Kind.TARGET)

@@ -67,7 +67,11 @@ class Sets(NamedTuple):
             first["noise_only"] = pa.repeat(kind is not Kind.TARGET, len(old))
             return pa.table(first | {name: old[name] for name in _NUMBERS} | own | {name: old[name] for name in _STATE})
 
-        return Sets(table(self.tracks, scored), table(self.truth, {}))
+        tracks = table(self.tracks, scored)
+        for name in columns.decided:
+            decided = columns.manifest.points[point].decided_frames(list(series))
+            tracks = tracks.append_column(name, pa.array(decided[filters, self.tracks["frame"].to_numpy()]))
+        return Sets(tracks, table(self.truth, {}))
 
     def write(self, part: Path, keys: dict[str, str], stamp: str) -> None:
         for path, table in zip(files_of(part), self, strict=True):

@@ -113,6 +113,9 @@ def _replay_filter(
             particles[number] = tracker.particles()
             densities[number] = tracker.density()
 
+    if trials.steppers[label].batch:  # it has no posterior between frames
+        output = trials.run_filter(label, kind, trial, frames)
+        return FilterReplay(threshold, output.estimates, dict.fromkeys(shown), dict.fromkeys(shown), output.tracks)
     output = trials.run_filter(label, kind, trial, list(frames[:, None]), tick=keep_posterior)
     return FilterReplay(threshold, output.estimates, particles, densities, output.tracks)
 

@@ -46,10 +46,11 @@ class Settling(NamedTuple):
     runs: LongRuns
     scores: Array  # (FEWEST_RUNS, frames)
     has_settled: bool
+    batch: int | None = None
 
     def is_steady_within(self, frames: int) -> bool:
         """Return whether the bulk of the scores has reached the steady state in the second half of so many frames."""
-        is_longer = frames >= self.runs.frames
+        is_longer = frames >= self.runs.frames or bool(self.batch)
         return self.has_settled and (is_longer or not differs_from_the_end(self.scores, slice(frames // 2, frames)))
 
     @property
@@ -66,6 +67,10 @@ def first_length(frames: int) -> int:
 def settling(scenario: Scenario, label: str, name: str, affordable: float = math.inf) -> Procedure[Settling]:
     """Lengthen the runs until the filter has settled in them, or until they would hold over `affordable` frames."""
     runs = LongRuns(label, name, first_length(scenario.frames))
+    if batch := scenario.filters[label].batch_frames(scenario.frames):  # each batch begins afresh
+        runs = LongRuns(label, name, 4 * batch * math.ceil(runs.frames / (4 * batch)))
+        (found,) = yield [Request(runs, FEWEST_RUNS)]
+        return Settling(runs, found["score"], True, batch)
     longest = min(_LONGEST * runs.frames, min(affordable, _MOST_FRAMES) / FEWEST_RUNS)
     while True:
         (found,) = yield [Request(runs, FEWEST_RUNS)]
@@ -112,6 +117,8 @@ def counted_threshold(
 
 def sampled_length(scenario: Scenario, settled: Settling) -> int:
     """Return the shortest importance-sampled trial in whose second half the bulk of the scores is steady."""
+    if settled.batch:
+        return settled.batch * math.ceil(scenario.frames / settled.batch)
     frames = max(scenario.frames, _SHORTEST_SAMPLED)
     while settled.has_settled and not settled.is_steady_within(frames):
         frames *= 2

@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any
 
 from tbdrun.errors import InputError
+from tbdrun.filters import fixed_threshold
 from tbdrun.metrics.thresholds import FEWEST_ALARMS, calibrate, threshold_ranges, trials_for
 from tbdrun.planning.aims import Aim
 from tbdrun.planning.outlook import Work
@@ -33,12 +34,12 @@ def set_fixed(record: PointRecord, point: Point) -> None:
     """Take the gates, and the thresholds that need no trials. Any other is outdated until it is calibrated."""
     record.gate = point.scenario.gate
     record.gospa_cutoff = point.scenario.gospa_cutoff
-    for label, spec in point.scenario.filters.items():
+    for label in point.scenario.filters:
         series = record.series.get(label)
         if series and label in point.aims:
             series.outdated = (series.pfa, series.is_steady, series.tracks_per_hour) != point.aims[label]
         elif series:
-            _set(series, spec.fixed_threshold, None)
+            _set(series, fixed_threshold(point.scenario, label), None)
 
 
 class Calibrator:

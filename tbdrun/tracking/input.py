@@ -17,6 +17,7 @@ from tbdrun.scenario.recording import RecordingSpec
 from tbdrun.scenario.scenario import Scenario
 from tbdrun.simulation.footprint import worker_bytes
 from tbdrun.simulation.recorded import fit_sensor, open_for
+from tbdrun.tracking.batches import with_whole_batches
 from tbdrun.tracking.coordinates import stated_pointing
 from tbdrun.workers.memory import workers_that_fit
 
@@ -37,7 +38,8 @@ class TrackInput:
         self._frames: list[Array] = []  # handed over to the cleaning, which may then let go of them
         with open_for(scenario, source) as reader:
             fitted = fit_sensor(scenario, reader)
-            self.scenario = fitted.model_copy(update={"noise": fitted.truth().noise})
+            fitted = fitted.model_copy(update={"noise": fitted.truth().noise})
+            self.scenario = with_whole_batches(fitted, reader.shape[0])
             self._chunks = self._plan(reader)
             if self._chunks:
                 self.info = reader.read_info(self._chunks.length)

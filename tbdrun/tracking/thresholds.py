@@ -11,6 +11,7 @@ import numpy as np
 
 from tbdrun.arrays import SCORE, Array
 from tbdrun.errors import InputError
+from tbdrun.filters.base import FilterSpec
 from tbdrun.metrics.steady_state import ExceedanceCurve
 from tbdrun.metrics.thresholds import FEWEST_ALARMS
 from tbdrun.planning.aims import aims_of
@@ -73,13 +74,16 @@ class CleanedFrames:
     intervals: Array | None
     phasors: Array | None = None  # (*cells), by which complex frames are turned
 
-    def blocks(self) -> Iterator[Array]:
-        """Yield the frames as the filters take them, some at a time."""
-        return (block if self.phasors is None else block * self.phasors for block in blocks(self.frames))
+    def chunks_for(self, spec: FilterSpec) -> Iterator[Array]:
+        """Yield the frames as a filter takes them, some at a time. A batch filter's need not then be joined again."""
+        chunks = [self.frames] if spec.batch_frames(1) and isinstance(self.frames, np.ndarray) else blocks(self.frames)
+        return (chunk if self.phasors is None else chunk * self.phasors for chunk in chunks)
 
     def scores(self, trials: Trials, label: str) -> Array:
         """Return a filter's scores on these frames, as (frames,)."""
-        followed = trials.run_filter(label, Kind.CALIBRATION, 0, self.blocks(), self.intervals)
+        followed = trials.run_filter(
+            label, Kind.CALIBRATION, 0, self.chunks_for(trials.scenario.filters[label]), self.intervals
+        )
         return np.asarray(followed.estimates[SCORE])
 
 

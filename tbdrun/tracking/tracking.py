@@ -1,7 +1,7 @@
 """The filters on recorded frames. Frames and positions are reported as in the whole recording, before any crop."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import repeat
 from pathlib import Path
@@ -12,12 +12,14 @@ import pandas as pd
 
 from tbdrun.arrays import SCORE, STATE, STATE_SIZE, Array, LabelledStates, X, Y, zero_filled
 from tbdrun.errors import InputError
-from tbdrun.filters import warning_of_unused_keys
+from tbdrun.filters import fixed_threshold, warning_of_unused_keys
 from tbdrun.metrics.detection import SMOOTHED, ExtraColumns, PointMetrics
+from tbdrun.metrics.lives import decided_frames
 from tbdrun.metrics.sets import GOSPA_PARTS, SET_COLUMNS, Rules
 from tbdrun.models.model import Model
 from tbdrun.models.sensors import Sensor, build_sensor
 from tbdrun.models.sensors.image import ImageSensor
+from tbdrun.numerics.threads import all_cores
 from tbdrun.planning.plan import Plan, Point
 from tbdrun.planning.progress import Progress
 from tbdrun.recordings.cleaning.pipeline import ExpectedFrames, StepObserver
@@ -31,7 +33,7 @@ from tbdrun.simulation.stepping import FilterOutput
 from tbdrun.simulation.trial import Trials, blame
 from tbdrun.simulation.world import Kind
 from tbdrun.store.columns import estimate_columns
-from tbdrun.tracking import checks, receiver_checks, vetting
+from tbdrun.tracking import batches, checks, receiver_checks, vetting
 from tbdrun.tracking.coordinates import Coordinates
 from tbdrun.tracking.input import TrackInput
 from tbdrun.tracking.intervals import describe_intervals, intervals_of
@@ -44,6 +46,7 @@ from tbdrun.tracking.thresholds import (
     thresholds_from_simulation,
 )
 from tbdrun.tracking.truth import RecordedTruth
+from tbdrun.workers.memory import refuse_large_searches
 
 _LONG_DISTANCE = 10  # PSF sigmas
 _SCORES = [
@@ -98,11 +101,15 @@ class Tracking:
         self.notes = given.notes
         self.whole_sensor = build_sensor(scenario.sensor.model_copy(update={"cells": recording.whole_shape[1:]}))
         self.frame_numbers = recording.origin[0] + np.arange(recording.shape[0])
+        self._intervals = intervals_of(recording.times)
+        steps = np.ones(recording.shape[0]) if self._intervals is None else np.r_[1, self._intervals[1:]]
+        self._times = scenario.period * (steps.cumsum() - 1)
+        # These two come first so that a fault shows before the slow cleaning.
+        refuse_large_searches(self.scenario, self._times)
         if calibrate_on is None:
-            self._plan(noise_trials, pfa_method)  # so that a fault shows before the slow cleaning
+            self._plan(noise_trials, pfa_method)
         elif noise_trials is not None or pfa_method != "auto":
             raise InputError("--calibrate-on: simulates no noise, so leave out --noise-trials and --pfa-method.")
-        self._intervals = intervals_of(recording.times)
         if self._intervals is not None:
             self.notes += describe_intervals(self.scenario, self._intervals)
         idle = (warning_of_unused_keys(self.scenario, label) for label in scenario.filters)
@@ -119,6 +126,7 @@ class Tracking:
             self.scenario = load_scenario(self.scenario, {"sensor.blur": cleaned.psf_sigma})
             self.expected = ExpectedFrames.of(self.scenario)
         self._threshold_options = (noise_trials, pfa_method)
+        self._gains = cleaned.gains
         self._coordinates = Coordinates(recording, len(self.whole_sensor.shape), cleaned)
         self._reporter = Reporter(self.frames, cleaned, self.expected, self._coordinates, recording)
         missing = sum(int(np.count_nonzero(np.isnan(block))) for block in blocks(self.frames))
@@ -147,10 +155,8 @@ class Tracking:
         specs = self.scenario.filters
         trials.warm_up()
         with progress.stage("Frames", len(specs) * len(self.frames)) as tick:
-            # The stream of trial 0, so that tracking generated frames repeats the study.
             followed = [
-                trials.run_filter(label, Kind.TARGET, 0, self._tracked.blocks(), self._intervals, tick)
-                for label in specs
+                self._run_filter(trials, label, self._tracked.chunks_for(specs[label]), tick) for label in specs
             ]
         sensor = trials.world.model.sensor
         reports = dict(zip(specs, map(self._report, specs, followed, thresholds, repeat(sensor)), strict=True))
@@ -170,8 +176,32 @@ class Tracking:
         summary["tracks"] = pd.array(
             [np.unique(declared[f].labels).size if f in self.multi_track_labels else None for f in specs], "Int64"
         )
+        summary["batch"] = pd.array([spec.batch_frames(len(self.frames)) for spec in specs.values()], "Int64")
+        summary["negated_tracks"] = pd.array(
+            list(map(self._negated_tracks, repeat(trials), specs, thresholds)), "Int64"
+        )
         true_cells = np.array(list(map(self._coordinates.as_cleaned, self._truth.cells()))) if self._truth else None
         return TrackTables(rows, summary, each, listed, set_apart, declared, true_cells)
+
+    def _run_filter(
+        self, trials: Trials, label: str, chunks: Iterable[Array], tick: Callable[[int], None] | None = None
+    ) -> FilterOutput:
+        with all_cores(math.prod(self.frames.shape[1:]) * bool(trials.steppers[label].batch)):
+            # The stream of trial 0, so that tracking generated frames repeats the study.
+            return trials.run_filter(label, Kind.TARGET, 0, chunks, self._intervals, tick, self._gains)
+
+    def _negated_tracks(self, trials: Trials, label: str, threshold: float) -> int | None:
+        """Return how many tracks a built-in batch filter finds in the negated frames, which hold no target."""
+        if not trials.steppers[label].batch or self.scenario.filters[label].plugin or self.expected.kind != "real":
+            return None
+        with batches.negated(self.frames) as chunks:
+            report = self._report(label, self._run_filter(trials, label, chunks), threshold, trials.world.model.sensor)
+        return np.unique(report.declared.labels).size
+
+    def _decided_frames(self) -> Array | None:
+        """Return the last frame that each decision saw, as (filters, frames), or None if no filter looks ahead."""
+        lengths = [spec.batch_frames(len(self.frames)) for spec in self.scenario.filters.values()]
+        return np.array([decided_frames(len(self.frames), batch) for batch in lengths]) if any(lengths) else None
 
     def _report(self, label: str, output: FilterOutput, threshold: float, sensor: Sensor) -> _Report:
         """Stitch, vet and measure a filter's tracks. Those of a user's filter are neither joined nor set apart."""
@@ -188,6 +218,8 @@ class Tracking:
         rows = rows.assign(**self._reporter.measured(declared, is_declared, found.frames))
         if self.recording.times is not None:
             rows["time"] = self.recording.times[found.frames]
+        if (decided := self._decided_frames()) is not None:
+            rows["decided_frame"] = self.frame_numbers[decided[list(self.scenario.filters).index(label), found.frames]]
 
         labels = found.labels.copy()
         if not spec.is_multi_track:
@@ -216,6 +248,8 @@ class Tracking:
         }
         if self.recording.times is not None:
             columns["time"] = np.broadcast_to(self.recording.times, score.shape)
+        if (decided := self._decided_frames()) is not None:
+            columns["decided_frame"] = self.frame_numbers[decided]
         if any(one.smoothed is not None for one in followed):
             blank = np.full((STATE_SIZE, len(self.frames)), np.nan)
             paths = np.array(
@@ -284,15 +318,22 @@ class Tracking:
         return notes
 
     def _plan(self, noise_trials: int | None, pfa_method: str) -> Plan:
-        point = Point(self.scenario, horizon=self.recording.shape[0])
-        return Plan(self.scenario, [point], noise_trials, pfa_method=pfa_method)
+        computed = batches.thresholds_by_formula(self.scenario, self._times)
+        others = {label: spec for label, spec in self.scenario.filters.items() if label not in computed}
+        scenario = self.scenario.model_copy(update={"filters": others})
+        return Plan(scenario, [Point(scenario, horizon=self.recording.shape[0])], noise_trials, pfa_method=pfa_method)
 
     def _thresholds(self, progress: Progress) -> Array:
-        levels = {label: spec.fixed_threshold for label, spec in self.scenario.filters.items()}
+        levels = {label: fixed_threshold(self.scenario, label, self._times) for label in self.scenario.filters}
         if self._target_free:
             found = thresholds_from_recording(self._target_free, Trials(self.scenario))
         else:
             found = thresholds_from_simulation(self._plan(*self._threshold_options), progress)
+            for label, level in batches.thresholds_by_formula(self.scenario, self._times).items():
+                found.levels[label] = level
+                found.notes.append(
+                    f"The threshold of {label} is computed for ideal noise; real frames may give more false alarms."
+                )
         self.notes += found.notes
         self._doubts = found.doubts
         return np.array(list((levels | found.levels).values()))
@@ -320,6 +361,8 @@ class Tracking:
             scored = [self._truth.score(one, level, rules) for one, level in zip(tracks, thresholds, strict=True)]
             columns = columns | {name: np.array([one[name] for one in scored]) for name in SET_COLUMNS}
         block = {name: values[None] for name, values in columns.items()}
-        extra = ExtraColumns(smoothed=columns.keys() >= set(SMOOTHED), has_sets=has_sets)
+        extra = ExtraColumns(
+            smoothed=columns.keys() >= set(SMOOTHED), has_sets=has_sets, decided=self._decided_frames()
+        )
         metrics = PointMetrics(labels, thresholds, rules, lambda _: [block], lambda _: [], extra)
         return summary.join(metrics.summary()[_SCORES]).assign(several=has_sets)

@@ -25,6 +25,7 @@ from tbdrun.rare.catalogue import BRIGHT, ComponentFamily, candidate_components
 from tbdrun.rare.components import Component, MotionKernel, Pattern
 from tbdrun.rare.curve import PfaCurve
 from tbdrun.rare.pilot import defensive_mixture, screen
+from tbdrun.rare.procedure import steady_window
 from tbdrun.rare.trials import ImportanceSampler, Stage
 from tbdrun.scenario.scenario import Scenario
 from tbdrun.simulation.experiment import Columns, Experiment, Procedure, Result, Setting, key_of, run_procedure
@@ -40,6 +41,7 @@ _TARGET_FRAMES = 1500  # at each SNR
 _FEWEST_TRIALS = 12
 _SAMPLED_TRIALS = 400
 _ALARMS = 60  # that are counted
+_BATCH_ALARMS = 6  # likewise, of whole batches
 _TAIL_FRAMES = 12_000  # from which a threshold is extrapolated
 _TAIL_RATES = (2e-2, 1e-3)  # at which it is counted in them
 _SCREENING_TRIALS = 1500  # roughly
@@ -172,6 +174,8 @@ class Evaluation(_OfCandidate):
             if math.isfinite(threshold := self._extrapolated_threshold(setting, settled.runs)):
                 return threshold, settled.has_settled
         trials = _counted_trials(scenario, self.aim, self.round)
+        if batch := scenario.filters[self.label].batch_frames(scenario.frames):  # whose alarms last a batch
+            trials *= math.ceil(batch * _BATCH_ALARMS / _ALARMS)
         procedure = counted_threshold(
             scenario, self.label, self.aim, trials, False, scenario.frames, _longest(scenario)
         )
@@ -188,7 +192,7 @@ class Evaluation(_OfCandidate):
         trials = ImportanceSampler(scenario, self.label, weights).run(
             self._stage, 0, EFFORTS[self.round] * _SAMPLED_TRIALS
         )
-        curve = PfaCurve(trials).over(slice(scenario.frames // 2, None), self.aim.counts_tracks)
+        curve = PfaCurve(trials).over(steady_window(scenario, self.label), self.aim.counts_tracks)
         threshold = curve.threshold(self.aim.per_frame)
         if self.extrapolates:
             threshold = max(threshold, self._extrapolated_threshold(setting, settled.runs))

@@ -7,7 +7,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 
-from tbdrun.recordings.cleaning import passes, threads, windows
+from tbdrun.numerics import threads
+from tbdrun.recordings.cleaning import passes, windows
 from tbdrun.recordings.cleaning.masks import long_components, seeded_components
 from tbdrun.recordings.cleaning.pipeline import ExpectedFrames, clean, make_stack, run_steps
 from tbdrun.recordings.cleaning.registration import shifted

@@ -73,9 +73,11 @@ class MultiFilter(Filter):
 
     def _estimate(self, frame: Array) -> Estimate:
         """Take a frame, record all its tracks, and return the strongest as an `Estimate`."""
-        tracks = self.step(frame)
+        return self._strongest(self.step(frame), "step")
+
+    def _strongest(self, tracks: Sequence[Track], method: str) -> Estimate:
         if not isinstance(tracks, list | tuple) or not all(isinstance(track, Track) for track in tracks):
-            raise TypeError(f"step should return a list of tbdrun.Track, not {tracks!r:.60}")
+            raise TypeError(f"{method} should return a list of tbdrun.Track for a frame, not {tracks!r:.60}")
         labels = {track.label for track in tracks}
         if len(labels) < len(tracks) or not all(
             isinstance(label, Integral) and abs(int(label)) < 2**53 for label in labels

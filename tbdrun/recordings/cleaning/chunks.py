@@ -12,6 +12,7 @@ import numpy as np
 
 from tbdrun.arrays import Array
 from tbdrun.errors import InputError
+from tbdrun.numerics.threads import all_cores
 from tbdrun.recordings.cleaning.calibration import Calibration
 from tbdrun.recordings.cleaning.pipeline import (
     STEPS,
@@ -24,7 +25,6 @@ from tbdrun.recordings.cleaning.pipeline import (
     training_slice,
 )
 from tbdrun.recordings.cleaning.spool import Spool
-from tbdrun.recordings.cleaning.threads import all_cores
 from tbdrun.scenario.recording import RecordingSpec
 
 _MIN_CORE_FRACTION = 0.2  # of the frames loaded; below this, nearly all the work would go into the overlap

@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from tbdrun.arrays import Array
-from tbdrun.recordings.cleaning.threads import MAX_THREADS, thread_map
+from tbdrun.numerics.threads import MAX_THREADS, thread_map
 
 Feature = TypeVar("Feature")
 

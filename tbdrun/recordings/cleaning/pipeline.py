@@ -15,6 +15,7 @@ from tbdrun.arrays import Array, X, Y
 from tbdrun.errors import InputError
 from tbdrun.models.noise import build_noise
 from tbdrun.models.sensors import build_sensor
+from tbdrun.numerics.threads import all_cores
 from tbdrun.recordings.cleaning import drift
 from tbdrun.recordings.cleaning.calibration import Calibration
 from tbdrun.recordings.cleaning.distributions import median_power_ratio
@@ -22,7 +23,6 @@ from tbdrun.recordings.cleaning.sky.field import StarField
 from tbdrun.recordings.cleaning.sky.pointing import Pointing
 from tbdrun.recordings.cleaning.stack import MIN_PSF_SIGMA, Stack
 from tbdrun.recordings.cleaning.steps import background, difference_imaging, low_rank, moving_camera, outliers, scaling
-from tbdrun.recordings.cleaning.threads import all_cores
 from tbdrun.scenario.recording import RecordingSpec, Step
 from tbdrun.scenario.scenario import Scenario
 
@@ -126,6 +126,16 @@ class Cleaned:
     field: StarField | None = None
     pointing: Pointing | None = None  # from `frames` to the recording, if they were registered, whole or in parts
     psf_sigma: float | None = None  # of the stars, where it has replaced the scenario's
+
+    @property
+    def gains(self) -> Array | None:
+        """A steady target's SNR in each frame (frames,) over the usual one, as an amplitude, if frames differ in it."""
+        scales = self.calibration.frame_scales
+        if self.field and np.ptp(self.field.sensitivities) and self.is_scaled:
+            return np.asarray(np.clip(self.field.sensitivities, 0.01, 100))
+        if not isinstance(scales, np.ndarray) or not (scales > 0).any():
+            return None
+        return np.asarray(np.clip(np.nan_to_num(np.nanmedian(scales) / scales, nan=0), 0.01, 100))
 
 
 def _make_amplitudes(frames: Array, spec: RecordingSpec, kind: FrameKind) -> FrameKind:

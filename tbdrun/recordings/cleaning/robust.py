@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from tbdrun.arrays import Array
+from tbdrun.numerics.threads import thread_map
 from tbdrun.recordings.cleaning.kernels.quantiles import cell_quantiles, sorting_network
-from tbdrun.recordings.cleaning.threads import thread_map
 from tbdrun.recordings.cleaning.windows import gaussian_filter, is_compiled, is_large, set_nan
 
 _MAD_TO_SIGMA = 1.482602

@@ -8,11 +8,11 @@ from dataclasses import field as default
 import numpy as np
 
 from tbdrun.arrays import Array
+from tbdrun.numerics.threads import thread_map
 from tbdrun.recordings.cleaning.calibration import Calibration
 from tbdrun.recordings.cleaning.robust import median, robust_sigma
 from tbdrun.recordings.cleaning.sky.field import Mover, StarField
 from tbdrun.recordings.cleaning.sky.pointing import Pointing
-from tbdrun.recordings.cleaning.threads import thread_map
 from tbdrun.scenario.recording import RecordingSpec
 
 MIN_PSF_SIGMA = 0.6  # a sampled Gaussian that is narrower has the wrong area

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from tbdrun.arrays import Array
+from tbdrun.numerics.threads import thread_map
 from tbdrun.recordings.cleaning.photometry import Cutouts, matched_gain
 from tbdrun.recordings.cleaning.robust import median, robust_sigma
-from tbdrun.recordings.cleaning.threads import thread_map
 from tbdrun.recordings.cleaning.windows import correlate, fill_nan, gaussian_filter, maximum_filter
 
 _SECOND_DIFFERENCE = np.array([-1.0, 2, -1])

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from tbdrun.arrays import Array
+from tbdrun.numerics.threads import thread_map
 from tbdrun.recordings.cleaning.photometry import Cutouts, matched_gain
 from tbdrun.recordings.cleaning.robust import median
 from tbdrun.recordings.cleaning.sky.catalogue import Catalogue, cell_noise, find_sources
 from tbdrun.recordings.cleaning.sky.linking import Linker
 from tbdrun.recordings.cleaning.sky.matching import MIN_STARS, measure_pointing
 from tbdrun.recordings.cleaning.sky.pointing import Pointing
-from tbdrun.recordings.cleaning.threads import thread_map
 
 _COMPARISON_STARS = 30
 _COMPARISON_SNR = 8.0

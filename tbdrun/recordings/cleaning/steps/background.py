@@ -5,12 +5,12 @@ import math
 import numpy as np
 
 from tbdrun.arrays import Array
+from tbdrun.numerics.threads import thread_map
 from tbdrun.recordings.cleaning.masks import dilate
 from tbdrun.recordings.cleaning.protection import disc_cells, mover_cells, movers_hidden
 from tbdrun.recordings.cleaning.robust import local_mean, median, mesh_background, robust_sigma, temporal_quantile
 from tbdrun.recordings.cleaning.sky.catalogue import find_sources
 from tbdrun.recordings.cleaning.stack import Stack
-from tbdrun.recordings.cleaning.threads import thread_map
 from tbdrun.recordings.cleaning.windows import fill_nan, set_nan
 
 _HIGH_PASS_PSF_SIGMAS = 4

@@ -20,6 +20,7 @@ from scipy import fft, ndimage
 
 from tbdrun.arrays import Array
 from tbdrun.errors import InputError
+from tbdrun.numerics.threads import thread_map
 from tbdrun.recordings.cleaning.calibration import Calibration
 from tbdrun.recordings.cleaning.masks import dilate, mask_of
 from tbdrun.recordings.cleaning.passes import reduce_in_bands, update_in_window
@@ -36,7 +37,6 @@ from tbdrun.recordings.cleaning.robust import (
 from tbdrun.recordings.cleaning.sky.catalogue import cell_noise, fill_saturated, measure_psf, min_curvature
 from tbdrun.recordings.cleaning.sky.field import StarField, StarFieldSurvey
 from tbdrun.recordings.cleaning.stack import MIN_PSF_SIGMA, Stack
-from tbdrun.recordings.cleaning.threads import thread_map
 from tbdrun.recordings.cleaning.windows import correlate, fill_nan, maximum_filter, set_nan
 
 _STAR_SIGMA = 3.0

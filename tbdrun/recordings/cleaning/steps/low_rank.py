@@ -14,10 +14,10 @@ import numpy as np
 from scipy.sparse.linalg import svds
 
 from tbdrun.arrays import Array
+from tbdrun.numerics.threads import thread_map
 from tbdrun.recordings.cleaning.masks import dilate, long_components
 from tbdrun.recordings.cleaning.robust import matched_filter
 from tbdrun.recordings.cleaning.stack import Stack
-from tbdrun.recordings.cleaning.threads import thread_map
 from tbdrun.recordings.cleaning.windows import is_large
 
 _RANK = 3

@@ -13,10 +13,10 @@ from functools import cache, lru_cache
 import numpy as np
 
 from tbdrun.arrays import Array
+from tbdrun.numerics.threads import thread_map
 from tbdrun.recordings.cleaning.registration import Correlator, shifted
 from tbdrun.recordings.cleaning.robust import local_mean, masked_matched_filter, median, robust_sigma, temporal_quantile
 from tbdrun.recordings.cleaning.stack import Stack
-from tbdrun.recordings.cleaning.threads import thread_map
 
 _FINE_PSF_SIGMAS = 0.7
 _COARSE_PSF_SIGMAS = 2.5

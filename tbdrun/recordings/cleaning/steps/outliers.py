@@ -6,13 +6,13 @@ import numpy as np
 from scipy import ndimage
 
 from tbdrun.arrays import Array
+from tbdrun.numerics.threads import thread_map
 from tbdrun.recordings.cleaning.masks import dilate, long_components, mask_of, seeded_components
 from tbdrun.recordings.cleaning.passes import update_in_window
 from tbdrun.recordings.cleaning.photometry import matched_gain
 from tbdrun.recordings.cleaning.protection import movers_hidden
 from tbdrun.recordings.cleaning.robust import matched_filter, median, robust_sigma, significance, temporal_quantile
 from tbdrun.recordings.cleaning.stack import Stack
-from tbdrun.recordings.cleaning.threads import thread_map
 from tbdrun.recordings.cleaning.windows import correlate, fill_nan, maximum_filter, set_nan
 
 _SPIKE_SIGMA = 4.5

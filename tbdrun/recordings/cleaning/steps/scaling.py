@@ -7,6 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from tbdrun.arrays import Array
+from tbdrun.numerics.threads import thread_map
 from tbdrun.recordings.cleaning.masks import dilate
 from tbdrun.recordings.cleaning.passes import reduce_in_bands
 from tbdrun.recordings.cleaning.protection import movers_hidden
@@ -19,7 +20,6 @@ from tbdrun.recordings.cleaning.robust import (
     temporal_quantiles,
 )
 from tbdrun.recordings.cleaning.stack import Stack
-from tbdrun.recordings.cleaning.threads import thread_map
 from tbdrun.recordings.cleaning.windows import gaussian_filter, set_nan
 
 _ONE_SIGMA_BELOW = 0.158655  # the Gaussian probability below -1 sigma
