@@ -16,6 +16,8 @@ from tbdrun.tracking.tables import Declared
 _CENTROID_SNR = 6.0  # below it, the filter's position is better than one frame's centroid
 _WIDTH_SNR = 30.0  # above it, a source's own width is known well enough for its flux
 _LEAST_ENERGY = 0.95  # of the PSF's, that must lie on known cells
+# In PSF sigmas: no shift, and then opposite pairs in four directions.
+_BESIDE = 4 * as_cells(np.r_[0, np.outer(np.exp(0.25j * np.pi * np.arange(4)), [1, -1]).ravel()]).T
 
 
 class Measurer:
@@ -62,23 +64,33 @@ class Measurer:
         return self.cleaned.calibration.scales(number, cells, on_detector).reshape(cutouts.values.shape)
 
     def snrs(self, track: Declared) -> Array:
-        """Return the matched filter's SNR (n,) in each frame on a track's smoothed path, or NaN where it is masked.
+        """Return the matched filter's SNR in each frame on a track's smoothed path, or NaN where it is masked.
 
+        The result is (paths, n). In an image, the path is followed by pairs of parallel ones on opposite sides of it.
         These frames are dimmed and clipped, so that no one of them can outweigh the rest.
         """
-        radius = math.ceil(2.5 * self.psf_sigma)
-        found = np.full(track.frames.size, np.nan)
-        path = track.smoothed_cells()[1 - self.frames.ndim :].T
-        for index, (number, cell) in enumerate(zip(track.frames, path, strict=True)):
-            box = tuple(slice(max(round(at) - radius, 0), max(round(at) + radius + 1, 0)) for at in cell)
-            values = (_real(self.frames[number][box]) - self.level) / self.noise
-            offsets = (
-                side.start + steps - at for side, steps, at in zip(box, np.indices(values.shape), cell, strict=True)
-            )
-            weights = np.exp(-0.5 * sum(offset**2 for offset in offsets) / self.psf_sigma**2) * ~np.isnan(values)
-            if (energy := np.sum(weights**2)) > _LEAST_ENERGY * matched_gain(self.psf_sigma, values.ndim) ** 2:
-                found[index] = np.nansum(weights * values) / math.sqrt(energy)
-        return found
+        path = track.smoothed_cells()[1 - self.frames.ndim :]
+        shifts = self.psf_sigma * _BESIDE if self.is_image else np.zeros((1, len(path)))
+        radius = math.ceil(2.5 * self.psf_sigma + np.abs(shifts).max())
+        cells = np.rint(path).astype(int)[..., None] + np.arange(-radius, radius + 1)
+        is_inside = (cells >= 0) & (cells < np.reshape(self.frames.shape[1:], (-1, 1, 1)))
+        indices = zip(track.frames, (cells * is_inside).swapaxes(0, 1), strict=True)
+        stamps = np.array([_real(self.frames[number][np.ix_(*index)]) for number, index in indices])
+        values, is_known = np.nan_to_num((stamps - self.level) / self.noise), ~np.isnan(stamps)
+        found = []
+        for shift in shifts:
+            profiles = is_inside * np.exp(-0.5 * ((cells - (path + shift[:, None])[..., None]) / self.psf_sigma) ** 2)
+            energies = _weighted_sums(is_known, profiles**2)
+            is_seen = energies > _LEAST_ENERGY * matched_gain(self.psf_sigma, len(path)) ** 2
+            found.append(_weighted_sums(values, profiles) / np.sqrt(np.where(is_seen, energies, np.nan)))
+        return np.array(found)
+
+
+def _weighted_sums(stamps: Array, profiles: Array) -> Array:
+    """Return the sums (n,) of stamps (n, *sides) with separable weights (axes, n, side)."""
+    for profile in profiles[::-1]:
+        stamps = np.einsum("n...s,ns->n...", stamps, profile)
+    return stamps
 
 
 def stacked_snr(snrs: Array) -> float:

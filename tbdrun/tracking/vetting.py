@@ -9,12 +9,15 @@ from scipy import ndimage
 from tbdrun.arrays import Array
 from tbdrun.recordings.cleaning.sky.field import Mover
 from tbdrun.tracking.coordinates import Coordinates, as_cells, as_complex
+from tbdrun.tracking.measurement import stacked_snr
 from tbdrun.tracking.tables import Declared
 
 STILL_ON_DETECTOR = "still on the detector"  # as a blemish is, but also an object that the mount follows
 _STILL_PSF_SIGMAS = 4.0  # the extent of a path that stays on one source
 _STILL_ON_DETECTOR = 0.25  # the extent of a path there, over that among the stars
 _ON_PATH_PSF_SIGMAS = 2.5
+_RIDGE_SNR = 2.3  # of two parallel paths, on average; beside a point source, noise passes it once in 400 tracks
+_RIDGE_SHARE = 0.3  # of the track's own
 _CONFIRMING_FRAMES = 3
 _MOST_WARNED = 5
 
@@ -28,7 +31,7 @@ def doubt(
     psf_sigma: float,
     keeps_label: bool,
 ) -> str | None:
-    """Return why a track is probably an artefact, or None. `snrs` (n,) are NaN where it lies beside masked cells.
+    """Return why a track is probably an artefact, or None. `snrs` are those of `Measurer.snrs`.
 
     A filter that `keeps_label` across gaps would have shown it if a short track had gone on.
     """
@@ -42,8 +45,11 @@ def doubt(
     mostly = 0.5 if is_still else 0.9
     if on_source.mean() > mostly:
         return "on a static source"
-    if np.isnan(snrs).mean() > mostly:
+    if np.isnan(snrs[0]).mean() > mostly:
         return "beside masked cells"
+    own, *beside = map(stacked_snr, snrs)
+    if np.reshape(beside, (-1, 2)).mean(axis=1).max(initial=0) > max(_RIDGE_SNR, _RIDGE_SHARE * own):
+        return "on a ridge or a glow"
     is_dropped = keeps_label and track.frames[-1] < coordinates.frames - 1
     return "soon dropped" if is_dropped and track.frames.size < _CONFIRMING_FRAMES else None
 

@@ -17,7 +17,7 @@ _SAMPLE = (1, 256, 1024)  # cells, from which the statistic's moments are taken
 _PEAK_SNRS_DB = np.arange(-20, 41, 4.0)
 _NOISE_CELLS = 20_000  # of each frame, from which its noise is measured
 _UNEQUAL = 6.0  # standard errors, and
-_LEAST_UNEQUAL = 0.05  # a fraction, by which a frame's noise must be off to be taken from the frame itself
+_LEAST_UNEQUAL = 0.05  # a fraction, by which a frame's noise must be higher to be taken from the frame itself
 _CLIP = 4.0
 _HIGHEST_SCORE = 12.0  # that the default clip allows at least
 _LEAST_COVERAGE = 0.25  # of a whole path's variance, which a path is taken to have even if it is mostly masked
@@ -91,15 +91,18 @@ class CellStatistic:
 
 
 def _noise_ratio(frame: Array, assumed: float) -> float:
-    """Return a Gaussian frame's noise sigma over the assumed one, or 1 unless it is clearly another."""
+    """Return a Gaussian frame's noise sigma over the assumed one, or 1 unless it is clearly higher.
+
+    A lower one is not taken, since frames whose cells are correlated are scaled to just that.
+    """
     sample = frame.ravel()[:: 1 + 2 * (frame.size // (2 * _NOISE_CELLS))]
     # Targets are bright, so the cells below 0 hold noise alone.
     below = sample[sample < 0]
     if not below.size:
         return 1.0
     ratio = math.sqrt(np.mean(np.square(below))) / assumed
-    is_unequal = abs(math.log(ratio)) > max(_UNEQUAL / math.sqrt(2 * below.size), _LEAST_UNEQUAL)
-    return ratio if is_unequal and np.count_nonzero(sample > 0) < 4 * below.size else 1.0
+    is_unequal = math.log(ratio) > max(_UNEQUAL / math.sqrt(2 * below.size), _LEAST_UNEQUAL)
+    return ratio if is_unequal else 1.0
 
 
 class Samples(NamedTuple):

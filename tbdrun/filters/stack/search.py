@@ -19,7 +19,7 @@ from tbdrun.filters.stack.paths import ACROSS, ALONG, POSITION, VELOCITY
 from tbdrun.numerics.simd import WIDTH
 from tbdrun.numerics.threads import thread_map
 
-_TILE = (128, 512)  # positions, at most
+_TILE = (256, 256)  # positions, at most
 _BAND = 32  # rows of a tile, whose partial sums fit in the cache
 _TRAVEL = 64  # steps of the grid, by which a tile's paths may part from its mean one at the batch's ends
 _FEWEST_IN_TREE = 9  # frames
@@ -59,7 +59,8 @@ class GridSearch:
         )
         # ψ and φ share a 32-bit integer, so that one addition sums both.
         gains = evidence.gains
-        self.psi_scale = (2**15 - 1 - count) / (evidence.clip * math.sqrt(evidence.full_energy) * gains.sum())
+        most = evidence.clip * gains.sum() + floor * np.linalg.norm(gains)
+        self.psi_scale = (2**15 - 1 - count) / (most * math.sqrt(evidence.full_energy))
         self.phi_scale = (2**16 - 1 - count) / (evidence.full_energy * np.sum(gains**2))
 
     def peaks(self, tiles: list[Tile]) -> Array:
@@ -102,16 +103,16 @@ class GridSearch:
         origins = np.rint((slowest + (counts - 1) / 2 * self.velocity_steps) * space.times[:, None]).astype(np.int64)
 
         planes = np.empty((space.times.size, *(shape + 2 * layout.margins[0] + [0, 2 * WIDTH])), np.int32)
-        scales = np.column_stack([self.psi_scale * evidence.gains, self.phi_scale * evidence.gains**2])
+        units = self.psi_scale / math.sqrt(self.phi_scale)
+        scoring = tree.Scoring.of(units, self.phi_scale * evidence.least_variance, floor)
+        of_phi = self.phi_scale * evidence.gains**2
+        scales = np.column_stack([self.psi_scale * evidence.gains, -scoring.slope * of_phi, of_phi])
         sampling = (evidence.psf_sigmas, space.oversampling, space.periods)
         filtering.fill(evidence.values, corner + origins - layout.margins[0], *sampling, evidence.clip, scales, planes)
 
         best = np.full(shape, floor, np.float32)
         chosen = np.zeros((*shape, 2), np.int32)
         groups = tree.Groups(space.times, self.small_groups, self.small_times, self.large_groups, self.large_times)
-        scoring = np.array(
-            [self.psi_scale / math.sqrt(self.phi_scale), self.phi_scale * evidence.least_variance, floor]
-        )
         tree.search(planes, origins, slowest, groups, layout, scoring, best, chosen)
 
         cells = tree.local_maxima(best[:, : len(tile.along)], float(np.float32(floor)))

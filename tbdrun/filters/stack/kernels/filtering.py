@@ -25,7 +25,10 @@ def fill(
     scales: Array,
     planes: Array,
 ) -> None:
-    """Fill each frame's plane, from its `origins` (n, 2) on the grid, with ψ and φ times its `scales` (n, 2)."""
+    """Fill each frame's plane, from its `origins` (n, 2) on the grid, with its ψ and φ.
+
+    `scales` (n, 3) are the factors of ψ and of φ in the high half, and of φ in the low one.
+    """
     factor = oversampling[1]
     down = np.empty(tap_count(sigmas[0]), np.float32)
     across = np.empty((factor, tap_count(sigmas[1])), np.float32)
@@ -36,7 +39,7 @@ def fill(
     for frame in range(len(values)):
         for phase in range(factor):
             firsts[phase] = fill_taps((origins[frame, 1] + phase) / factor, sigmas[1], across[phase])
-        top = np.int64(0)
+        top = 0
         for row in range(planes.shape[1]):
             is_new_phase = row == 0 or oversampling[0] > 1
             top = fill_taps((origins[frame, 0] + row) / oversampling[0], sigmas[0], down) if is_new_phase else top + 1
@@ -78,11 +81,11 @@ def _sum_rows(image: Array, top: int, left: int, taps: Array, periods: Array, li
 
 @subroutine
 def _sum_columns(lines: Array, first: int, taps: Array, count: int, clip: float, scales: Array, packed: Array) -> None:
-    psi_scale, phi_scale = np.float32(scales[0]), np.float32(scales[1])
+    psi_scale, slope, phi_scale = np.float32(scales[0]), np.float32(scales[1]), np.float32(scales[2])
     for start in range(0, count, WIDTH):
         psi = phi = full(np.float32(0))
         for tap in range(taps.size):
             psi += get(lines, (0, first + start + tap)) * taps[tap]
             phi += get(lines, (1, first + start + tap)) * (taps[tap] * taps[tap])
         psi = bounded(psi, sqrt(phi) * np.float32(clip))
-        put(packed, start, (to_int(rint(psi * psi_scale)) << PHI_BITS) + to_int(rint(phi * phi_scale)))
+        put(packed, start, (to_int(rint(psi * psi_scale + phi * slope)) << PHI_BITS) + to_int(rint(phi * phi_scale)))

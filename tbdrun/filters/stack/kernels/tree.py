@@ -12,7 +12,7 @@ import numpy as np
 from tbdrun.arrays import Array
 from tbdrun.filters.stack.kernels.filtering import PHI_BITS
 from tbdrun.numerics.jit import inline, subroutine, threaded_kernel
-from tbdrun.numerics.simd import WIDTH, full, lane, magnitude, to_float, where
+from tbdrun.numerics.simd import WIDTH, full, lane, sqrt, to_float, where
 from tbdrun.numerics.simd_memory import get, put
 from tbdrun.numerics.special import at_least, total
 
@@ -39,6 +39,24 @@ class Layout(NamedTuple):
     band: int  # rows at a time
 
 
+class Scoring(NamedTuple):
+    """The meaning of a sum's two halves. The low one is φ, and the high one is ψ - `slope` φ.
+
+    That line in φ is a chord of the floor times √φ, so no path can pass the floor unless its high half passes
+    `intercept`. One comparison of integers then rules out nearly all.
+    """
+
+    units: float  # of ψ / √φ in a score of 1
+    least_phi: float
+    slope: float
+    intercept: float
+
+    @classmethod
+    def of(cls, units: float, least_phi: float, floor: float) -> "Scoring":
+        low, high = math.sqrt(least_phi), math.sqrt(_PHI_MASK)
+        return cls(units, least_phi, floor * units / (low + high), floor * units * low * high / (low + high))
+
+
 def plan(counts: Array, radices: Array, steps: Array, span: float, moves: Array, band: int) -> Layout:
     """Return the layout for so many velocities on each axis. `moves` (2,) marks the axes on which any path does."""
     blocks = np.array([radices.prod(), radices[1]])
@@ -54,14 +72,11 @@ def search(
     slowest: Array,
     groups: Groups,
     layout: Layout,
-    scoring: Array,
+    scoring: Scoring,
     best: Array,
     chosen: Array,
 ) -> None:
-    """Raise `best` (rows, columns) to the highest score at each position, and put its velocity's indices in `chosen`.
-
-    `scoring` holds the units of ψ / √φ in a score of 1, the least φ, and the floor with which `best` is filled.
-    """
+    """Raise `best` (rows, columns) to the highest score at each position, with its velocity's indices in `chosen`."""
     counts, blocks, steps, margins, band = layout
     height, width = best.shape
     small = np.empty(
@@ -71,8 +86,10 @@ def search(
     starts = np.empty(groups.times.size, np.int64)
     fine_starts = np.empty((blocks[1] ** 2, len(large)), np.int64)
     fine_indices = np.empty((blocks[1] ** 2, 2), np.int32)
+    flat = large.reshape(-1)
     for top in range(0, height, band):
-        rows = min(band, height - top)
+        own = best[top : top + band]
+        rows = len(own)
         for i in range(0, counts[0], blocks[0]):
             for j in range(0, counts[1], blocks[0]):
                 coarse_i, coarse_j = _middle(i, blocks[0], counts[0]), _middle(j, blocks[0], counts[1])
@@ -100,7 +117,7 @@ def search(
                                     fine_starts[fine, group] = _start(large, group, down, across, margins[2], (0, 0))
                                 fine_indices[fine, 0], fine_indices[fine, 1] = p, q
                                 fine += 1
-                        _score(large, fine_starts[:fine], fine_indices, scoring, best[top : top + rows], chosen[top:])
+                        _score(flat, large.shape[2], fine_starts[:fine], fine_indices, scoring, own, chosen[top:])
 
 
 @inline
@@ -165,54 +182,50 @@ def _four_sums(flat: Array, starts: Array, offset: int) -> Any:
     return a, b, c, d
 
 
-@inline
-def _excess(sums: Any, least_phi: Any, level: Any) -> Any:
-    """Return a number that is positive where a path passes the floor. The bits of φ barely change ψ."""
-    psi = to_float(sums)
-    return psi * magnitude(psi) - at_least(to_float(sums & _PHI_MASK), least_phi) * level
-
-
-@threaded_kernel
-def _score(source: Array, starts: Array, indices: Array, scoring: Array, best: Array, chosen: Array) -> None:
-    """Sum the large groups for each velocity of a block. Few paths pass the floor, so only those are scored."""
-    flat = source.reshape(-1)
-    least_phi, level = np.float32(scoring[1]), np.float32((2**PHI_BITS * scoring[0] * scoring[2]) ** 2)
+@subroutine
+def _score(
+    flat: Array, stride: int, starts: Array, indices: Array, scoring: Scoring, best: Array, chosen: Array
+) -> None:
+    """Sum the large groups for each velocity of a block. Few paths can pass the floor, so only those are scored."""
+    level = np.int32(scoring.intercept * 2**PHI_BITS)
     width = best.shape[1]
     for row in range(len(best)):
         column = 0
         while column < width:
-            offset = row * source.shape[2] + column
+            offset = row * stride + column
             count = 4 if column + 4 * WIDTH <= width else 1
-            most = full(np.float32(0))
+            most = full(level)
             for velocity in range(len(starts)):
                 if count == 4:
                     a, b, c, d = _four_sums(flat, starts[velocity], offset)
-                    first = at_least(_excess(a, least_phi, level), _excess(b, least_phi, level))
-                    second = at_least(_excess(c, least_phi, level), _excess(d, least_phi, level))
-                    most = at_least(at_least(first, second), most)
+                    most = at_least(at_least(at_least(a, b), at_least(c, d)), most)
                 else:
-                    most = at_least(_excess(_one_sum(flat, starts[velocity], offset), least_phi, level), most)
-            if total(most) > 0:
+                    most = at_least(_one_sum(flat, starts[velocity], offset), most)
+            if _any(most > level):
                 for start in range(column, column + count * WIDTH, WIDTH):
-                    _keep_best(
-                        flat, starts, indices, offset + start - column, scoring, best[row, start:], chosen[row, start:]
-                    )
+                    at = offset + start - column
+                    _keep_best(flat, starts, indices, at, scoring, best[row, start:], chosen[row, start:])
             column += count * WIDTH
+
+
+@inline
+def _any(mask: Any) -> bool:
+    return bool(total(where(mask, full(np.float32(1)), 0.0)) > 0)
 
 
 @subroutine
 def _keep_best(
-    flat: Array, starts: Array, indices: Array, offset: int, scoring: Array, best: Array, chosen: Array
+    flat: Array, starts: Array, indices: Array, offset: int, scoring: Scoring, best: Array, chosen: Array
 ) -> None:
-    units = np.float32(1 / (2**PHI_BITS * scoring[0]))
     for velocity in range(len(starts)):
         sums = _one_sum(flat, starts[velocity], offset)
-        psi = to_float(sums - (sums & _PHI_MASK)) * units
-        squares = psi * magnitude(psi) / at_least(to_float(sums & _PHI_MASK), np.float32(scoring[1]))
-        if total(where(squares > np.float32(scoring[2] ** 2), full(np.float32(1)), 0.0)) > 0:
+        phi = to_float(sums & _PHI_MASK)
+        psi = to_float(sums - (sums & _PHI_MASK)) * np.float32(2.0**-PHI_BITS) + phi * np.float32(scoring.slope)
+        scores = psi / (sqrt(at_least(phi, np.float32(scoring.least_phi))) * np.float32(scoring.units))
+        if _any(scores > get(best, 0)):
             for column in range(WIDTH):
-                if lane(squares, column) > best[column] ** 2:
-                    best[column] = math.sqrt(lane(squares, column))
+                if lane(scores, column) > best[column]:
+                    best[column] = lane(scores, column)
                     chosen[column, 0], chosen[column, 1] = indices[velocity, 0], indices[velocity, 1]
 
 

@@ -17,6 +17,7 @@ from tbdrun.recordings.cleaning.sky.pointing import Pointing
 
 _COMPARISON_STARS = 30
 _COMPARISON_SNR = 8.0
+_WIDEST = 1.5  # PSF sigmas, of a faint mover
 _WING_FACTOR = 1.25  # on the radius at which a Gaussian falls into the noise
 _NOTABLE_TURN = 0.5  # cells at the frame's corner
 
@@ -82,7 +83,11 @@ class StarFieldSurvey:
         fast = linker.fast_movers()
         for paths in (linker.unblended(slow, fast), fast):
             for path, velocity, sightings in zip(paths.at(self.times), paths.velocities, paths.sightings, strict=True):
-                peak = linker.sources.snrs[sightings[sightings >= 0]].max() / matched_gain(self.psf_sigma)
+                seen = linker.sources.take(sightings[sightings >= 0])
+                # The middle of a dust grain's shadow shows as such a source, and moves among the stars.
+                if np.median(seen.snrs) < _COMPARISON_SNR and median(seen.widths) > _WIDEST * self.psf_sigma:
+                    continue
+                peak = seen.snrs.max() / matched_gain(self.psf_sigma)
                 radius = 1 + _WING_FACTOR * self.psf_sigma * math.sqrt(2 * math.log(max(2 * peak, 2)))
                 movers.append(Mover(path, complex(velocity), sightings >= 0, radius))
         return StarField(pointing, noises, self._sensitivities(stars, pointing, noises), widths, movers)

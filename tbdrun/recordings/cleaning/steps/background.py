@@ -15,6 +15,7 @@ from tbdrun.recordings.cleaning.windows import fill_nan, set_nan
 
 _HIGH_PASS_PSF_SIGMAS = 4
 _HIGH_PASS_SIGMA = 2.5
+_BROAD_PSF_SIGMAS = 8
 _FOLLOWED_SNR = 8.0
 _FOLLOWED_PSF_SIGMAS = 3  # of drift, beyond which no star stays in a median
 _BLOCK_VALUES = 2**20
@@ -79,6 +80,20 @@ def subtract_temporal_median(stack: Stack) -> None:
     """Step `static`, static clutter removal: subtract each cell's median over the training frames."""
     stack.static_scene = _static_scene(stack)
     stack.frames -= stack.static_scene
+    if stack.field and stack.is_registered and stack.is_scaled:
+        stack.frames -= _broad_mean(stack, stack.field.sensitivities)
+
+
+def _broad_mean(stack: Stack, weights: Array) -> Array:
+    """Return the wide structure (rows, columns) of the frames' weighted mean.
+
+    A glow in a minority of the frames leaves the median at 0, yet it adds up along a slow path.
+    """
+    total = np.zeros(stack.frames.shape[1:], np.float32)
+    with movers_hidden(stack):
+        for frame, weight in zip(stack.frames[stack.training], weights[stack.training], strict=True):
+            total += np.float32(weight) * fill_nan(frame.clip(-_HIGH_PASS_SIGMA, _HIGH_PASS_SIGMA))
+    return local_mean(total / np.float32(weights[stack.training].sum()), _BROAD_PSF_SIGMAS * stack.psf_sigma)
 
 
 def _static_scene(stack: Stack) -> Array:
