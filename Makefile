@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-long lint test-bounds test-lowest regression reference reproduce choose tune bench bench-scale bench-trust bench-receivers docs
+.PHONY: demo test test-long lint test-bounds test-lowest regression reference reproduce choose tune bench bench-scale bench-trust bench-receivers bench-stars docs
 
 demo: .venv/.run  ## A short SAR sweep, at one false-alarm rate
 	$(BIN)/tbdrun sweep sar --snr 4:14:2 --trials 40 --pfa 0.01 --noise-trials 60
@@ -54,6 +54,10 @@ bench-trust: .venv/.run  ## Coverage, calibration, kills and the power of compar
 
 bench-receivers: .venv/.run  ## Tapered frames, noise levels and search-radar; fills in docs/measurements/receivers.md
 	$(BIN)/python -m benchmarks.receivers
+
+bench-stars: .venv/.dev  ## Shift-and-stack, and a grid of synthetic nights; fills in docs/measurements/stack.md and recordings.md
+	$(BIN)/python -m benchmarks.stack
+	$(BIN)/python -m benchmarks.nights
 
 docs: .venv/.run  ## The scenario reference, from the declarations
 	$(BIN)/python -m docs.make_reference
