@@ -90,7 +90,9 @@ def test_thresholds_hold_their_rate(tmp_path, pfa, batch):
 
 @pytest.mark.long
 def test_tuning_finds_that_all_frames_should_be_used(tmp_path):
-    results = tbdrun.tune(scenario(share=0.25), pfa=0.02, filters=["mine"], budget=3, snr_precision=1.5, jobs=1, out=tmp_path)
+    results = tbdrun.tune(
+        scenario(share=0.25), pfa=0.02, filters=["mine"], budget=3, snr_precision=1.5, jobs=1, out=tmp_path
+    )
     assert tbdrun.load_scenario(results.folder / "tuned.yaml").filters["mine"].share == 1
     assert any("looks ahead" in remark for remark in answer(results, results.summary).remarks)
 

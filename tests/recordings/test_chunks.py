@@ -70,7 +70,7 @@ def test_the_pictures_are_drawn(tmp_path, leave_room):
     leave_room(20)
     rows = tbdrun.track("survey", film(60), recording={"clean": "level"}, out=tmp_path)
     assert "too many for memory" in " ".join(rows.attrs["notes"])
-    assert len(rows.attrs["tracks"]) == 1
+    assert [track["filter"] for track in rows.attrs["tracks"]] == ["multi", "stack"]
     assert {path.name for path in tmp_path.glob("*.png")} == {"track.png", "cleaning.png", "contact_sheet.png"}
 
 

@@ -24,4 +24,6 @@ def test_fingerprints_and_keys_are_those_of_the_release(scenario, label):
     fingerprints = Fingerprints()
     world = fingerprints.world(point)
     own = fingerprints.filter(point, label)
+    if label == "multi":  # its method has changed, so its stored trials must be told apart by just that
+        del own["the method of multi_bernoulli in this version of tbdrun"]
     assert [hash_of(world), hash_of(own), target_key(world, own, 6.0), noise_key(world, own, 6.0)] == RELEASED[label]
