@@ -12,7 +12,8 @@ from tbdrun.version import __version__
 
 if TYPE_CHECKING:
     from tbdrun.api.folders import compare, replay, write_report
-    from tbdrun.api.frames import Tracker, generate
+    from tbdrun.api.frames import Tracker
+    from tbdrun.api.generation import generate
     from tbdrun.api.recordings import fit, track
     from tbdrun.api.studies import roc, simulate, sweep
     from tbdrun.api.tuning import tune
@@ -29,7 +30,8 @@ if TYPE_CHECKING:
 _HOMES = {
     "api.studies": ("simulate", "sweep", "roc"),
     "api.tuning": ("tune",),
-    "api.frames": ("generate", "Tracker"),
+    "api.frames": ("Tracker",),
+    "api.generation": ("generate",),
     "api.recordings": ("track", "fit"),
     "api.folders": ("write_report", "replay", "compare"),
     "results.results": ("Results", "load_results"),

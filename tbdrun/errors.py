@@ -7,3 +7,7 @@ class InputError(ValueError):
 
 class RunError(RuntimeError):
     """A run could not go on. Finished trials are kept, and the same call resumes it."""
+
+
+class ProgramError(Exception):
+    """A filter in another process crashed, hung or gave a malformed answer. It becomes a `RunError`."""

@@ -22,14 +22,23 @@ from tbdrun.studies.bounds import add_theory
 Folder = str | os.PathLike[str]
 
 
-def write_report(folder: Folder) -> Results:
+def write_report(folder: Folder, export: Folder | None = None) -> Results:
     """Make the tables, the plots and report.html again from the stored trials. No scenario code runs.
 
-    A study that is still running gives those of its trials so far.
+    A study that is still running gives those of its trials so far. `export` is a folder for the tables as CSV,
+    `results.mat` and `answer.tex`, and for the plots as PDF and SVG.
     """
+    results = _reported(Path(folder).expanduser())
+    if export is not None:
+        from tbdrun.report import export as exports
+
+        exports.export(results, Path(export).expanduser())
+    return results
+
+
+def _reported(path: Path) -> Results:
     from tbdrun.report.page import write_page  # matplotlib is slow to import, and `compare` needs none of it
 
-    path = Path(folder).expanduser()
     if read_manifest(path).is_track:  # its frames are not stored, so there is nothing to make again
         return load_results(path)
     with ExitStack() as held:

@@ -1,64 +1,21 @@
-"""Frames in and out: one simulated trial, and a filter that takes frames as they come."""
+"""A filter that takes frames as they come."""
 
 import math
-import os
 from collections.abc import Mapping
-from pathlib import Path
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tbdrun.api.settings import with_options
-from tbdrun.arrays import STATE_NAMES, Array, X
 from tbdrun.errors import InputError
-from tbdrun.files import output_file
 from tbdrun.filters import Estimate, MultiFilter, Track, why_times_must_be_even
+from tbdrun.filters.shared.external.adapter import ExternalFilter
 from tbdrun.planning.aims import aims_of
-from tbdrun.planning.plan import make_points
 from tbdrun.scenario.reader import Source, load_scenario
 from tbdrun.simulation.stepping import Stepper
 from tbdrun.simulation.trial import blame
-from tbdrun.simulation.world import Kind, World, stream
-from tbdrun.workers.memory import workers_that_fit
-
-
-def generate(
-    scenario: Source,
-    out: str | os.PathLike[str] | None = None,
-    *,
-    snr_db: float | None = None,
-    trial: int = 0,
-    seed: int | None = None,
-    overrides: Mapping[str, Any] | None = None,
-    noise_only: bool = False,
-) -> dict[str, Array]:
-    """Return the `frames` that a study shows its filters in this trial, with `present`, `true_x` and the like.
-
-    `frames` is (frames, *cells). The others are (frames,) or, with `targets`, (targets, frames). `out` names an .npz
-    file to write them to.
-    """
-    if trial < 0:
-        raise InputError(f"--trial: should be 0 or more, not {trial}.")
-    if out is not None and Path(out).suffix.lower() != ".npz":
-        raise InputError(f"--out {out}: should end in .npz.")
-    settings = with_options(overrides, seed=seed)
-    point = make_points(load_scenario(scenario, settings), None if snr_db is None else [snr_db])[0]
-    workers_that_fit([point.scenario.model_copy(update={"filters": {}})], 1, 1)
-    with blame(f"Simulating trial {trial} (seed {point.scenario.seed})"):
-        world = World(point.scenario, point.background)
-        truth, frames = world.simulate(Kind.NOISE if noise_only else Kind.TARGET, trial)
-    states = (
-        truth.labelled_states.by_label(len(frames)).swapaxes(0, 1) if point.scenario.is_multi_target else truth.states
-    )
-    arrays = {"frames": frames, "present": ~np.isnan(states[X])}
-    arrays |= {
-        f"true_{name}": states[row] for row, name in enumerate(STATE_NAMES) if row not in world.model.missing_rows
-    }
-    if out is not None:
-        with output_file(Path(out)) as scratch, scratch.open("wb") as file:
-            np.savez(file, allow_pickle=False, **arrays)
-    return arrays
+from tbdrun.simulation.world import Kind, stream
 
 
 class Tracker:
@@ -82,11 +39,14 @@ class Tracker:
         self.threshold: float = spec.fixed_threshold
         self._stepper = Stepper(self._scenario, self._label)
         self._filter = self._stepper.filter
+        if isinstance(self._filter, ExternalFilter):
+            self._filter.keep_own_child()
         self.reset()
 
     def reset(self) -> None:
         """Forget all frames. The filter then draws the random numbers of trial 0 of a study."""
-        self._stepper.start(stream(self._scenario, Kind.TARGET, 0, "filter", self._label))
+        with self._explained():
+            self._stepper.start(stream(self._scenario, Kind.TARGET, 0, "filter", self._label))
         self._time: float | None = None
         self.tracks: list[Track] = []
 
@@ -107,14 +67,20 @@ class Tracker:
             )
         values = values.astype(np.complex64 if wants_complex else np.float32)
         values[~np.isfinite(values)] = np.nan
-        estimates, _ = self._stepper.advance(values[None], self._interval_to(time))
+        interval = self._interval_to(time)
+        with self._explained():
+            estimates, _ = self._stepper.advance(values[None], interval)
         estimate = Estimate(*estimates[:, 0].tolist())
-        if isinstance(self._filter, MultiFilter):
+        if isinstance(self._filter, MultiFilter) and self._stepper.spec.is_multi_track:
             self.tracks = self._filter.latest_tracks()
             self._filter.take_tracks()  # so that none pile up
         else:
             self.tracks = [Track(0, **{name: getattr(estimate, name) for name in Track._fields[1:]})]
         return estimate
+
+    def _explained(self) -> AbstractContextManager[None]:
+        """Return a context that explains a program's failure. A class of the user's raises its own exceptions."""
+        return blame(f"Filter '{self._label}'") if self._stepper.spec.is_program else nullcontext()
 
     def _interval_to(self, time: float | None) -> float:
         """Move the clock on to a frame's time, and return the interval since the last frame, in periods."""

@@ -19,11 +19,20 @@ def register(app: typer.Typer) -> None:
     add_command(app, "compare", compare, "tbdrun compare results/before results/after --markdown changes.md")
 
 
-def report(folder: Folder, details: Details = False) -> None:
+def report(
+    folder: Folder,
+    details: Details = False,
+    export: Annotated[
+        Path | None,
+        typer.Option(metavar="FOLDER", help="Also write CSV, MATLAB and LaTeX tables, and PDF and SVG plots."),
+    ] = None,
+) -> None:
     """Make tables, plots and an HTML page from stored trials."""
-    from tbdrun.report.terminal import print_results
+    from tbdrun.report.terminal import print_results, say
 
-    print_results(tbdrun.write_report(folder), details=details)
+    print_results(tbdrun.write_report(folder, export), details=details)
+    if export:
+        say(f"Exports: {export}")
 
 
 def replay(

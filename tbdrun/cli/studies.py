@@ -154,18 +154,20 @@ def _run(command: str, options: dict[str, Any]) -> None:
 
 def generate(
     scenario: ScenarioArgument,
-    out: Annotated[Path, typer.Option(metavar="FILE.npz", help="The file to write.")],
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The .npz, .mat or .h5 file to write.")],
     snr: Annotated[float | None, real_option("SNR in dB.")] = None,
-    trial: Annotated[int, whole_option("Which trial of a study.")] = 0,
+    trial: Annotated[int, whole_option("Which trial of a study, or the first of --trials.")] = 0,
+    trials: Annotated[int | None, whole_option("Write this many trials, along a first axis.")] = None,
     seed: Seed = None,
     settings: Settings = None,
     noise_only: NoiseOnly = False,
 ) -> None:
-    """Write one trial's frames and truth."""
+    """Write simulated frames with their truth."""
     from tbdrun.scenario.overrides import parse_settings
 
     overrides = parse_settings(settings or ())
     arrays = tbdrun.generate(
-        scenario, out, snr_db=snr, trial=trial, seed=seed, overrides=overrides, noise_only=noise_only
+        scenario, out, snr_db=snr, trial=trial, trials=trials, seed=seed, overrides=overrides, noise_only=noise_only
     )
-    typer.echo(f"Wrote {out}: frames {arrays.pop('frames').shape}, with {', '.join(arrays)}.")
+    frames = f"the frames of {trials:,} trial{'s' * (trials > 1)}" if trials else f"frames {arrays.pop('frames').shape}"
+    typer.echo(f"Wrote {out}: {frames}, with {', '.join(arrays)}.")

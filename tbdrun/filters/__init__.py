@@ -56,7 +56,7 @@ def fixed_threshold(scenario: FilterSource, label: str, times: Array | None = No
 def threshold_for(scenario: FilterSource, label: str, false_tracks: float, times: Array | None = None) -> float | None:
     """Return the score that so many false tracks pass in a batch of ideal noise, if the filter has a formula for it."""
     spec = scenario.filters[label]
-    if not issubclass(spec.part_class, BatchFilter):
+    if not spec.batch_frames(scenario.frames):
         return None
     belief = scenario.belief(label)
     found: float | None = spec.part_class.threshold_for(spec, belief, batch_times(scenario, label, times), false_tracks)
@@ -84,6 +84,8 @@ def why_times_must_be_even(scenario: FilterSource, label: str) -> str | None:
         return None
     if motion.part_class.whole_cells:
         return f"{motion.type} moves by whole cells a frame"
-    if spec.part_class.takes_uneven_times:
+    if spec.part_class.takes_uneven_times or spec.batch_frames(scenario.frames):
         return None
+    if spec.is_program:
+        return f"a filter of type {spec.type} takes them only with `batch`"
     return f"{spec.type} does not set takes_uneven_times" if spec.plugin else f"{spec.type} tabulates one step's motion"

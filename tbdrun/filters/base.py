@@ -5,6 +5,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from math import nan
+from pathlib import Path
 from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -80,6 +81,20 @@ class FilterSpec(ComponentSpec):
     def is_multi_track(self) -> bool:
         """Whether the filter reports several labelled tracks."""
         return hasattr(self.part_class, "take_tracks")
+
+    @property
+    def is_program(self) -> bool:
+        """Whether the filter runs in another process."""
+        return False
+
+    @property
+    def is_users(self) -> bool:
+        """Whether the filter is the user's own code, in any language."""
+        return bool(self.plugin) or self.is_program
+
+    def code_files(self) -> dict[str, Path]:
+        """Return the files of a program that decide its answers, by name."""
+        return {}
 
     @property
     def smooths(self) -> bool:

@@ -21,8 +21,7 @@ _is_refused = ContextVar("is_refused", default=False)
 
 def load(name: str, role: str, folders: Iterable[Path]) -> Any:
     """Return the class that `name` refers to, or raise ValueError with the cause."""
-    if _is_refused.get():
-        raise ValueError(f"{name} is a class of the user's, and none is loaded here")
+    refuse_if_unwanted(name)
     plugin = shipped.get(name) or _import(name, list(folders))
     if not isinstance(plugin, type) or getattr(plugin, "role", None) != role:
         raise ValueError(f"{name} should be a subclass of tbdrun.{role.split()[0].title()}")
@@ -31,6 +30,12 @@ def load(name: str, role: str, folders: Iterable[Path]) -> Any:
         raise ValueError(f"{name} should define {', '.join(missing)}")
     loaded[name] = plugin
     return plugin
+
+
+def refuse_if_unwanted(name: str) -> None:
+    """Raise ValueError inside `refused`."""
+    if _is_refused.get():
+        raise ValueError(f"{name} is code of the user's, and none is loaded here")
 
 
 @contextmanager

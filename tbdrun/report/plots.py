@@ -1,11 +1,12 @@
 """The plots of a study. Every curve carries its 95% interval as a band."""
 
 import math
+import textwrap
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import cycle
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,16 @@ from matplotlib.ticker import MaxNLocator
 from tbdrun.metrics.sensitivity import by_target
 from tbdrun.metrics.threshold_error import roc_band
 from tbdrun.report.answer import common_aim, is_unfair
-from tbdrun.report.style import COLOURS, log_axis, picture, shorten
+from tbdrun.report.style import (
+    COLOURS,
+    MARKERS,
+    PRINT_DASHES,
+    legend_below,
+    log_axis,
+    picture,
+    printed_picture,
+    shorten,
+)
 from tbdrun.report.tables import UNRELIABLE, has_sets, plain_value
 from tbdrun.report.tuning import draw_tuning
 from tbdrun.results.results import Results
@@ -31,9 +41,9 @@ _PCRB_STYLE: Any = {"linestyle": (0, (1, 1.2)), "linewidth": 2}
 _DASHES = ("-", "--", ":", "-.")
 
 
-def draw_plots(results: Results) -> list[Path]:
-    """Write the PNG files that apply, and return their paths."""
-    plots = _Plots(results)
+def draw_plots(results: Results, for_print: Path | None = None) -> list[Path]:
+    """Write the PNG files that apply, and return their paths. Given a folder `for_print`, write PDF and SVG there."""
+    plots = _Plots(results, for_print)
     summary = results.summary
     unit = results._manifest.unit
     steady_state = f"Steady-state position RMSE, {unit}"
@@ -63,18 +73,26 @@ def draw_plots(results: Results) -> list[Path]:
     if len(summary) > 1:
         plots.cost(summary, steady_state)
     if results._manifest.tuning:
-        plots.paths.insert(0, draw_tuning(results, {key[0]: colour for key, (colour, _) in plots.styles.items()}))
-    for name in results._manifest.files:  # a redone filter may have taken a plot's rows with it
+        looks = {key[0]: (style.colour, style.marker) for key, style in plots.styles.items()}
+        plots.paths.insert(0, draw_tuning(results, looks, for_print))
+    for name in () if for_print else results._manifest.files:  # a redone filter may have taken a plot's rows with it
         if name.endswith(".png") and name in EVERY_FILE and results.folder / name not in plots.paths:
             (results.folder / name).unlink(missing_ok=True)
     return plots.paths
 
 
+class _Style(NamedTuple):
+    colour: str
+    dashes: Any
+    marker: str
+
+
 class _Plots:
     X_LABELS = {"snr_db": "SNR, dB", "frame": "Frame", "true_range": "Range, m", "pfa": "False-alarm rate (pfa)"}  # noqa: RUF012
 
-    def __init__(self, results: Results) -> None:
-        self.folder = results.folder
+    def __init__(self, results: Results, for_print: Path | None) -> None:
+        self.folder = for_print or results.folder
+        self.is_printed = for_print is not None
         self.manifest = results._manifest
         aim = common_aim(results.summary)
         self.limit = results.limit
@@ -83,14 +101,16 @@ class _Plots:
         self.keys = ["filter", *self.manifest.varied_keys]
         series = [key for key, _ in self._series(results.summary)]
         self.unreliable = {key for key, _ in self._series(unreliable)}
-        styles = cycle((colour, dash) for dash in _DASHES for colour in COLOURS)
+        styles: Iterator[_Style] = cycle(_Style(colour, dash, "o") for dash in _DASHES for colour in COLOURS)
+        if for_print:
+            styles = map(_Style, cycle(COLOURS), cycle(PRINT_DASHES), cycle(MARKERS))
         self.styles = dict(zip(series, styles, strict=False))
         self.paths: list[Path] = []
 
     def curves(self, name: str, title: str, table: pd.DataFrame, x: str, y: str, y_label: str) -> None:
         """Draw a curve for each filter and varied value, in one panel for each SNR unless SNR is the x axis."""
         snrs = [None] if x == "snr_db" else _panel_snrs(sorted(table["snr_db"].unique())) or [None]
-        columns = min(len(snrs), 2 if len(snrs) == 4 else 3)
+        columns = min(len(snrs), 2 if len(snrs) == 4 or self.is_printed else 3)
         rows = math.ceil(len(snrs) / columns)
         panel = (5.6, 3.5) if len(snrs) == 1 else (3.7, 2.7)
         with self._picture(name, title, rows, columns, panel, share=True) as panels:
@@ -101,10 +121,12 @@ class _Plots:
                 if y == "pd" and x == "snr_db" and len(self.limit):
                     self._limits(axes, table[x].min(), table[x].max())
                 for key, curve in series:
-                    colour, dash = self.styles[key]
+                    colour, dash, marker = self.styles[key]
                     xs, ys, low, high = (curve[c].to_numpy(float) for c in (x, y, f"{y}_low", f"{y}_high"))
-                    marker = "o" if x != "pfa" and len(curve) <= 40 else ""
-                    axes.plot(xs, ys, dash, color=colour, marker=marker, markersize=3.5, gid=str(key))
+                    marks: dict[str, Any] = {"marker": marker if x != "pfa" and len(curve) <= 40 else ""}
+                    if self.is_printed:
+                        marks = {"marker": marker, "markevery": 0.15 if len(curve) > 12 else 1}
+                    axes.plot(xs, ys, linestyle=dash, color=colour, markersize=3.5, gid=str(key), **marks)
                     if x == "pfa":
                         _, low, high = roc_band(curve)
                     elif x == "snr_db" and y == "pd":
@@ -119,7 +141,7 @@ class _Plots:
                     axes.set_xlabel(self.X_LABELS[x])
                     axes.tick_params(labelbottom=True)
                 if index % columns == 0:
-                    axes.set_ylabel(y_label)
+                    axes.set_ylabel(textwrap.fill(y_label, 20) if self.is_printed and len(snrs) > 1 else y_label)
             self._scale(panels[0], table, x, y)
 
     def _draw_pcrb(self, axes: Any, series: list[tuple[Any, pd.DataFrame]]) -> None:
@@ -142,12 +164,12 @@ class _Plots:
         spreads = summary.groupby("snr_db")["pd_on_target"].std().fillna(0)
         table = summary[summary["snr_db"] == spreads.idxmax()]
         title = f"Accuracy against CPU time at {spreads.idxmax():g} dB{self.rate}"
-        with self._picture("cost", title, 1, 2, (3.9, 3.3), share=False) as panels:
+        with self._picture("cost", title, *((2, 1) if self.is_printed else (1, 2)), (3.9, 3.3), share=False) as panels:
             for axes, y, label in zip(panels, ("pd_on_target", "rmse_settled"), ("Pd on target", rmse), strict=True):
                 for key, row in self._series(table):
                     cost = np.maximum(1000 * row["cpu_seconds_per_trial"].to_numpy(float), 1e-4)
                     axes.vlines(cost, row[f"{y}_low"], row[f"{y}_high"], color=self.styles[key][0])
-                    axes.plot(cost, row[y], "o", color=self.styles[key][0], gid=str(key))
+                    axes.plot(cost, row[y], self.styles[key].marker, color=self.styles[key].colour, gid=str(key))
                 axes.set(xlabel="CPU time a trial, ms", ylabel=label, xscale="log")
                 axes.margins(x=0.15)
                 log_axis(axes.xaxis)
@@ -178,6 +200,14 @@ class _Plots:
     ) -> Iterator[Any]:
         """Yield the panels of a figure. Margins are fixed, as automatic layout doubles the time of a short run."""
         names = {key: self._name(key) for key in list(self.styles)[:30]}
+        if self.is_printed:  # the caption will be the title, but the rate must not be lost
+            with printed_picture(self.folder / name, 0.6 + rows * (1.9 if columns == 1 else 1.2)) as figure:
+                panels = figure.subplots(rows, columns, sharex=share, sharey=share, squeeze=False)
+                yield panels.ravel()
+                legend_below(figure, _finished(panels, names))
+                if condition := title.partition(" at ")[2]:
+                    figure.suptitle(textwrap.fill(f"At {condition}", 52), fontsize=8)
+            return
         panel_width, panel_height = panel
         legend = 0.9 + 0.075 * max(map(len, [_PCRB, *names.values()]))
         width = 0.8 + columns * panel_width + legend
@@ -195,19 +225,7 @@ class _Plots:
                 rows, columns, sharex=share, sharey=share, squeeze=False, gridspec_kw=margins | gaps
             )
             yield panels.ravel()
-            lines = {
-                line.get_gid(): line
-                for axes in panels.flat
-                for line in axes.lines
-                if np.isfinite(line.get_xydata()).all(axis=1).any()
-            }
-            shown = [(name, lines[str(key)]) for key, name in names.items() if str(key) in lines]
-            shown += [
-                (f" {gid}", Line2D([], [], color="#444444", **_PCRB_STYLE)) for gid in (_PCRB, _LIMIT) if gid in lines
-            ]
-            for axes in panels.flat:
-                axes.grid()
-                axes.set_axisbelow(True)
+            shown = _finished(panels, names)
             corner = (margins["right"], margins["top"])
             figure.legend(
                 [line for _, line in shown], [name for name, _ in shown], loc="upper left", bbox_to_anchor=corner
@@ -223,6 +241,22 @@ class _Plots:
         )
         # The space in front keeps a label that starts with an underscore in the legend.
         return " " + ", ".join([shorten(key[0], 30), *settings, *[f"pfa {UNRELIABLE}"] * (key in self.unreliable)])
+
+
+def _finished(panels: Any, names: dict[Any, str]) -> list[tuple[str, Any]]:
+    """Give the panels their grids, and return the name and a line for each entry of the legend."""
+    lines = {
+        line.get_gid(): line
+        for axes in panels.flat
+        for line in axes.lines
+        if np.isfinite(line.get_xydata()).all(axis=1).any()
+    }
+    shown = [(name, lines[str(key)]) for key, name in names.items() if str(key) in lines]
+    shown += [(f" {gid}", Line2D([], [], color="#444444", **_PCRB_STYLE)) for gid in (_PCRB, _LIMIT) if gid in lines]
+    for axes in panels.flat:
+        axes.grid()
+        axes.set_axisbelow(True)
+    return shown
 
 
 def _scale_errors(axes: Any, table: pd.DataFrame, y: str) -> None:

@@ -1,5 +1,6 @@
 """The look of every picture."""
 
+import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -45,6 +46,17 @@ _STYLE: Any = {
     "legend.frameon": False,
     "legend.fontsize": 9,
 }
+COLUMN_WIDTH = 3.5  # inches, of a two-column journal
+MARKERS = "os^vD<>PX*"
+# With these, and a marker each, curves differ in grey too.
+PRINT_DASHES: tuple[Any, ...] = ("-", "--", "-.", (0, (1.5, 1)), (0, (6, 1.5)), (0, (3, 1, 1, 1, 1, 1)), (0, (2, 2.5)))
+_PRINT_STYLE: Any = {
+    **dict.fromkeys(("font.size", "axes.titlesize", "legend.fontsize"), 8),
+    "lines.linewidth": 1.1,
+    "pdf.fonttype": 42,  # publishers refuse Type 3
+    "svg.fonttype": "none",
+    "svg.hashsalt": "tbdrun",
+}
 
 
 @contextmanager
@@ -65,6 +77,30 @@ def picture(path: Path, width: float, height: float, layout: str | None = "const
         use_fallback_fonts(figure)
         with atomic(path) as scratch:
             canvas.print_png(scratch)  # type: ignore[no-untyped-call]
+
+
+@contextmanager
+def printed_picture(path: Path, height: float) -> Iterator[Figure]:
+    """Yield a figure one column wide, and save it as PDF and as SVG when the block ends."""
+    with styled(), mpl.rc_context(_PRINT_STYLE):
+        figure = Figure((COLUMN_WIDTH, height), layout="constrained")
+        yield figure
+        use_fallback_fonts(figure)
+        for artist in figure.findobj():
+            artist.set_gid(None)
+        for kind, undated in (("pdf", "CreationDate"), ("svg", "Date")):
+            with atomic(path.with_suffix(f".{kind}")) as scratch:
+                figure.savefig(scratch, format=kind, metadata={undated: None})
+
+
+def legend_below(figure: Figure, entries: list[tuple[str, Any]]) -> None:
+    """Put a legend of names and lines under a figure that is one column wide, and make the figure taller for it."""
+    columns = max(min(52 // (max((len(name) for name, _ in entries), default=0) + 7), 3), 1)
+    figure.set_figheight(figure.get_figheight() + 0.165 * math.ceil(len(entries) / columns))
+    names, lines = [name for name, _ in entries], [line for _, line in entries]
+    figure.legend(
+        lines, names, loc="outside lower center", ncols=columns, handlelength=2.6, handletextpad=0.2, columnspacing=1
+    )
 
 
 def log_axis(axis: Any) -> None:

@@ -5,7 +5,7 @@ import math
 from pathlib import Path
 from typing import Any
 
-from tbdrun.report.style import COLOURS, log_axis, picture, shorten
+from tbdrun.report.style import COLOURS, legend_below, log_axis, picture, printed_picture, shorten
 from tbdrun.report.tables import NOTHING, UNRELIABLE, TextTable, figure, with_interval, with_overall_interval
 from tbdrun.results.results import Results
 from tbdrun.store.tuning import Snr, TunedFilter, Tuning
@@ -50,16 +50,22 @@ def tuning_remarks(results: Results) -> list[str]:
     return remarks
 
 
-def draw_tuning(results: Results, colours: dict[str, str]) -> Path:
-    """Draw each filter before and after, among its candidates, with the limit as a line."""
+def draw_tuning(results: Results, looks: dict[str, tuple[str, str]], for_print: Path | None = None) -> Path:
+    """Draw each filter before and after, among its candidates, with the limit as a line.
+
+    `looks` holds a colour and a marker for each label.
+    """
     tuning = results._manifest.tuning
     assert tuning
     path = results.folder / "tuning.png"
-    with picture(path, 8.2, 4.6) as figure_:
+    with printed_picture(for_print / path.stem, 2.7) if for_print else picture(path, 8.2, 4.6) as figure_:
         axes = figure_.subplots()
         for one in tuning.filters:
             _draw_filter(
-                axes, one, results.tuning[results.tuning["filter"] == one.label], colours.get(one.label, COLOURS[0])
+                axes,
+                one,
+                results.tuning[results.tuning["filter"] == one.label],
+                *looks.get(one.label, (COLOURS[0], "o")),
             )
         axes.plot([], [], "o", color="#444444", markerfacecolor="white", label=" as given")
         axes.plot([], [], ".", color="#444444", alpha=0.3, label=" candidates (rough)")
@@ -73,12 +79,16 @@ def draw_tuning(results: Results, colours: dict[str, str]) -> Path:
         log_axis(axes.xaxis)
         axes.grid()
         axes.set_axisbelow(True)
-        axes.set_title(f"{shorten(results._manifest.name)}: Tuned filters at {tuning.aim}", loc="left")
-        figure_.legend(loc="outside right upper")
+        if for_print:
+            axes.set_title(f"At {tuning.aim}")
+            legend_below(figure_, list(zip(*axes.get_legend_handles_labels()[::-1], strict=True)))
+        else:
+            axes.set_title(f"{shorten(results._manifest.name)}: Tuned filters at {tuning.aim}", loc="left")
+            figure_.legend(loc="outside right upper")
     return path
 
 
-def _draw_filter(axes: Any, tuned: TunedFilter, candidates: Any, colour: str) -> None:
+def _draw_filter(axes: Any, tuned: TunedFilter, candidates: Any, colour: str, marker: str) -> None:
     costs = (1000 * candidates["cpu_seconds_per_trial"]).clip(lower=1e-3)
     is_allowed = candidates["ruled_out"].isna()
     axes.plot(costs[is_allowed], candidates["snr_db"][is_allowed], ".", color=colour, alpha=0.3, markeredgewidth=0)
@@ -86,11 +96,11 @@ def _draw_filter(axes: Any, tuned: TunedFilter, candidates: Any, colour: str) ->
     if tuned.before:
         given = cost if tuned.before == tuned.after else costs[candidates["given"]].iloc[0]
         axes.plot([given, cost], [tuned.before[0], (tuned.after or tuned.before)[0]], color=colour, linewidth=0.8)
-        axes.plot(given, tuned.before[0], "o", color=colour, markerfacecolor="white", markersize=7)
+        axes.plot(given, tuned.before[0], marker, color=colour, markerfacecolor="white", markersize=7)
     if tuned.after:
         value, low, high = tuned.after
         axes.vlines(cost, value if low is None else low, value if high is None else high, color=colour, linewidth=2)
-        axes.plot(cost, value, "o", color=colour, markersize=7, label=f" {shorten(tuned.label, 30)}")
+        axes.plot(cost, value, marker, color=colour, markersize=7, label=f" {shorten(tuned.label, 30)}")
 
 
 def _ranked(tuning: Tuning) -> list[TunedFilter]:

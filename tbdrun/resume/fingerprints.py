@@ -91,7 +91,10 @@ class Fingerprints:
         scenario = point.scenario
         spec = scenario.filters[label]
         belief = scenario.belief(label)
-        fingerprint = self._section(f"filters.{label}.", spec, {"threshold", "assume"}, point)
+        left_out = {"threshold", "assume", *(("timeout", "folder") if spec.is_program else ())}
+        fingerprint = self._section(f"filters.{label}.", spec, left_out, point)
+        for name, path in spec.code_files().items():
+            fingerprint[_FILE_KEY.format(name)] = self._digest_of(path)
         for field in dataclasses.fields(belief):
             value = getattr(belief, field.name)
             if isinstance(value, BaseModel):
@@ -130,12 +133,15 @@ class Fingerprints:
         for folder in (Path.cwd(), *point.scenario.python_path):
             with suppress(OSError, ValueError):
                 path = folder / name
-                if path.is_file() and path not in self._files:
-                    with path.open("rb") as file:
-                        self._files[path] = DIGEST + hashlib.file_digest(file, "sha256").hexdigest()[:32]
-                if path in self._files:
-                    return {key: path.name, _FILE_KEY.format(path.name): self._files[path]}
+                if path in self._files or path.is_file():
+                    return {key: path.name, _FILE_KEY.format(path.name): self._digest_of(path)}
         return {}
+
+    def _digest_of(self, path: Path) -> str:
+        if path not in self._files:
+            with path.open("rb") as file:
+                self._files[path] = DIGEST + hashlib.file_digest(file, "sha256").hexdigest()[:32]
+        return self._files[path]
 
 
 def _sections(prefix: str, section: BaseModel, left_out: set[str]) -> Iterator[tuple[str, BaseModel]]:

@@ -80,12 +80,13 @@ class Stepper:
 
     def _advance_normalised(self, frames: Array, normaliser: Normaliser) -> tuple[Array, Array]:
         """Take the frames one at a time, since each has gains of its own."""
-        estimates = []
+        steps = []
         clock = [time.process_time()]
         for frame in frames:
-            estimates.append(self.filter.run(normaliser(frame)[None])[0])
+            steps.append(self.filter.run(normaliser(frame)[None]))
             clock.append(time.process_time())
-        return np.hstack(estimates), np.diff(clock)
+        found, own_seconds = _joined(steps)
+        return found, own_seconds if self.spec.is_program else np.diff(clock)
 
     def run(
         self,
@@ -118,7 +119,9 @@ class Stepper:
             cpu_seconds[-1] += time.process_time() - began
             smoother.model.sensor.fold(path)
             path[smoother.model.missing_rows] = np.nan
-        tracks = self.filter.take_tracks() if isinstance(self.filter, MultiFilter) else None
+        tracks = (
+            self.filter.take_tracks() if isinstance(self.filter, MultiFilter) and self.spec.is_multi_track else None
+        )
         return FilterOutput(estimates, cpu_seconds, path, tracks)
 
     def _steps(

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tbdrun.arrays import ESTIMATE_SIZE, STATE, STATE_NAMES, STATE_SIZE, Array, X, Y, zero_filled
-from tbdrun.errors import RunError
+from tbdrun.errors import ProgramError, RunError
 from tbdrun.models.target import Truth
 from tbdrun.numerics.random import Random
 from tbdrun.scenario.scenario import Scenario
@@ -74,7 +74,8 @@ class Trials:
             frames = self.world.frames(Truth(truth.present[shown], truth.states[:, shown]), Random(), Random())
             frames = frames[:_WARM_UP_FRAMES].reshape(-1, *self.world.model.sensor.frame_shape)
             for label in reversed(self.steppers):  # a second process may be compiling from the other end
-                self.run_filter(label, Kind.TARGET, _NO_TRIAL, frames)
+                if not self.scenario.filters[label].is_program:
+                    self.run_filter(label, Kind.TARGET, _NO_TRIAL, frames)
 
     def run(self, batch: Batch) -> Outcome:
         """Run a batch. A `RunError` ends it early, and is returned as the outcome's `failure`."""
@@ -197,6 +198,8 @@ def blame(doing: str) -> Iterator[None]:
         yield
     except RunError:
         raise
+    except ProgramError as error:
+        raise RunError(f"{doing} failed {error}") from None
     except Exception as error:
         frames = traceback.extract_tb(error.__traceback__)
         libraries = (str(Path(__file__).parents[1]), *map(sysconfig.get_path, ("stdlib", "purelib")))

@@ -11,6 +11,7 @@ import numpy as np
 
 from tbdrun.arrays import SCORE, STATE, Array, LabelledStates, X
 from tbdrun.errors import InputError
+from tbdrun.filters.shared.external.process import closing_children
 from tbdrun.models.model import Model
 from tbdrun.models.target import Truth
 from tbdrun.parameters.spelling import suggestion
@@ -52,6 +53,7 @@ class Replay:
     filters: dict[str, FilterReplay]
 
 
+@closing_children()
 def replay_trial(
     folder: Path,
     trial: int,

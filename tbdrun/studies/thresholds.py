@@ -177,7 +177,7 @@ def take_threshold(record: PointRecord, point: Point, label: str, found: FoundTh
             f"{label} cannot reach {aim} at {record.snr_db:g} dB, because many of its scores are equal. The nearest "
             f"rate below, {nearest:.2g}, is used.{TRY_TUNING}"
         )
-    if sampled and point.scenario.filters[label].plugin and not sampled.doubt and aim.per_frame < sampled.counted_to:
+    if sampled and point.scenario.filters[label].is_users and not sampled.doubt and aim.per_frame < sampled.counted_to:
         series.notes["decoys"] = (
             f"{label}: counts confirm its importance-sampled rates down to about {sampled.counted_to:.1g}. Below that "
             "they hold if its false alarms resemble a component of the importance density: bright or dark targets, "

@@ -13,6 +13,7 @@ import pandas as pd
 from tbdrun.arrays import SCORE, STATE, STATE_SIZE, Array, LabelledStates, X, Y, zero_filled
 from tbdrun.errors import InputError
 from tbdrun.filters import fixed_threshold, warning_of_unused_keys
+from tbdrun.filters.shared.external.process import closing_children
 from tbdrun.metrics.detection import SMOOTHED, ExtraColumns, PointMetrics
 from tbdrun.metrics.lives import decided_frames
 from tbdrun.metrics.sets import GOSPA_PARTS, SET_COLUMNS, Rules
@@ -147,6 +148,7 @@ class Tracking:
             given_frames = (source, recording, self._tracked, self.expected)
             self._target_free = target_free_frames(scenario, calibrate_on, *given_frames)
 
+    @closing_children()
     def run(self, progress: Progress | None = None) -> TrackTables:
         """Set the thresholds, run each filter over the frames, and return the tables."""
         progress = progress or Progress()
@@ -192,7 +194,7 @@ class Tracking:
 
     def _negated_tracks(self, trials: Trials, label: str, threshold: float) -> int | None:
         """Return how many tracks a built-in batch filter finds in the negated frames, which hold no target."""
-        if not trials.steppers[label].batch or self.scenario.filters[label].plugin or self.expected.kind != "real":
+        if not trials.steppers[label].batch or self.scenario.filters[label].is_users or self.expected.kind != "real":
             return None
         with batches.negated(self.frames) as chunks:
             report = self._report(label, self._run_filter(trials, label, chunks), threshold, trials.world.model.sensor)
@@ -208,7 +210,7 @@ class Tracking:
         spec = self.scenario.filters[label]
         found = output.labelled_states
         is_image = sensor.cells_are_position and not sensor.frame_geometry.wraps
-        if spec.is_multi_track and is_image and not spec.plugin:
+        if spec.is_multi_track and is_image and not spec.is_users:
             found = self._reporter.stitched(found, threshold, self.scenario.period, self._intervals)
         is_declared = (found.scores > threshold) & ~np.isnan(found.states[X])
         cells = sensor.frame_geometry.wrapped(sensor.to_cells(zero_filled(found.states[:, is_declared])))
@@ -225,7 +227,7 @@ class Tracking:
         if not spec.is_multi_track:
             labels[is_declared] = self._reporter.runs(declared)
         verdicts = self._reporter.vetted(declared._replace(labels=labels[is_declared]), spec.is_multi_track)
-        is_kept = ~np.isin(labels, [] if spec.plugin else self._reporter.set_apart(verdicts))
+        is_kept = ~np.isin(labels, [] if spec.is_users else self._reporter.set_apart(verdicts))
         output = output.with_only(found.take(is_kept), found.frames[~is_kept])
         declared = declared.take(is_kept[is_declared])
         set_apart = rows.assign(label=labels)[~is_kept]

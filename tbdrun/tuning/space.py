@@ -10,7 +10,7 @@ import numpy as np
 
 from tbdrun.errors import InputError
 from tbdrun.parameters import limits
-from tbdrun.parameters.spelling import normal_word
+from tbdrun.parameters.spelling import entry, normal_word
 from tbdrun.resume.varied_keys import filter_of
 from tbdrun.scenario.reader import load_scenario
 from tbdrun.scenario.scenario import Scenario
@@ -56,7 +56,7 @@ def given_value(scenario: Scenario, label: str, key: str) -> Any:
     first, *path = key.split(".")
     value: Any = scenario.belief(label) if first == "assume" else getattr(scenario.filters[label], first, None)
     for name in path:
-        value = getattr(value, name, None)
+        value = entry(value, name) if isinstance(value, dict) else getattr(value, name, None)
     return list(value) if isinstance(value, tuple) else value
 
 
@@ -72,6 +72,8 @@ def asked_spaces(scenario: Scenario, asked: Mapping[str, Any]) -> dict[str, Spac
         labels = [owner] if owner in scenario.filters else list(scenario.filters)
         for label in labels:
             try:
+                if key.startswith("parameters.") and given_value(scenario, label, key) is None:
+                    raise InputError(f"{label} has no {key}; give it a first value in the scenario.")
                 spaces[label][key] = _accepted(scenario, label, key, values, is_strict=True)
             except InputError as error:
                 refusals.append(error)
@@ -131,6 +133,8 @@ def _accepted(scenario: Scenario, label: str, key: str, values: Any, is_strict: 
     if is_range:
         low, high = values
         is_whole = low == int(low) and not _is_accepted(scenario, label, key, low + min(high - low, 1) / 2)
+        if key.startswith("parameters."):  # a program declares no types
+            is_whole = low == int(low) and high - low > 1 and type(given_value(scenario, label, key)) is int
         values = _steps(low, high, is_whole)
     accepted = [_as_read(scenario, label, key, value) for value in values if _is_accepted(scenario, label, key, value)]
     return sorted(set(accepted)) if all(type(value) in (int, float) for value in accepted) else accepted

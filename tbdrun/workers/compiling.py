@@ -28,7 +28,7 @@ class SecondCompiler:
     def start(self) -> None:
         """Start the process if it can help. It never runs a user's classes, which may have side effects."""
         kinds = {spec.type for spec in self.scenario.filters.values()}
-        if len(kinds) < 2 or self.scenario.plugins() or cache_folder() is None:
+        if len(kinds) < 2 or kinds & {"program", "matlab"} or self.scenario.plugins() or cache_folder() is None:
             return
         environment = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
         quiet = subprocess.DEVNULL

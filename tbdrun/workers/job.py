@@ -12,12 +12,14 @@ import numpy as np
 
 from tbdrun.arrays import Array
 from tbdrun.errors import RunError
+from tbdrun.filters.shared.external.process import close_children
 from tbdrun.parameters import plugins
 from tbdrun.scenario.reader import load_scenario
 from tbdrun.simulation.experiment import Columns, Experiment, Setting
 from tbdrun.simulation.trial import Batch, Outcome, Trials
 from tbdrun.simulation.world import Background
 from tbdrun.version import RESULTS_VERSION
+from tbdrun.workers.programs import ProgramFiles, program_files
 
 
 class ExperimentBatch(NamedTuple):
@@ -83,13 +85,17 @@ def _trials(batch: Batch, setting: Setting) -> Trials:
 class _Job:
     """A job as a worker holds it."""
 
-    points: dict[int, tuple[dict[str, Any], Background | None]]
+    points: dict[int, tuple[dict[str, Any], Background | None, dict[str, ProgramFiles]]]
+    folders: list[Any] = field(default_factory=list)  # of the programs that came with it
     settings: dict[int, Setting] = field(default_factory=dict)
     runner: BatchRunner = field(default_factory=BatchRunner)
 
     def run(self, batch: AnyBatch) -> AnyOutcome:
         if batch.point not in self.settings:
-            data, background = self.points[batch.point]
+            data, background, programs = self.points[batch.point]
+            for label, files in programs.items():
+                if not files.is_here():
+                    data["filters"][label] |= files.unpacked(self.folders)
             self.settings[batch.point] = Setting(load_scenario(data), background)
         return self.runner.run(batch, self.settings[batch.point])
 
@@ -112,7 +118,10 @@ def pack(settings: dict[int, Setting]) -> tuple[str, Array]:
     for module in modules:
         cloudpickle.register_pickle_by_value(module)
     try:
-        points = {index: (scenario.to_dict(), background) for index, (scenario, background) in settings.items()}
+        points = {
+            index: (scenario.to_dict(), background, program_files(scenario))
+            for index, (scenario, background) in settings.items()
+        }
         data = cloudpickle.dumps((RESULTS_VERSION, classes, points))
     except Exception as error:
         raise RunError(f"Your classes cannot be sent to workers ({error}); run with --jobs 1.") from error
@@ -133,3 +142,9 @@ def run_batch(key: str, job: Array, batch: AnyBatch) -> AnyOutcome:
             _jobs.clear()
             _jobs[key] = _Job(points)
         return _jobs[key].run(batch)
+
+
+def end_programs() -> None:
+    """End the programs that this worker runs as filters, between two batches."""
+    with _one_at_a_time:
+        close_children()

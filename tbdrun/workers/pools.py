@@ -14,9 +14,10 @@ from contextlib import closing, suppress
 from itertools import islice
 from typing import Any
 
+from tbdrun.arrays import Array
 from tbdrun.errors import InputError, RunError
 from tbdrun.simulation.experiment import Setting
-from tbdrun.workers.job import AnyBatch, AnyOutcome, BatchRunner, pack, run_batch
+from tbdrun.workers.job import AnyBatch, AnyOutcome, BatchRunner, end_programs, pack, run_batch
 from tbdrun.workers.stopping import check_for_stop, starting_processes
 
 Outcomes = Generator[AnyOutcome, None, None]
@@ -32,13 +33,20 @@ class Workers(ABC):
     """A pool that runs batches, `count` at a time."""
 
     count = 1
+    has_programs = False
 
     @abstractmethod
     def run(self, settings: dict[int, Setting], batches: Iterator[AnyBatch]) -> Outcomes:
         """Yield outcomes as they finish, drawing batches as workers come free. Closing this stops the workers."""
 
-    def close(self) -> None:  # noqa: B027
-        """Let go of what was opened."""
+    def close(self) -> None:
+        """Let go of what was opened, and end any programs that ran as filters."""
+        end_programs()
+
+    def _pack(self, settings: dict[int, Setting]) -> tuple[str, Array]:
+        specs = (spec for setting in settings.values() for spec in setting.scenario.filters.values())
+        self.has_programs = self.has_programs or any(spec.is_program for spec in specs)
+        return pack(settings)
 
 
 class InProcess(Workers):
@@ -62,7 +70,7 @@ class Processes(Workers):
         import joblib
         from joblib.externals.loky import BrokenProcessPool
 
-        key, job = pack(settings)
+        key, job = self._pack(settings)
         start_up = {"initializer": _follow_parent, "initargs": (os.getpid(),)}
         with joblib.parallel_config("loky", inner_max_num_threads=1, **start_up), warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="joblib")  # it reports the batches that a stop cancels
@@ -76,6 +84,13 @@ class Processes(Workers):
                     yield from outcomes
             except BrokenProcessPool as error:
                 raise WorkerDiedError from error
+
+    def close(self) -> None:
+        from joblib.externals.loky import get_reusable_executor
+
+        super().close()
+        if self.has_programs:  # joblib would keep its workers for the next run, and they their programs
+            get_reusable_executor(reuse=True).shutdown(wait=True)
 
 
 def _start_trackers() -> None:
@@ -124,7 +139,7 @@ class Cluster(Workers):
     def run(self, settings: dict[int, Setting], batches: Iterator[AnyBatch]) -> Outcomes:
         from distributed import KilledWorker, as_completed
 
-        key, data = pack(settings)
+        key, data = self._pack(settings)
         try:
             # A task and not scattered data, so that the scheduler can remake it when a worker dies.
             job = self.client.submit(data.copy, key=f"job-{key}")
@@ -160,7 +175,12 @@ class Cluster(Workers):
                     has_told = True
 
     def close(self) -> None:
+        super().close()
         with suppress(Exception):  # the scheduler may be gone
+            workers = list(self.client.nthreads()) if self.has_programs else []
+            for ending in [self.client.submit(end_programs, workers=[one], pure=False) for one in workers]:
+                ending.result(timeout=5)
+        with suppress(Exception):
             self.client.close(timeout=5)
         logging.getLogger("distributed.client").removeFilter(_has_no_traceback)
 
