@@ -1,16 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-long lint test-bounds test-lowest regression reference reproduce choose tune bench bench-scale bench-trust bench-receivers bench-stars docs
+.PHONY: demo test test-long lint test-bounds test-lowest regression reference reproduce choose tune bench bench-scale bench-trust bench-receivers bench-stars bench-programs docs
 
 demo: .venv/.run  ## A short SAR sweep, at one false-alarm rate
 	$(BIN)/tbdrun sweep sar --snr 4:14:2 --trials 40 --pfa 0.01 --noise-trials 60
 
 test: lint  ## Lint, types and the quick tests
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -m "not long"
+	$(BIN)/pytest -q -rfEs -n auto --maxprocesses 4 --dist worksteal -m "not long"
 
 test-long: .venv/.dev  ## The other tests
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -m long
+	$(BIN)/pytest -q -rfEs -n auto --maxprocesses 4 --dist worksteal -m long
 
 lint: .venv/.dev
 	$(BIN)/ruff check
@@ -19,7 +19,7 @@ lint: .venv/.dev
 	$(BIN)/lint-imports --no-cache
 
 test-bounds: .venv/.dev  ## The kernel tests with numba's bounds checks on
-	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -q -n auto --maxprocesses 4 tests/numerics tests/models tests/filters
+	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -q -n auto --maxprocesses 4 tests/numerics tests/models tests/filters tests/batches/test_stack.py
 
 test-lowest: .venv-lowest/.run  ## A study on two workers, a cluster and each format, on the oldest dependencies allowed
 	.venv-lowest/bin/pytest -q -p no:cacheprovider tests/test_installation.py
@@ -58,6 +58,9 @@ bench-receivers: .venv/.run  ## Tapered frames, noise levels and search-radar; f
 bench-stars: .venv/.dev  ## Shift-and-stack, and a grid of synthetic nights; fills in docs/measurements/stack.md and recordings.md
 	$(BIN)/python -m benchmarks.stack
 	$(BIN)/python -m benchmarks.nights
+
+bench-programs: .venv/.dev  ## Filters in C, Octave and Stone Soup; fills in docs/measurements/other-languages.md
+	$(BIN)/python -m benchmarks.programs
 
 docs: .venv/.run  ## The scenario reference, from the declarations
 	$(BIN)/python -m docs.make_reference

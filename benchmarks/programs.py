@@ -11,6 +11,7 @@ from pathlib import Path
 
 import tbdrun
 from benchmarks.common import ROOT, hardware, publish, table, without_pictures
+from benchmarks.tuning import tuning_text
 from tbdrun.filters.shared.external.process import closing_children
 from tbdrun.report.tables import figure, with_interval
 from tbdrun.simulation.trial import Trials
@@ -63,6 +64,12 @@ def particles():
     publish(PAGE, "particles", table(["SNR, dB", "MATLAB: Pd at pfa", "bernoulli_pf", "Paired difference"], rows))
 
 
+def guide():
+    options = {"filters": ["mine", "marginal", "cfar"], "keys": {"parameters.memory": (0.3, 0.95)}, "budget": 10}
+    results = tbdrun.tune(EXAMPLES / "matlab" / "mine.yaml", pfa=0.01, out=OUT / "tuned", progress=True, **options)
+    publish("../guides/other-languages.md", "tuned", tuning_text(results, 0.01))
+
+
 def soup():
     keys = {"python_path": [str(EXAMPLES / "stone_soup")]}
     keys["filters.soup"] = {"type": "soup_tracker:SoupTracker", "threshold": {"score": 3.5}}
@@ -77,7 +84,7 @@ def soup():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (exchange, particles, soup)}
+    parts = {part.__name__: part for part in (exchange, particles, guide, soup)}
     with without_pictures():
         for chosen in sys.argv[1:] or parts:
             parts[chosen]()

@@ -49,15 +49,19 @@ def tuned(name, rate):
     return tbdrun.tune(name, pfa=float(rate), out=OUT / f"{name}-{rate}", progress=True, **SEARCHES[f"{name}:{rate}"])
 
 
-def publish_tuning(name, rate):
-    results = tuned(name, rate)
-    keep(f"tuning/{name}-{rate}", results.sensitivity)
+def tuning_text(results, rate):
     shown = tuning_table(results._manifest.tuning)
     rows = [[cell.replace("\n", ", ") for cell in cells] for cells in shown.rows]
     (stored,) = results._manifest.limits
-    limit = stored.limit.at(float(rate), 0.5)
+    limit = stored.limit.at(rate, 0.5)
     below = f"The limit is {limit.snr_db:.1f} dB, and rose by {limit.rise_db:z.1f} dB over its last tenfold of paths."
-    publish("../guides/choosing-a-filter.md", f"{name}-{rate}", f"{table(shown.header, rows)}\n{below}")
+    return f"{table(shown.header, rows)}\n{below}"
+
+
+def publish_tuning(name, rate):
+    results = tuned(name, rate)
+    keep(f"tuning/{name}-{rate}", results.sensitivity)
+    publish("../guides/choosing-a-filter.md", f"{name}-{rate}", tuning_text(results, float(rate)))
     if (name, rate) == ("classic", "1e-6"):
         shutil.copy(results.folder / "tuning.png", FIGURES / "tuning.png")
 

@@ -46,7 +46,7 @@ static int numbers(const char *model, const char *name, double *values, int most
 
 static void read_model(size_t bytes) {
     char *model = calloc(bytes + 1, 1);
-    double cells[3], centre[2];
+    double cells[3] = {0}, centre[2] = {0};
     receive(model, bytes);
     if (numbers(model, "cells", cells, 3) != 2 || !strstr(model, "frame_kind = \"real\"")) fail("it takes real images");
     numbers(model, "template_centre", centre, 2);
