@@ -33,6 +33,7 @@ from tbdrun.results.tables import comparable
 from tbdrun.store.names import EVERY_FILE
 
 _MOST_PANELS = 12
+_MOST_PRINTED_PANELS = 6
 _MOST_POINTS = 2000
 _WIDE_RANGE = 12
 _PCRB = "PCRB"
@@ -109,7 +110,7 @@ class _Plots:
 
     def curves(self, name: str, title: str, table: pd.DataFrame, x: str, y: str, y_label: str) -> None:
         """Draw a curve for each filter and varied value, in one panel for each SNR unless SNR is the x axis."""
-        snrs = [None] if x == "snr_db" else _panel_snrs(sorted(table["snr_db"].unique())) or [None]
+        snrs = [None] if x == "snr_db" else _panel_snrs(sorted(table["snr_db"].unique()), self.is_printed) or [None]
         columns = min(len(snrs), 2 if len(snrs) == 4 or self.is_printed else 3)
         rows = math.ceil(len(snrs) / columns)
         panel = (5.6, 3.5) if len(snrs) == 1 else (3.7, 2.7)
@@ -125,7 +126,7 @@ class _Plots:
                     xs, ys, low, high = (curve[c].to_numpy(float) for c in (x, y, f"{y}_low", f"{y}_high"))
                     marks: dict[str, Any] = {"marker": marker if x != "pfa" and len(curve) <= 40 else ""}
                     if self.is_printed:
-                        marks = {"marker": marker, "markevery": 0.15 if len(curve) > 12 else 1}
+                        marks = {"marker": marker, "markevery": 0.15 if np.isfinite(ys).sum() > 12 else 1}
                     axes.plot(xs, ys, linestyle=dash, color=colour, markersize=3.5, gid=str(key), **marks)
                     if x == "pfa":
                         _, low, high = roc_band(curve)
@@ -271,6 +272,7 @@ def _scale_errors(axes: Any, table: pd.DataFrame, y: str) -> None:
         axes.set_ylim(0, min(1.5 * values.max(), 1.05 * np.nanmax([values.max(), table[f"{y}_high"].max()])))
 
 
-def _panel_snrs(snrs: list[Any]) -> list[Any]:
+def _panel_snrs(snrs: list[Any], is_printed: bool) -> list[Any]:
     """Return the SNRs, or an evenly spaced subset if there are too many for one figure."""
-    return [snrs[index] for index in np.linspace(0, len(snrs) - 1, min(len(snrs), _MOST_PANELS)).round().astype(int)]
+    count = min(len(snrs), _MOST_PRINTED_PANELS if is_printed else _MOST_PANELS)
+    return [snrs[index] for index in np.linspace(0, len(snrs) - 1, count).round().astype(int)]

@@ -21,7 +21,7 @@ LABELS = ["=1+1", r"[a_b] 5% $x^2$ \input{x} <é σ 雷>"]  # noqa: RUF001
 @pytest.fixture(scope="module")
 def exported(tmp_path_factory):
     folder = tmp_path_factory.mktemp("exports")
-    scenario = small(filters=dict.fromkeys(LABELS, "peak"), name="#1 & more")
+    scenario = small(filters=dict.fromkeys(LABELS, "peak"), name="#1 & more", frames=14)
     results = tbdrun.sweep(scenario, [4, 12], trials=6, pfa=0.1, noise_trials=20, jobs=1, out=folder / "study")
     cli("report", results.folder, "--export", folder / "paper")
     return results, folder / "paper"
