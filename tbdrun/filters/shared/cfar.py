@@ -108,8 +108,10 @@ class Cfar:
             cells = cells.compress(is_own.all(axis=1), axis=1)
         if spec.method == "ca":
             thresholds = self._thresholds(*detection.reference_means(_as_planes(power), cells, *self._window))
+        elif cells.shape[1] * (self._factors.size + _PEAK_COST) < _PIVOT_COST:
+            thresholds = self._ordered_thresholds(_as_planes(power), cells)
         else:
-            thresholds = self._ordered_thresholds(_as_planes(power), cells, tested[tuple(cells)])
+            thresholds = self._screened_thresholds(_as_planes(power), cells, tested[tuple(cells)])
         positions, strengths, peaks = detection.strongest_peaks(
             tested.ravel(), self._shape, cells, thresholds, max_peaks, self._neighbours
         )
@@ -120,27 +122,24 @@ class Cfar:
 
     def _thresholds(self, levels: Array, sizes: Array) -> Array:
         """Return T times the levels (n,), which come from this many reference cells each."""
-        spec = self.spec
         factors = self._factors.take(sizes)
         if math.isnan(factors.sum()):
+            spec = self.spec
             for size in set(sizes[np.isnan(factors)].tolist()):
                 factor = threshold_factor(spec.cell_pfa, size, spec.method, spec.rank, self.real, self.looks)
                 self._factors[size] = factor
             factors = self._factors.take(sizes)
         return np.asarray(np.maximum(levels, 1e-12) * factors)
 
-    def _ordered_thresholds(self, power: Array, cells: Array, peaks: Array) -> Array:
+    def _ordered_thresholds(self, power: Array, cells: Array) -> Array:
+        return self._thresholds(*detection.reference_quantiles(power, cells, *self._window, self.spec.rank))
+
+    def _screened_thresholds(self, power: Array, cells: Array, peaks: Array) -> Array:
         """Return the OS threshold of each peak, or infinity where it can be neither a detection nor the strongest.
 
         An order statistic is slow. A summed-area table counts the reference cells up to one pivot, and where they are
         fewer than its order, the level is above the pivot. That rules out most peaks, and changes no result.
         """
-
-        def exact(chosen: Array) -> Array:
-            return self._thresholds(*detection.reference_quantiles(power, chosen, *self._window, self.spec.rank))
-
-        if peaks.size * (self._factors.size + _PEAK_COST) < _PIVOT_COST:
-            return exact(cells)
         sample = np.sort(power.take(np.arange(_PIVOT_SAMPLE) * power.size // _PIVOT_SAMPLE))
         pivot = np.nan_to_num(sample[int(self._pivot_rank * sample.searchsorted(np.inf))])
         shares, sizes = detection.reference_means((power <= pivot) + 0 * power, cells, *self._window)
@@ -149,7 +148,7 @@ class Cfar:
         thresholds = np.full(peaks.size, np.inf)
 
         def find(chosen: Array) -> float:
-            thresholds[chosen] = exact(cells.take(chosen, axis=1))
+            thresholds[chosen] = self._ordered_thresholds(power, cells.take(chosen, axis=1))
             return float(np.max(peaks[chosen] / thresholds[chosen], initial=0))
 
         least_strength = min(find(np.argsort(peaks)[-1:]), 1)
