@@ -13,7 +13,7 @@ from tbdrun.files import output_file
 from tbdrun.report.answer import answer
 from tbdrun.report.latex import latex_table
 from tbdrun.report.plots import draw_plots
-from tbdrun.report.tables import looking_ahead, track_tables
+from tbdrun.report.tables import list_tables, looking_ahead, on_negated_frames, track_tables
 from tbdrun.results.results import Results
 from tbdrun.store.parquet import read_table
 
@@ -51,9 +51,11 @@ def _answer(results: Results) -> str:
     name = results._manifest.name
     warnings = [f"Warning: {note}" for note in results.notes]
     if results._manifest.is_track:
-        return "".join(
-            latex_table(table, name, looking_ahead(results.summary)) for table in track_tables(results.summary)
-        )
+        listed = _tables(results).get("track_list")
+        lists = [] if listed is None else list_tables(listed, results._manifest.unit)
+        remarks = [*on_negated_frames(results.summary), *looking_ahead(results.summary)]
+        shown = [latex_table(table, name, remarks) for table in track_tables(results.summary)]
+        return "".join([*shown, *(latex_table(table, name, []) for table in lists)])
     found = answer(results, results.summary)
     return latex_table(found.table, name, [*found.remarks, *warnings])
 

@@ -108,7 +108,7 @@ def log_axis(axis: Any) -> None:
     low, high = sorted(axis.get_view_interval())
     axis.set_major_formatter(lambda value, _: f"{value:g}")
     few_decades = high < 200 * low
-    digits = "23456789" if high < 4 * low else "25" * few_decades
+    digits = "23456789" if high < 4 * low else "25" if few_decades else ""
     axis.set_minor_formatter(lambda value, _: f"{value:g}" if f"{value:e}"[0] in digits else "")
 
 

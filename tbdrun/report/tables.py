@@ -73,7 +73,7 @@ def looking_ahead(summary: pd.DataFrame) -> list[str]:
     if "batch" not in summary:
         return []
     rows = summary.sort_values("snr_db", kind="stable") if "snr_db" in summary else summary
-    rows = rows.drop_duplicates("filter", keep="last")
+    rows = rows.drop_duplicates(["filter", "batch"], keep="last")
     delays = rows["delay_frames"] if "delay_frames" in rows else pd.Series(math.nan, rows.index)
     causal = delays[rows["batch"].isna()].dropna()
     remarks = []
@@ -188,7 +188,7 @@ def list_tables(listed: pd.DataFrame, unit: str) -> list[TextTable]:
         "best score": lambda row: figure(row["best_score"]),
     }
     if "doubt" in listed:  # an older folder's list has none of these columns
-        cells.pop("best score")
+        cells["score"] = cells.pop("best score")
         cells["stacked SNR"] = lambda row: _decimals(row["stacked_snr"], 0)
         if listed["flux"].notna().any():
             cells.pop("amplitude")

@@ -14,6 +14,7 @@ from tbdrun.filters.stack import search
 from tbdrun.numerics import threads
 from tbdrun.numerics.random import Random
 from tbdrun.simulation.stepping import Stepper
+from tests.support import run, small
 
 IMAGE = {
     "snr_db": 0,
@@ -112,6 +113,23 @@ def test_one_frame_makes_no_track_and_a_late_target_is_reported_from_its_start()
     flash, late = 1000 * (np.arange(20) == 5), 3 * (np.arange(20) >= 8)
     ((_, frames, _),) = searched(scene((20, 40, 40), (flash, 10, 10, 0, 0), (late, 28, 25, 0.2, 0.5)))
     assert list(frames) == list(range(8, 20))
+
+
+@pytest.mark.parametrize("peak", [30, 1000])
+def test_a_bright_target_that_ends_is_fitted_to_its_own_frames(peak):
+    ((_, frames, states),) = searched(scene((24, 48, 48), (peak * (np.arange(24) < 12), 18, 15, 0.25, 0.45)))
+    assert list(frames) == list(range(12))
+    assert_allclose(states[:4, 0], [15 - 11.5 * 0.45, 0.45, 18 - 11.5 * 0.25, 0.25], atol=0.06)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("noise", ["k", "weibull", "k envelope", "random phase", "looks", "k complex 1", "k scan"])
+def test_it_holds_a_target_in_other_noise(noise):
+    keys = {"noise__texture_cells": 1} if noise in ("k", "weibull") else {}
+    target = {"target__p_birth": None, "target__p_death": None, "target__present": [0, 11], "target__motion__q": 0}
+    scenario = small("image", noise, {"stack": "stack"}, snr_db=12, target__max_speed=0.2, **keys, **target)
+    found = run(scenario, 4)
+    assert np.mean((found.score[0] > fixed_threshold(scenario, "stack")) & (found.cell_error[0] < 1)) > 0.7
 
 
 def test_uneven_times_and_a_narrow_psf_keep_the_full_snr():

@@ -9,10 +9,12 @@ import h5py
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.io import loadmat
 
 import tbdrun
+from tbdrun.report.style import log_axis
 from tests.support import cli, small
 
 LABELS = ["=1+1", r"[a_b] 5% $x^2$ \input{x} <é σ 雷>"]  # noqa: RUF001
@@ -80,3 +82,11 @@ def test_many_trials_are_never_in_memory_together(tmp_path, ending):
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     assert peak < path.stat().st_size / 3  # most of it is one block that sets up the heap
+
+
+@pytest.mark.parametrize(("high", "labels"), [(6.5, ["4", "5", "6"]), (60, ["5", "20", "50"]), (9000, [])])
+def test_log_axes_label_more_ticks_the_narrower_they_are(high, labels):
+    axes = Figure().subplots(subplot_kw={"xscale": "log", "xlim": (3.5, high)})
+    log_axis(axes.xaxis)
+    ticks = [tick for tick in axes.xaxis.get_minorticklocs() if 3.5 < tick < high]
+    assert list(filter(None, map(axes.xaxis.get_minor_formatter(), ticks))) == labels

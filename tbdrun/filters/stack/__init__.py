@@ -20,7 +20,7 @@ from pydantic import Field
 from tbdrun.arrays import Array
 from tbdrun.filters.shared.batch import BatchFilter, BatchSpec
 from tbdrun.filters.shared.several import Track
-from tbdrun.filters.stack.candidates import Candidates
+from tbdrun.filters.stack.candidates import Candidates, trimmed
 from tbdrun.filters.stack.evidence import CellStatistic, Evidence
 from tbdrun.filters.stack.paths import PathSpace
 from tbdrun.filters.stack.search import GridSearch
@@ -33,6 +33,7 @@ from tbdrun.parameters.limits import Positive
 _REPORTED_FALSE_TRACKS = 3.0  # in a batch of ideal noise; weaker paths are not listed
 _GRID_LOSS = 0.8  # the least share of a path's score that its best neighbour on the grid usually keeps
 _BRIGHT = 1.6  # times the least reported score; such a track may hide another from the search
+_MOST_SEARCHES = 5
 _MOST_PATHS = 1e13  # about an hour of one core
 _MOST_FRAMES = 4000  # whose sums fit in 16 bits
 
@@ -49,6 +50,10 @@ class ShiftAndStack(BatchFilter):
         )
         max_tracks: int = Field(1000, ge=1, le=100_000, description="The most tracks in a batch.")
 
+    def __init__(self, parameters: Parameters, model: Model) -> None:
+        super().__init__(parameters, model)
+        self.statistic = CellStatistic(model)
+
     def start(self) -> None:
         self.next_label = 0
 
@@ -61,28 +66,25 @@ class ShiftAndStack(BatchFilter):
         tracks: list[list[Track]] = [[] for _ in frames]
         first_label = self.next_label
         tiles = grid.tiles
-        while tiles:
+        for _ in range(_MOST_SEARCHES):
             candidates.add(grid.peaks(tiles))
             bright = []
             while self.next_label - first_label < self.parameters.max_tracks and (best := candidates.strongest()):
                 # A batch's best path is reported however weak, so that every frame has a score.
                 if best.score < least and self.next_label > first_label:
                     break
-                span = evidence.span_of(best.path)
-                amplitude = self.statistic.amplitude(evidence.peak(best.path, span), space.cells(best.path, 0))
-                evidence.blank(best.path, span)
-                candidates.rescore_near(best.path)
-                bright += [best.path] * (best.score > _BRIGHT * least)
-                if space.is_fast_enough(best.path):
-                    for number, (x, vx, y, vy) in space.states(best.path, span):
+                path, span = trimmed(evidence, best.path)
+                amplitude = self.statistic.amplitude(evidence.peak(path, span), space.cells(path, 0))
+                evidence.blank(path, span)
+                candidates.rescore_near(path)
+                bright += [path] * (best.score > _BRIGHT * least)
+                if space.is_fast_enough(path):
+                    for number, (x, vx, y, vy) in space.states(path, span):
                         tracks[number].append(Track(self.next_label, best.score, x, vx, y, vy, amplitude))
                     self.next_label += 1
-            tiles = grid.tiles_near(bright)
+            if not (tiles := grid.tiles_near(bright)):
+                break
         return tracks
-
-    def __init__(self, parameters: Parameters, model: Model) -> None:
-        super().__init__(parameters, model)
-        self.statistic = CellStatistic(model)
 
     @classmethod
     def find_conflicts(cls, parameters: Any, belief: Belief) -> Iterator[Problem]:

@@ -12,6 +12,7 @@ from tbdrun.models.frame import wrapped_difference
 _AT_ONCE = 64  # candidates that are refined together
 _MOST_GAIN = 1.25  # by which refining raises a score, but for rare cases
 _STEPS = 8
+_TRIMMINGS = 3
 _LEAST_STEP = 0.03  # PSF sigmas
 _LONGEST_STEP = 1.0
 _MOST_SAMPLES = 2**18
@@ -97,6 +98,17 @@ def refined(evidence: Evidence, paths: Array) -> tuple[Array, Array]:
             break
         paths[moving] = space.allowed(paths[moving] + steps[is_moving])
     return paths, scores
+
+
+def trimmed(evidence: Evidence, path: Array) -> tuple[Array, slice]:
+    """Return a path and the frames in which it holds its target, each fitted to the other in turn."""
+    span = slice(0, len(evidence.values))
+    for _ in range(_TRIMMINGS):
+        if (found := evidence.span_of(path)) == span:
+            break
+        span = found
+        (path,), _ = refined(evidence.within(span), path[None])
+    return path, span
 
 
 def _scoring_steps(evidence: Evidence, samples: Samples) -> Array:

@@ -1,5 +1,6 @@
 """A batch's frames as evidence: each cell standardised, and the matched filter along any path."""
 
+import copy
 import math
 from typing import NamedTuple
 
@@ -10,14 +11,16 @@ from tbdrun.filters.stack.kernels import sampling
 from tbdrun.filters.stack.paths import PathSpace
 from tbdrun.models.model import Model
 from tbdrun.models.noise import build_noise
+from tbdrun.models.window import Template
 from tbdrun.numerics.random import Random
 from tbdrun.numerics.threads import thread_map
 
 _SAMPLE = (1, 256, 1024)  # cells, from which the statistic's moments are taken
 _PEAK_SNRS_DB = np.arange(-20, 41, 4.0)
 _NOISE_CELLS = 20_000  # of each frame, from which its noise is measured
-_UNEQUAL = 6.0  # standard errors, and
-_LEAST_UNEQUAL = 0.05  # a fraction, by which a frame's noise must be higher to be taken from the frame itself
+# The excess from which a frame's own noise is taken:
+_UNEQUAL = 6.0  # in standard errors
+_LEAST_UNEQUAL = 0.05  # and as a fraction
 _CLIP = 4.0
 _HIGHEST_SCORE = 12.0  # that the default clip allows at least
 _LEAST_COVERAGE = 0.25  # of a whole path's variance, which a path is taken to have even if it is mostly masked
@@ -86,8 +89,9 @@ class CellStatistic:
             return noise.linear_view(frames).frames if self.has_phase else noise.cell_power(frames)
         if noise.frame_kind == "complex" and not self.has_phase:
             return np.log1p(noise.cell_power(frames) / noise.power)
-        with np.errstate(invalid="ignore"):
-            return np.where(np.isnan(frames), np.nan, noise.log_ratio(frames, np.array(noise.amplitude(0))))
+        one_cell = Template(np.full((1, 1), noise.amplitude(0)), (0, 0))
+        ratios = noise.ratio_map(frames.reshape(-1, *frames.shape[-2:]), one_cell).reshape(frames.shape)
+        return np.where(np.isnan(frames), np.nan, ratios)
 
 
 def _noise_ratio(frame: Array, assumed: float) -> float:
@@ -129,6 +133,13 @@ class Evidence:
         self.blanked_radius = _LEAST_BLANKED  # of the latest track, in PSF sigmas
         self.least_variance = _LEAST_COVERAGE * min(typical_energy, self.full_energy) * float(np.sum(self.gains**2))
 
+    def within(self, span: slice) -> "Evidence":
+        """Return the same cells, with no weight on the frames outside a span."""
+        part = copy.copy(self)
+        part.gains = np.zeros_like(self.gains)
+        part.gains[span] = self.gains[span]
+        return part
+
     def sampled(self, paths: Array) -> Samples:
         """Return the matched filter along paths (m, 4), not clipped."""
         sums = np.empty((len(paths), len(self.values), 6))
@@ -161,7 +172,11 @@ class Evidence:
         ratios = np.where(variances > 1e-9, sums * np.abs(sums) / (2 * np.maximum(variances, 1e-9)), -np.inf)
         ratios[0] += _ABSENT
         ratios[:, -1] += _ABSENT
-        return slice(*np.unravel_index(ratios.argmax(), ratios.shape)) if np.isfinite(ratios.max()) else slice(None)
+        return (
+            slice(*np.unravel_index(ratios.argmax(), ratios.shape))
+            if np.isfinite(ratios.max())
+            else slice(0, len(self.values))
+        )
 
     def blank(self, path: Array, span: slice) -> None:
         """Mask the cells that a target on this path covers in these frames."""

@@ -11,7 +11,7 @@ from tbdrun.numerics.simd import WIDTH, full, rint, sqrt, to_int, where
 from tbdrun.numerics.simd_memory import get, load, put
 from tbdrun.numerics.special import bounded
 
-PHI_BITS = 16  # the low ones; ψ is in the others
+PHI_BITS = 16  # the low half of a sum; `tree.Scoring` describes both
 
 
 @threaded_kernel
