@@ -1,5 +1,6 @@
 """What `track` does for batch filters: their default batch, their thresholds, and the search of the negated frames."""
 
+import math
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
@@ -11,13 +12,17 @@ from tbdrun.planning.aims import aims_of
 from tbdrun.recordings.cleaning.spool import Frames, blocks
 from tbdrun.scenario.scenario import Scenario
 
+_LONGEST_DEFAULT = 1000  # frames in a built-in filter's batch, whose cost grows as their cube
+
 
 def with_whole_batches(scenario: Scenario, count: int) -> Scenario:
     """Return the scenario with each batch filter's `batch` given, for a recording of `count` frames."""
-    filters = {
-        label: spec.model_copy(update={"batch": min(batch, count)}) if (batch := spec.batch_frames(count)) else spec
-        for label, spec in scenario.filters.items()
-    }
+    filters = dict(scenario.filters)
+    for label, spec in filters.items():
+        if batch := spec.batch_frames(count):
+            if not (spec.is_users or getattr(spec, "batch", None)):
+                batch = math.ceil(count / math.ceil(count / _LONGEST_DEFAULT))
+            filters[label] = spec.model_copy(update={"batch": min(batch, count)})
     return scenario.model_copy(update={"filters": filters})
 
 

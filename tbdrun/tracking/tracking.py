@@ -5,17 +5,15 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import repeat
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from tbdrun.arrays import SCORE, STATE, STATE_SIZE, Array, LabelledStates, X, Y, zero_filled
+from tbdrun.arrays import SCORE, STATE, STATE_SIZE, Array, LabelledStates, X, Y
 from tbdrun.errors import InputError
 from tbdrun.filters import fixed_threshold, warning_of_unused_keys
 from tbdrun.filters.shared.external.process import closing_children
 from tbdrun.metrics.detection import SMOOTHED, ExtraColumns, PointMetrics
-from tbdrun.metrics.lives import decided_frames
 from tbdrun.metrics.sets import GOSPA_PARTS, SET_COLUMNS, Rules
 from tbdrun.models.model import Model
 from tbdrun.models.sensors import Sensor, build_sensor
@@ -39,7 +37,7 @@ from tbdrun.tracking.coordinates import Coordinates
 from tbdrun.tracking.input import TrackInput
 from tbdrun.tracking.intervals import describe_intervals, intervals_of
 from tbdrun.tracking.reporting import Reporter
-from tbdrun.tracking.tables import Declared, Verdict, track_list, track_rows
+from tbdrun.tracking.tables import Declared, track_list
 from tbdrun.tracking.thresholds import (
     CleanedFrames,
     target_free_frames,
@@ -69,17 +67,6 @@ class TrackTables:
     set_apart: pd.DataFrame  # likewise, for the tracks that vetting took out of all the other tables
     declared: dict[str, Declared]  # by filter
     true_cells: Array | None  # (targets, axes, frames), in the cleaned frames
-
-
-class _Report(NamedTuple):
-    """One filter's results after vetting."""
-
-    output: FilterOutput
-    recorded: LabelledStates  # in the coordinates of the whole recording
-    declared: Declared
-    rows: pd.DataFrame
-    set_apart: pd.DataFrame  # the rows that were taken out
-    verdicts: dict[int, Verdict]
 
 
 class Tracking:
@@ -129,7 +116,7 @@ class Tracking:
         self._threshold_options = (noise_trials, pfa_method)
         self._gains = cleaned.gains
         self._coordinates = Coordinates(recording, len(self.whole_sensor.shape), cleaned)
-        self._reporter = Reporter(self.frames, cleaned, self.expected, self._coordinates, recording)
+        self._reporter = Reporter(self.scenario, self.frames, cleaned, self._coordinates, recording, self.whole_sensor)
         missing = sum(int(np.count_nonzero(np.isnan(block))) for block in blocks(self.frames))
         self._is_told_level = any(self.scenario.belief(label).noise_level == "known" for label in scenario.filters)
         self.notes += [*cleaned.notes, *self._describe(scenario.sensor.cells, cleaned.is_scaled, missing)]
@@ -161,7 +148,7 @@ class Tracking:
                 self._run_filter(trials, label, self._tracked.chunks_for(specs[label]), tick) for label in specs
             ]
         sensor = trials.world.model.sensor
-        reports = dict(zip(specs, map(self._report, specs, followed, thresholds, repeat(sensor)), strict=True))
+        reports = dict(zip(specs, map(self._reporter.report, specs, followed, thresholds, repeat(sensor)), strict=True))
         columns = self._columns([one.output for one in reports.values()], thresholds, sensor)
         flat = {name: values.ravel() for name, values in columns.items()}
         rows = pd.DataFrame({"filter": np.repeat(list(specs), len(self.frames)), **flat})
@@ -175,13 +162,12 @@ class Tracking:
         if len(set_apart):
             self.notes.append(vetting.describe_set_apart(set_apart["doubt"]))
         summary = self._summary(columns, [one.recorded for one in reports.values()], thresholds)
-        summary["tracks"] = pd.array(
-            [np.unique(declared[f].labels).size if f in self.multi_track_labels else None for f in specs], "Int64"
-        )
-        summary["batch"] = pd.array([spec.batch_frames(len(self.frames)) for spec in specs.values()], "Int64")
-        summary["negated_tracks"] = pd.array(
-            list(map(self._negated_tracks, repeat(trials), specs, thresholds)), "Int64"
-        )
+        counts = {
+            "tracks": [len(set(declared[label].labels)) if specs[label].is_multi_track else None for label in specs],
+            "batch": [spec.batch_frames(len(self.frames)) for spec in specs.values()],
+            "negated_tracks": list(map(self._negated_tracks, repeat(trials), specs, thresholds)),
+        }
+        summary = summary.join(pd.DataFrame(counts, dtype="Int64"))
         true_cells = np.array(list(map(self._coordinates.as_cleaned, self._truth.cells()))) if self._truth else None
         return TrackTables(rows, summary, each, listed, set_apart, declared, true_cells)
 
@@ -197,47 +183,16 @@ class Tracking:
         if not trials.steppers[label].batch or self.scenario.filters[label].is_users or self.expected.kind != "real":
             return None
         with batches.negated(self.frames) as chunks:
-            report = self._report(label, self._run_filter(trials, label, chunks), threshold, trials.world.model.sensor)
+            report = self._reporter.report(
+                label, self._run_filter(trials, label, chunks), threshold, trials.world.model.sensor
+            )
         return np.unique(report.declared.labels).size
-
-    def _decided_frames(self) -> Array | None:
-        """Return the last frame that each decision saw, as (filters, frames), or None if no filter looks ahead."""
-        lengths = [spec.batch_frames(len(self.frames)) for spec in self.scenario.filters.values()]
-        return np.array([decided_frames(len(self.frames), batch) for batch in lengths]) if any(lengths) else None
-
-    def _report(self, label: str, output: FilterOutput, threshold: float, sensor: Sensor) -> _Report:
-        """Stitch, vet and measure a filter's tracks. Those of a user's filter are neither joined nor set apart."""
-        spec = self.scenario.filters[label]
-        found = output.labelled_states
-        is_image = sensor.cells_are_position and not sensor.frame_geometry.wraps
-        if spec.is_multi_track and is_image and not spec.is_users:
-            found = self._reporter.stitched(found, threshold, self.scenario.period, self._intervals)
-        is_declared = (found.scores > threshold) & ~np.isnan(found.states[X])
-        cells = sensor.frame_geometry.wrapped(sensor.to_cells(zero_filled(found.states[:, is_declared])))
-        declared = Declared(found.frames[is_declared], found.labels[is_declared], cells)
-        recorded = found._replace(states=self._as_recorded(found.states, sensor, found.frames))
-        rows = track_rows(label, recorded, self.frame_numbers[0], threshold, spec.bayesian)
-        rows = rows.assign(**self._reporter.measured(declared, is_declared, found.frames))
-        if self.recording.times is not None:
-            rows["time"] = self.recording.times[found.frames]
-        if (decided := self._decided_frames()) is not None:
-            rows["decided_frame"] = self.frame_numbers[decided[list(self.scenario.filters).index(label), found.frames]]
-
-        labels = found.labels.copy()
-        if not spec.is_multi_track:
-            labels[is_declared] = self._reporter.runs(declared)
-        verdicts = self._reporter.vetted(declared._replace(labels=labels[is_declared]), spec.is_multi_track)
-        is_kept = ~np.isin(labels, [] if spec.is_users else self._reporter.set_apart(verdicts))
-        output = output.with_only(found.take(is_kept), found.frames[~is_kept])
-        declared = declared.take(is_kept[is_declared])
-        set_apart = rows.assign(label=labels)[~is_kept]
-        return _Report(output, recorded.take(is_kept), declared, rows[is_kept], set_apart, verdicts)
 
     def _columns(self, followed: list[FilterOutput], thresholds: Array, sensor: Sensor) -> dict[str, Array]:
         """Return the columns of the strongest tracks, each as (filters, frames)."""
         estimates = np.array([one.estimates for one in followed])
         for rows in estimates:
-            rows[STATE] = self._as_recorded(rows[STATE], sensor)
+            rows[STATE] = self._reporter.as_recorded(rows[STATE], sensor)
         score = estimates[:, SCORE]
         for label, missing in zip(self.scenario.filters, np.isnan(score).sum(axis=1), strict=True):
             if missing:
@@ -250,12 +205,15 @@ class Tracking:
         }
         if self.recording.times is not None:
             columns["time"] = np.broadcast_to(self.recording.times, score.shape)
-        if (decided := self._decided_frames()) is not None:
+        if (decided := self._reporter.decided) is not None:
             columns["decided_frame"] = self.frame_numbers[decided]
         if any(one.smoothed is not None for one in followed):
             blank = np.full((STATE_SIZE, len(self.frames)), np.nan)
             paths = np.array(
-                [blank if one.smoothed is None else self._as_recorded(one.smoothed, sensor) for one in followed]
+                [
+                    blank if one.smoothed is None else self._reporter.as_recorded(one.smoothed, sensor)
+                    for one in followed
+                ]
             )
             columns |= dict(zip(SMOOTHED, (paths[:, X], paths[:, Y]), strict=True))
         return columns | self._truth.columns(estimates[:, STATE]) if self._truth else columns
@@ -284,14 +242,6 @@ class Tracking:
                 yield from checks.still_track(
                     name, own.of(number).by_frame(len(self.frames)), near_sources, first_frame
                 )
-
-    def _as_recorded(self, states: Array, sensor: Sensor, frames: Array | slice = slice(None)) -> Array:
-        """Return the states (5, n), moved from the cleaned frames' coordinates to those of the whole recording."""
-        if self._coordinates.is_identity:
-            return states
-        moved = zero_filled(states)
-        self.whole_sensor.place(moved, self._coordinates.as_recorded(sensor.to_cells(moved), frames))
-        return np.where(np.isnan(states), np.nan, moved)
 
     def _describe(self, given: tuple[int, ...] | None, is_scaled: bool, missing: int) -> list[str]:
         cells = self.frames.shape[1:]
@@ -364,7 +314,7 @@ class Tracking:
             columns = columns | {name: np.array([one[name] for one in scored]) for name in SET_COLUMNS}
         block = {name: values[None] for name, values in columns.items()}
         extra = ExtraColumns(
-            smoothed=columns.keys() >= set(SMOOTHED), has_sets=has_sets, decided=self._decided_frames()
+            smoothed=columns.keys() >= set(SMOOTHED), has_sets=has_sets, decided=self._reporter.decided
         )
         metrics = PointMetrics(labels, thresholds, rules, lambda _: [block], lambda _: [], extra)
         return summary.join(metrics.summary()[_SCORES]).assign(several=has_sets)

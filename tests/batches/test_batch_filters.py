@@ -113,3 +113,11 @@ def test_the_negated_frames_show_what_is_no_target():
     tables, _ = night.surveyed(frames, "stack")
     assert len(night.held(tables)) == 30
     assert tables.summary[["tracks", "negated_tracks"]].to_numpy().tolist() == [[1, 1]]
+
+
+def test_a_very_long_recording_is_stacked_in_equal_batches(tmp_path):
+    frames = np.random.default_rng(0).normal(size=(4200, CELLS))
+    rows = tbdrun.track(
+        scenario(), frames, overrides={"filters": {"stack": "stack"}, "assume.max_speed": 0.01}, out=tmp_path
+    )
+    assert sorted(set(rows["decided_frame"])) == list(range(839, 4200, 840))
