@@ -155,7 +155,26 @@ def brute_cost():
     return velocities.size**2 * NIGHT[1] * NIGHT[2], (time.process_time() - began) * NIGHT[1] / BRUTE_ROWS
 
 
+def on_a_night():
+    with tempfile.TemporaryDirectory() as folder:
+        night = Path(folder) / "night"
+        write_night(night, NIGHT)
+        command = ["track", "survey", night, "--filter", "stack", "--out", OUT / "night", "--overwrite"]
+        measured(*command, "--frames", "0:9", "--crop", "0:399,0:399")  # compiles the kernels
+        _, _, peak = measured(*command)
+        began = time.process_time()
+        Tracking(tbdrun.load_scenario("survey", filters=["stack"]), night)
+        cleaning = time.process_time() - began
+    (found,) = tbdrun.load_results(OUT / "night").summary.to_dict("records")
+    return (
+        f"On a synthetic night of that size with ten movers, the search takes {found['cpu_seconds']:.0f} CPU s, and "
+        f"reading and cleaning {cleaning:.0f}. It lists {found['tracks']} tracks, and {found['negated_tracks']} in the "
+        f"negated frames. The command's peak memory is {peak / (4 * np.prod(NIGHT)):.1f} times the frames."
+    )
+
+
 def speed():
+    whole = on_a_night()  # first, as a child process inherits its parent's peak memory
     count, height, width = NIGHT
     shapes = {
         "stack": NIGHT,
@@ -177,21 +196,6 @@ def speed():
         for name, (paths, wall, cpu) in costs.items()
     ]
     header = ["", "Paths", "Wall s", "CPU s", "Paths a CPU second", "CPU, times stack's"]
-    with tempfile.TemporaryDirectory() as folder:
-        night = Path(folder) / "night"
-        write_night(night, NIGHT)
-        command = ["track", "survey", night, "--filter", "stack", "--out", OUT / "night", "--overwrite"]
-        measured(*command, "--frames", "0:9", "--crop", "0:399,0:399")  # compiles the kernels
-        _, _, peak = measured(*command)
-        began = time.process_time()
-        Tracking(tbdrun.load_scenario("survey", filters=["stack"]), night)
-        cleaning = time.process_time() - began
-    (found,) = tbdrun.load_results(OUT / "night").summary.to_dict("records")
-    whole = (
-        f"On a synthetic night of that size with ten movers, the search takes {found['cpu_seconds']:.0f} CPU s, and "
-        f"reading and cleaning {cleaning:.0f}. It lists {found['tracks']} tracks, and {found['negated_tracks']} in the "
-        f"negated frames. The command's peak memory is {peak / (4 * np.prod(NIGHT)):.1f} times the frames."
-    )
     publish(PAGE, "speed", f"{table(header, rows)}\n{whole}\n\n{hardware()}")
 
 

@@ -5,9 +5,8 @@ With z a frame in noise sigmas, h the point spread function (PSF) and g the fram
     ψ = g Σ h z        the matched filter, clipped so that no one frame makes a track
     φ = g² Σ h²        its variance, over the cells that are not masked
 
-at each position, and a path's score is its stacked SNR, Σ ψ / √(Σ φ). See Reed, Gagliardi and Shao, "Application of
-three-dimensional filtering to moving target detection", 1983, and Whidden and others, "Fast algorithms for slow moving
-asteroids", 2019.
+at each position, and a path's score is its stacked SNR, Σ ψ / √(Σ φ). See Whidden and others, "Fast algorithms for
+slow moving asteroids", 2019.
 """
 
 import math
