@@ -3,11 +3,12 @@
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
+import numpy as np
 from pydantic import Field
 
 from tbdrun.models.echo import Draw, Echo, Fluctuation, Phase
 from tbdrun.models.motion.base import MOTIONS, MotionSpec
-from tbdrun.models.noise.base import NOISE_MODELS, NoiseSpec
+from tbdrun.models.noise.base import NOISE_MODELS, NoiseSpec, SpeckleSpec
 from tbdrun.models.sensors.base import SENSORS, SensorSpec
 from tbdrun.parameters.base import Ascending, Parameters
 from tbdrun.parameters.component import Family
@@ -50,7 +51,10 @@ class Belief:
     def echo(self) -> Echo:
         """The target's fluctuation and phase model."""
         looks = 1 if self.noise.plugin else getattr(self.noise, "looks", 1)
-        return Echo.of(self.fluctuation, self.fluctuation_draw, self.phase, looks)
+        echo = Echo.of(self.fluctuation, self.fluctuation_draw, self.phase, looks)
+        is_filtered = isinstance(self.noise, SpeckleSpec) and (self.sensor.is_tapered or np.any(self.noise.correlation))
+        # The filter that correlates the noise does the same to an echo, whose cells then fade together in each look.
+        return echo._replace(draw="frame", draws=looks) if is_filtered and echo.shape_by("cell") else echo
 
     @property
     def has_range_law(self) -> bool:

@@ -69,3 +69,10 @@ def test_a_target_is_injected_into_a_recording_of_tapered_frames(tmp_path):
     made = scenario(cells, keys, noise, {"start": {"x": 2000, "vx": -40}}, snr_db=16)
     results = tbdrun.simulate(made, trials=4, out=tmp_path / "out", jobs=1)
     assert results.summary["pd_on_target"][0] > 0.85
+
+
+def test_the_cells_of_a_tapered_echo_fade_together():
+    keys = {"snr_db": 60, "target__start": {"x": 4.3, "vx": 0, "y": 6, "vy": 0}, "target__motion__q": 0}
+    keys |= {"target__p_birth": 1, "target__p_death": 0, **RECEIVERS["padded"]}
+    frames = tbdrun.generate(small("image", "swerling1", **keys))["frames"]
+    assert np.std(frames[:, 6, 4] / frames[:, 6, 5]) < 0.05 < np.std(frames[:, 6, 4] / 3e6)

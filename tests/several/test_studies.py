@@ -142,11 +142,11 @@ def test_a_survey_lists_each_mover_once_however_bright(tmp_path):
     ).stdout
     assert max(map(len, shown.splitlines()[:-1])) <= 80
 
-    listed = pd.read_parquet(tmp_path / "out" / "track_list.parquet").sort_values("vy")
-    np.testing.assert_allclose(listed[["vx", "vy"]], [[0.8, 0], [0.6, 0.3], [0, 0.7]], atol=0.1)
+    listed = pd.read_parquet(tmp_path / "out" / "track_list.parquet").sort_values(["filter", "vy"])
+    np.testing.assert_allclose(listed[["vx", "vy"]], 2 * [[0.8, 0], [0.6, 0.3], [0, 0.7]], atol=0.1)
     results = tbdrun.load_results(tmp_path / "out")
-    assert results.summary["pd_on_target"].item() > 0.9
-    assert results.summary["switches"].item() == 0
+    assert (results.summary["pd_on_target"] > 0.9).all()
+    assert (results.summary["switches"] == 0).all()
     assert set(results.tracks().query("detected")["label"]) == set(listed["label"])
     assert (tmp_path / "out" / "contact_sheet.png").exists()
 

@@ -131,8 +131,10 @@ class PoissonIntensity:
         """Return the log weight of the block around the heaviest cell, and that cell's heaviest state (5,)."""
         cell = self.by_cell.argmax()
         (weight,) = self._block_weights(np.array([cell]))
-        if not weight:
-            return -math.inf, self.model.sensor.centre[:, 0]
+        if not weight:  # as in a deep fade of a bright target, where every weight underflows
+            if not self.log_weights.max(initial=RULED_OUT) > RULED_OUT / 2:
+                return -math.inf, self.model.sensor.centre[:, 0]
+            return float(self.log_weights.max()), self.states[COMMON, self.log_weights.argmax()]
         members = np.flatnonzero(self.cells == cell)
         return math.log(weight), self.states[COMMON, members[self.log_weights[members].argmax()]]
 

@@ -50,8 +50,7 @@ class QuadraticForm(NamedTuple):
     """The eigenvalues of T in noise, and each term's share of what a target adds to the mean of T."""
 
     eigenvalues: tuple[float, ...]
-    common_shares: tuple[float, ...]  # of a target whose cells share one phase
-    cell_shares: tuple[float, ...]  # of one that fluctuates from cell to cell
+    shares: tuple[float, ...]
 
 
 class CorrelatedSpeckle(Noise):
@@ -162,28 +161,25 @@ def _forms(axis: AxisWeights) -> tuple[QuadraticForm, ...]:
     for response, weights in zip(axis.responses[: kernels.MIRRORED_STEPS], axis.weights, strict=False):
         eigenvalues, vectors = np.linalg.eigh(root.T * weights @ root)
         terms = vectors.T @ np.linalg.inv(root) * response  # each cell's signal in each term
-        shares = eigenvalues * np.array([terms.sum(axis=1) ** 2, np.sum(terms**2, axis=1)]) / (weights @ response**2)
-        forms.append(QuadraticForm(*map(tuple, (eigenvalues, *shares))))
+        shares = eigenvalues * terms.sum(axis=1) ** 2 / (weights @ response**2)
+        forms.append(QuadraticForm(tuple(eigenvalues), tuple(shares)))
     return tuple(forms)
 
 
 @lru_cache(8)
 def _ratio_table(forms_by_axis: tuple[tuple[QuadraticForm, ...], ...], looks: int, echo: Echo) -> Array:
-    """Return the kernel's flat table of log ratios, by position within a cell, signal and statistic.
-
-    A power that is drawn for each cell is taken as Swerling 1, and as adding to each eigenvalue its share of the mean.
-    """
+    """Return the kernel's flat table of log ratios, by position within a cell, signal and statistic."""
     signals = kernels.SIGNAL_FIRST * (octave_knots(kernels.BITS, kernels.SIGNAL_OCTAVES)[:, None] - 1)
     statistics = kernels.STATISTIC_FIRST * (octave_knots(kernels.BITS, kernels.STATISTIC_OCTAVES) - 1)
     sums = looks * np.maximum(statistics, _LEAST_STATISTIC)
-    one_cell = [QuadraticForm((1.0,), (1.0,), (1.0,))]
+    one_cell = [QuadraticForm((1.0,), (1.0,))]
     tables = []
     for forms in (*product(*forms_by_axis), one_cell):
-        eigenvalues, common, by_cell = (reduce(np.kron, map(np.array, field)) for field in zip(*forms, strict=True))
-        is_by_cell = bool(echo.shape_by("cell"))
-        raised = eigenvalues + is_by_cell * signals * by_cell
-        parts = (not is_by_cell) * looks * signals * common
-        densities = log_densities(sums, raised, parts, looks, float(echo.shape_by("frame")))
+        eigenvalues, shares = (reduce(np.kron, map(np.array, field)) for field in zip(*forms, strict=True))
+        parts = looks * signals * shares
+        densities = log_densities(
+            sums, np.tile(eigenvalues, (len(parts), 1)), parts, looks, float(echo.shape_by("frame"))
+        )
         ratios = densities - densities[0]
         tables.append(np.stack([ratios[:-1], np.diff(ratios, axis=0)], axis=-1, dtype=np.float32))
     return np.ravel(tables)
