@@ -53,8 +53,10 @@ class Belief:
         looks = 1 if self.noise.plugin else getattr(self.noise, "looks", 1)
         echo = Echo.of(self.fluctuation, self.fluctuation_draw, self.phase, looks)
         is_filtered = isinstance(self.noise, SpeckleSpec) and (self.sensor.is_tapered or np.any(self.noise.correlation))
-        # The filter that correlates the noise does the same to an echo, whose cells then fade together in each look.
-        return echo._replace(draw="frame", draws=looks) if is_filtered and echo.shape_by("cell") else echo
+        if is_filtered and echo.shape_by("cell"):
+            # The filter that correlates the noise does the same to an echo, whose cells then fade together in a look.
+            return Echo(echo.fluctuation, "frame", "random", looks)
+        return echo
 
     @property
     def has_range_law(self) -> bool:

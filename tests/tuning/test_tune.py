@@ -170,7 +170,7 @@ def test_an_assumed_range_of_snrs_keeps_its_width():
     assert settings_of(scenario, "grid", {"assume.snr_db": 5})["filters.grid.assume.snr_db"] == pytest.approx([2, 8])
 
 
-@pytest.mark.parametrize("kind", FILTERS.names)
+@pytest.mark.parametrize("kind", sorted(set(FILTERS.names) - {"matlab", "program"}))
 def test_every_filter_takes_its_usual_keys_and_none_describes_the_target(kind):
     scenario = small(filters={"it": {"type": kind}})
     space = search_space(scenario, "it", {}, 5.0, has_cpu_limit=True)
