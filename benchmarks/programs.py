@@ -48,7 +48,7 @@ def exchange():
 
 def particles():
     keys = {"filters.bernoulli_pf": {"type": "bernoulli_pf", "particles": 2000, "birth": "uniform"}}
-    options = {"filters": ["particles", "bernoulli_pf"], "trials": 150, "noise_trials": 50, "overwrite": True}
+    options = {"filters": ["particles", "bernoulli_pf"], "trials": 100, "noise_trials": 40, "overwrite": True}
     results = tbdrun.sweep(EXAMPLES / "matlab" / "mine.yaml", [4, 8], overrides=keys, out=OUT / "particles", **options)
     rows = [
         [

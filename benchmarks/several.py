@@ -161,7 +161,7 @@ def field(path):
     rows = []
     for seed in range(4):
         injected, paths = with_targets(frames, INJECTED, 2.5, np.random.default_rng(seed))
-        each = Tracking(tbdrun.load_scenario("survey"), injected).run().each
+        each = Tracking(tbdrun.load_scenario("survey", filters=["multi"]), injected).run().each
         tracks = [own for _, own in each[each["detected"]].groupby("label")]
         # For each track and target, the share of the track's frames that are on it.
         shares = np.array([

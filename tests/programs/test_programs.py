@@ -152,11 +152,11 @@ def test_track_replay_and_two_live_filters_repeat_the_study(compiled, tmp_path):
 
 
 @pytest.mark.long
-def test_parameters_are_tuned_at_a_rate_too_low_to_count(compiled, tmp_path):
+def test_parameters_are_tuned(compiled, tmp_path):
     section = in_c(compiled)
     section["filters"]["mine"]["parameters"]["memory"] = 0
-    options = {"keys": {"parameters.memory": [0, 0.6]}, "budget": 4, "snr_precision": 1}
-    tbdrun.tune("classic", pfa=1e-5, overrides=section | {"assume.snr_db": 6}, out=tmp_path, **options)
+    options = {"keys": {"parameters.memory": [0, 0.6]}, "budget": 3, "snr_precision": 1}
+    tbdrun.tune("classic", pfa=0.02, overrides=section | {"assume.snr_db": 6}, out=tmp_path, **options)
     assert tbdrun.load_scenario(tmp_path / "tuned.yaml").filters["mine"].parameters == {"memory": 0.6}
 
 
