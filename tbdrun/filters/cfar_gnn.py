@@ -16,14 +16,14 @@ from typing import NamedTuple
 
 import numpy as np
 from pydantic import Field
-from scipy import sparse
 from scipy.special import chdtri
 
-from tbdrun.arrays import AMPLITUDE, KINEMATIC, Array, X, Y
-from tbdrun.filters.shared import kalman
+from tbdrun.arrays import AMPLITUDE, KINEMATIC_SIZE, STATE_SIZE, Array, X, Y
+from tbdrun.filters.kernels import association
+from tbdrun.filters.kernels.assignment import best_assignment
 from tbdrun.filters.shared.cfar import CFAR_KEYS, Cfar, CfarSpec, Peaks
+from tbdrun.filters.shared.kalman import DetectionKalman
 from tbdrun.filters.shared.log_probabilities import log_probability
-from tbdrun.filters.shared.neighbours import kd_tree
 from tbdrun.filters.shared.several import MultiFilter, MultiTrackSpec, Track
 from tbdrun.models.model import Model
 from tbdrun.parameters.limits import Rate
@@ -32,18 +32,27 @@ _CANDIDATES = 6  # the nearest detections, among which a track chooses
 _DROP_BELOW = 3.0  # a track ends when its score is this far under that of a new one
 _MIN_CLUTTER = 0.2  # the least clutter density, as a fraction of `cell_pfa`
 _MEMORY = 20  # frames in the running mean of the false alarms
+_TRACK_AXES = (0, 0, 1, 0)  # of the fields of a `TrackTable`
 
 
 class TrackTable(NamedTuple):
-    """The tracker's tracks, with a row of each array for each."""
+    """The tracker's tracks."""
 
     labels: Array
     scores: Array
-    means: Array  # (tracks, 5)
-    covariances: Array
+    means: Array  # (5, tracks)
+    covariances: Array  # (tracks, 4, 4)
 
-    def take(self, chosen: Array) -> "TrackTable":
-        return TrackTable._make(values[chosen] for values in self)
+    def take(self, indices: Array) -> "TrackTable":
+        return TrackTable._make(values.take(indices, axis) for values, axis in zip(self, _TRACK_AXES, strict=True))
+
+    def join(self, other: "TrackTable") -> "TrackTable":
+        return TrackTable._make(map(np.concatenate, zip(self, other, strict=True), _TRACK_AXES))
+
+
+_NO_TRACKS = TrackTable(
+    np.zeros(0, np.int64), np.zeros(0), np.zeros((STATE_SIZE, 0)), np.zeros((0, KINEMATIC_SIZE, KINEMATIC_SIZE))
+)
 
 
 class CfarGnnFilter(MultiFilter):
@@ -69,13 +78,19 @@ class CfarGnnFilter(MultiFilter):
         super().__init__(parameters, model)
         self.cells = cells = math.prod(model.sensor.shape)
         self.cfar = Cfar(parameters, model)
-        self.kalman = kalman.DetectionKalman(model, parameters.error**2 * np.eye(model.frame.axes))
+        self.kalman = DetectionKalman(model, parameters.error**2 * np.eye(model.frame.axes))
         self.gate = chdtri(model.frame.axes, 1 - parameters.gate_probability)
-        self.is_long = np.array(model.sensor.shape) > 1  # the axes that measure anything
+        self.long_axes = np.flatnonzero(np.array(model.sensor.shape) > 1) if cells > 1 else np.arange(1)
         self.births, self.initial = (parameters.area(cells) / cells * mean for mean in (model.p_birth, model.p_initial))
+        # A warm-up may begin no track; compile the kernels off the clock.
+        peaks = Peaks(np.ascontiguousarray(model.sensor.to_cells(model.sensor.centre)), np.ones(1), np.ones(1, np.float32))
+        self.start()
+        self.estimate_clutter(1)
+        self.tracks = self.initiate_tracks(peaks, np.arange(1))
+        self.update_tracks(peaks, np.ones(1, bool))
 
     def start(self) -> None:
-        self.tracks: TrackTable | None = None
+        self.tracks = _NO_TRACKS
         self.next_label = 0
         self.false_alarms = 1.0  # a frame: a running mean, as `cell_pfa` holds only roughly
         self.frames = 0
@@ -83,99 +98,101 @@ class CfarGnnFilter(MultiFilter):
 
     def step(self, frame: Array) -> list[Track]:
         peaks = self.cfar.detect(frame, self.parameters.max_tracks)
-        self.estimate_clutter(peaks)
+        self.estimate_clutter(int(np.count_nonzero(peaks.strengths >= 1)))
         unused = np.ones(peaks.strengths.size, bool)
-        parts = [self.update_tracks(self.tracks, peaks, unused)] if self.tracks else []
-        parts += [self.initiate_tracks(peaks, unused)] if unused.any() else []
-        if not parts:
+        if not self.tracks.labels.size and not unused.size:
             return []
-        tracks = TrackTable._make(map(np.concatenate, zip(*parts, strict=True)))
-        tracks = tracks.take(np.argsort(-tracks.scores, kind="stable")[: self.parameters.max_tracks])
-        self.tracks = tracks if tracks.labels.size else None
+        tracks = self.update_tracks(peaks, unused) if self.tracks.labels.size else self.tracks
+        (fresh,) = unused.nonzero()
+        if fresh.size:
+            tracks = tracks.join(self.initiate_tracks(peaks, fresh))
+        self.tracks = tracks = tracks.take((-tracks.scores).argsort(kind="stable")[: self.parameters.max_tracks])
         self.birth_density = max(self.births, 0.01 * self.initial)  # some of the first are always found late
         spreads = np.sqrt(tracks.covariances[:, X, X] + tracks.covariances[:, Y, Y])
-        return list(map(Track, *(one.tolist() for one in (tracks.labels, tracks.scores, *tracks.means.T, spreads))))
+        columns = (tracks.labels.tolist(), tracks.scores.tolist(), *tracks.means.tolist(), spreads.tolist())
+        return list(map(Track, *columns))
 
-    def estimate_clutter(self, peaks: Peaks) -> None:
+    def estimate_clutter(self, detections: int) -> None:
         """Update the clutter density from the detections beyond those that the declared tracks are expected to give."""
-        of_targets = self.parameters.p_detect * np.count_nonzero(self.tracks.scores > 0) if self.tracks else 0
-        count = max(float(np.count_nonzero(peaks.strengths >= 1) - of_targets), 0)
+        of_targets = self.parameters.p_detect * np.count_nonzero(self.tracks.scores > 0)
+        count = max(float(detections - of_targets), 0)
         self.frames += 1
         self.false_alarms += (count - self.false_alarms) / min(self.frames, _MEMORY)
         self.clutter_density = max(self.false_alarms / self.cells, _MIN_CLUTTER * self.parameters.cell_pfa)
 
     def initiate_tracks(self, peaks: Peaks, chosen: Array) -> TrackTable:
-        """Return a new track for each peak in the mask `chosen`, and for each alias of its velocity."""
-        positions, sources = self.model.aliases(peaks.positions[:, chosen])
-        chosen = np.flatnonzero(chosen)[sources]
+        """Return a new track for each of the peaks with these indices, and for each alias of its velocity."""
+        positions = peaks.positions.take(chosen, axis=1)
+        scores = self.initial_score() + self.strength_scores(peaks.strengths.take(chosen))
+        if self.model.frame.wraps:
+            positions, sources = self.model.aliases(positions)
+            chosen = chosen[sources]
+            scores = (scores - np.log(np.bincount(sources)))[sources]
         means = self.kalman.initial_means(positions)
-        means[AMPLITUDE] = peaks.amplitudes[chosen]
-        labels = self.next_label + np.arange(means.shape[1])
+        means[AMPLITUDE] = peaks.amplitudes.take(chosen)
+        labels = np.arange(self.next_label, self.next_label + chosen.size)
         self.next_label += labels.size
-        scores = self.initial_score() + self.strength_scores(peaks)[chosen] - np.log(np.bincount(sources))[sources]
-        return TrackTable(labels, scores, means.T, self.kalman.initial_covariances(means))
+        return TrackTable(labels, scores, means, self.kalman.initial_covariances(means))
 
-    def update_tracks(self, tracks: TrackTable, peaks: Peaks, unused: Array) -> TrackTable:
+    def update_tracks(self, peaks: Peaks, unused: Array) -> TrackTable:
         """Predict, assign and update, and return the tracks that survive. Their detections are cleared in `unused`."""
-        means = tracks.means.T.copy()
-        covariances = self.kalman.predict(means, tracks.covariances)
-        positions = self.model.sensor.to_cells(means)
-        jacobians = self.kalman.jacobians(means)
-        innovation_covariances = kalman.innovation_covariance(covariances, jacobians, self.kalman.measurement_noise)
-        log_survival = math.log1p(-min(self.model.p_death, 0.999))
-        scores = tracks.scores + log_survival - np.logaddexp(0, tracks.scores + log_probability(self.model.p_death))
+        labels, scores, means, covariances = self.tracks
+        model, motion, sensor = self.model, self.model.motion, self.model.sensor
+        association.predict(means, covariances, labels.size, motion.transition, motion.shift, motion.covariance)
+        positions = np.ascontiguousarray(sensor.to_cells(means))
+        jacobians = self.kalman.jacobians(means) if self.kalman.is_extended else sensor.jacobian[None]
+        log_survival = math.log1p(-min(model.p_death, 0.999))
         log_miss = math.log1p(-self.parameters.p_detect)
+        scores = scores + (log_survival + log_miss) - np.logaddexp(0, scores + log_probability(model.p_death))
 
-        hit, found, increments = self.assign(scores, positions, innovation_covariances, peaks, log_miss)
+        hit, found, increments = self.assign(scores, positions, jacobians, peaks, log_miss)
         unused[found] = False
-        scores += log_miss
         scores[hit] += increments
 
-        gains, covariances[hit] = kalman.update(covariances[hit], jacobians[hit], innovation_covariances[hit])
-        innovations = self.model.frame.difference(peaks.positions[:, found], positions[:, hit])
-        means[KINEMATIC, hit] += np.einsum("nij,jn->in", gains, innovations)
-        means[AMPLITUDE, hit] += (peaks.amplitudes[found] - means[AMPLITUDE, hit]) / 4
+        predicted = (means, covariances, positions, jacobians, self.kalman.measurement_noise)
+        association.update_by_assigned(*predicted, peaks.positions, model.frame.periods, hit, found)
+        amplitudes = means[AMPLITUDE]
+        amplitudes[hit] += (peaks.amplitudes[found] - amplitudes[hit]) / 4
 
         is_kept = scores > min(self.initial_score(), 0) - _DROP_BELOW
-        is_kept &= self.model.frame.contains(self.model.sensor.to_cells(means))
-        return TrackTable(tracks.labels, scores, means.T, covariances).take(is_kept)
+        is_kept &= model.frame.contains(sensor.to_cells(means))
+        return TrackTable(labels, scores, means, covariances).take(is_kept.nonzero()[0])
 
     def assign(
-        self, scores: Array, positions: Array, innovation_covariances: Array, peaks: Peaks, log_miss: float
+        self, after_miss: Array, positions: Array, jacobians: Array, peaks: Peaks, log_miss: float
     ) -> tuple[Array, Array, Array]:
         """Return the tracks with a hit, their detections, and what each adds to its score over a miss, all as (hits,).
 
-        `positions` are the predicted measurements, as (axes, tracks).
+        `after_miss` are the scores with no hit, and `positions` are the predicted measurements, as (axes, tracks).
         """
         count = int(np.count_nonzero(peaks.strengths >= 1))
         if not count:
             return np.zeros(0, int), np.zeros(0, int), np.zeros(0)
-        detections = peaks.positions[:, :count]
-        _, near = kd_tree(self.model.frame, detections).query(positions.T, range(1, min(_CANDIDATES, count) + 1))
-        innovations = self.model.frame.difference(detections[:, near], positions[..., None])
-        innovations = innovations.transpose(1, 2, 0)[..., self.is_long]
-        covariances = innovation_covariances[:, self.is_long][:, :, self.is_long]
-        distances = np.einsum("nki,nij,nkj->nk", innovations, np.linalg.inv(covariances), innovations)
-        log_densities = -(distances + np.linalg.slogdet(2 * np.pi * covariances)[1][:, None]) / 2
-        log_ratios = log_densities + math.log(self.parameters.p_detect / self.clutter_density)
-        increments = log_ratios + self.strength_scores(peaks)[near] - log_miss
+        axes = self.long_axes
+        near, log_densities = association.gated_detections(
+            self.tracks.covariances,
+            positions.take(axes, axis=0),
+            jacobians.take(axes, axis=1),
+            self.kalman.measurement_noise,  # which is the same on every axis
+            peaks.positions[:, :count].take(axes, axis=0),
+            self.model.frame.periods.take(axes),
+            self.gate,
+            _CANDIDATES,
+        )
+        increments = log_densities + self.strength_scores(peaks.strengths).take(near)
+        increments += math.log(self.parameters.p_detect / self.clutter_density) - log_miss
+        near[increments <= 0] = association.MISS
         # The rise in log(1 + odds), so that a track that is unlikely to exist has little claim on a detection.
-        after_miss = (scores + log_miss)[:, None]
-        claims = np.logaddexp(0, after_miss + increments) - np.logaddexp(0, after_miss)
-        rows, choices = np.nonzero((distances < self.gate) & (increments > 0))
-
-        tracks = np.arange(scores.size)  # each also has a column of its own, for a miss
-        benefits = np.r_[1 + claims[rows, choices], np.ones(tracks.size)]
-        links = (np.r_[rows, tracks].astype(np.int32), np.r_[near[rows, choices], count + tracks].astype(np.int32))
-        graph = sparse.csr_array((benefits, links), shape=(tracks.size, count + tracks.size))
-        _, taken = sparse.csgraph.min_weight_full_bipartite_matching(graph, maximize=True)
-        hit, choice = np.nonzero(near == taken[:, None])
-        return hit, taken[hit], increments[hit, choice]
+        claims = np.logaddexp(0, after_miss[:, None] + increments) - np.logaddexp(0, after_miss)[:, None]
+        choices = best_assignment(near, claims, count)
+        (hit,) = (choices != association.MISS).nonzero()
+        chosen = hit * _CANDIDATES + choices.take(hit)
+        return hit, near.take(chosen), increments.take(chosen)
 
     def initial_score(self) -> float:
         """Return the score of a new track, before the term for its strength."""
         return log_probability(max(self.birth_density, 1e-15) * self.parameters.p_detect / self.clutter_density)
 
-    def strength_scores(self, peaks: Peaks) -> Array:
-        """Return what each peak's power adds to a track's score, as (peaks,)."""
-        return np.asarray(self.parameters.strength_weight * np.log(np.maximum(peaks.strengths, 1e-30)))
+    def strength_scores(self, strengths: Array) -> Array:
+        """Return what the power of peaks of these strengths adds to a track's score, in their shape."""
+        return np.asarray(self.parameters.strength_weight * np.log(np.maximum(strengths, 1e-30)))

@@ -12,24 +12,22 @@ another begins elsewhere.
 """
 
 import math
-from collections import deque
 
 import numpy as np
 from pydantic import Field
 
-from tbdrun.arrays import AMPLITUDE, COLUMN, HIGH, KINEMATIC_SIZE, LOW, ROW, STATE_SIZE, VX, VY, Array, X, Y
-from tbdrun.filters.base import Estimate
+from tbdrun.arrays import AMPLITUDE, COLUMN, KINEMATIC_SIZE, ROW, SCORE, STATE, STATE_SIZE, VX, VY, Array, X, Y
+from tbdrun.filters.base import ScanFilter, blank_estimates
+from tbdrun.filters.kernels import viterbi as kernels
 from tbdrun.filters.shared.likelihood_map import GridSearchFilter, GridSearchSpec
 from tbdrun.filters.shared.smoothing import SmoothingFilter, SmoothingSpec
 from tbdrun.models.belief import Belief
 from tbdrun.models.model import Model
-from tbdrun.numerics.jit import inline, kernel
 
-WRAPS = HIGH + 1  # the last column of the allowed steps, which is 1 on an axis that wraps
 _JUMP_PENALTY = 10.0  # the penalty of a jump in log ratio, beyond the log of the number of positions
 
 
-class ViterbiFilter(GridSearchFilter, SmoothingFilter):
+class ViterbiFilter(GridSearchFilter, ScanFilter, SmoothingFilter):
     """Dynamic programming: the score is the log likelihood ratio of the best path in a sliding window."""
 
     tuning_keys = {"depth": [1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 24]}  # noqa: RUF012
@@ -50,26 +48,32 @@ class ViterbiFilter(GridSearchFilter, SmoothingFilter):
         self.steps = np.column_stack([self._allowed_steps(), model.frame.periods > 0])
         self.to_velocity = np.linalg.pinv(model.sensor.jacobian[:, [X, Y]] * model.period)
         self.jump_penalty = math.log(math.prod(self.map.shape)) + _JUMP_PENALTY
+        self.values_per_frame = math.prod(self.map.shape) * (self.map.amplitudes.size + parameters.depth)
 
     def start(self) -> None:
-        self.recent: deque[Array] = deque(maxlen=self.parameters.depth)
+        self.recent = np.zeros((0, *self.map.shape))  # the log ratios of the frames that the next window shares
         self.history: list[Array] | None = None
 
-    def step(self, frame: Array) -> Estimate:
-        by_level = self.map.log_ratios(frame.reshape(1, *self.model.sensor.shape))[0]
-        self.recent.append(np.logaddexp.reduce(by_level, axis=0) - math.log(len(by_level)))
+    def scan(self, frames: Array) -> Array:
+        depth = self.parameters.depth
+        by_level = self.map.log_ratios(frames)
+        flat = np.ascontiguousarray(by_level, np.float64).reshape(*by_level.shape[:2], -1)
+        log_ratios = kernels.log_mean_exp(flat).reshape(-1, *self.map.shape)
         if self.history is not None:
-            self._extend(self.history)
-        self.merit = merits(np.array(self.recent), self.steps)
-        points = backtrack(self.merit, self.steps)
-        row, column = points[:, -1] % self.map.shape
-        self.path = self.map.to_cells(points)
-        state = self._state_on(self.path, -1)
-        state[AMPLITUDE] = self.map.amplitudes[by_level[:, row, column].argmax()]
-        return Estimate(self.merit[-1, row, column], *state[:, 0])
+            for of_frame in log_ratios:
+                self._extend(self.history, of_frame)
+        window = np.concatenate([self.recent, log_ratios])
+        self.recent = window[max(len(window) - depth + 1, 0) :]
+        estimates = blank_estimates(len(frames))
+        estimates[SCORE], ends, slopes, self.merit = kernels.best_paths(window, len(frames), depth, self.steps)
+        states = self._states_at(ends, slopes)
+        at_ends = by_level[np.arange(len(frames)), :, ends[ROW], ends[COLUMN]]
+        states[AMPLITUDE] = self.map.amplitudes[at_ends.argmax(axis=1)]
+        estimates[STATE] = states
+        return estimates
 
     def density(self) -> Array:
-        return np.asarray(np.exp(self.merit[-1] - self.merit[-1].max()))
+        return np.asarray(np.exp(self.merit - self.merit.max()))
 
     def keep_history(self) -> None:
         self.history = []
@@ -80,32 +84,30 @@ class ViterbiFilter(GridSearchFilter, SmoothingFilter):
         states = np.zeros((STATE_SIZE, len(merit)))
         end = len(merit)
         while end:  # one segment between jumps at a time
-            path = self.map.to_cells(backtrack(merit[:end], self.steps))
-            start = end - path.shape[1]
-            for age in range(path.shape[1]):
-                first = max(age - depth, 0)
-                states[:, [start + age]] = self._state_on(path[:, first : age + depth + 1], age - first)
-            end = start
+            path = kernels.backtrack(merit[:end], self.steps)
+            ages = range(path.shape[1])
+            slopes = [kernels.slope(path[:, max(age - depth, 0) : age + depth + 1].copy()) for age in ages]
+            states[:, end - len(ages) : end] = self._states_at(path, np.transpose(slopes))
+            end -= len(ages)
         return states
 
-    def _extend(self, history: list[Array]) -> None:
+    def _extend(self, history: list[Array], log_ratios: Array) -> None:
         """Append the frame's merits, shifted so that the best equals the penalty and a new start at 0 is a jump."""
-        merit = merits(np.array([*history[-1:], self.recent[-1]]), self.steps)[-1]
+        merit = kernels.merits(np.array([*history[-1:], log_ratios]), self.steps)[-1]
         history.append(merit - (merit.max() - self.jump_penalty))
 
-    def _state_on(self, path: Array, index: int) -> Array:
-        """Return the state (5, 1) at one of a path's positions (2, n), with their least-squares velocity."""
-        state = np.zeros((STATE_SIZE, 1))
-        times = np.arange(path.shape[1]) - (path.shape[1] - 1) / 2
-        slope = path @ times / max(times @ times, 1e-9)
-        state[[VX, VY], 0] = np.clip(self.to_velocity @ slope, -self.model.max_speed, self.model.max_speed)
+    def _states_at(self, points: Array, slopes: Array) -> Array:
+        """Return the states (5, n) at grid points (2, n) of paths that have these slopes (2, n)."""
+        states = np.zeros((STATE_SIZE, points.shape[1]))
+        velocities = self.to_velocity @ (slopes / self.map.factors[:, None])
+        states[VX], states[VY] = np.minimum(np.maximum(velocities, -self.model.max_speed), self.model.max_speed)
         sensor = self.model.sensor
-        position = path[:, [index]]
+        positions = self.map.to_cells(points)
         for axis in sensor.alias_axes:  # the alias nearest to the velocity that the path shows
-            shown = sensor.to_cells(state)[axis]
-            position[axis] = shown + self.model.frame.difference_along(axis, position[axis], shown)
-        sensor.place(state, position)
-        return state
+            shown = sensor.to_cells(states)[axis]
+            positions[axis] = shown + self.model.frame.difference_along(axis, positions[axis], shown)
+        sensor.place(states, positions)
+        return states
 
     def _allowed_steps(self) -> Array:
         """Return the lowest and the highest step on the grid in one frame, for rows and for columns, as (2, 2)."""
@@ -118,77 +120,3 @@ class ViterbiFilter(GridSearchFilter, SmoothingFilter):
         reach = np.hypot(reach, 2 * np.sqrt(np.diag(jacobian @ motion.covariance @ jacobian.T)))
         points = np.minimum(np.ceil(reach * self.map.factors - 0.1), self.map.shape)
         return np.outer(points, [-1, 1]).astype(np.int64)
-
-
-@inline
-def _sources(point: int, steps: Array, axis: int, size: int) -> tuple[int, int]:
-    """Return the first and the stop of the points that can step to this one. They run on past a seam."""
-    first, stop = point - steps[axis, HIGH], point - steps[axis, LOW] + 1
-    return (first, stop) if steps[axis, WRAPS] else (max(first, 0), min(stop, size))
-
-
-@inline
-def _raise_shifted(best: Array, line: Array, step: int) -> None:
-    """Raise each of `best` to the one of `line` that lies `step` before it, where there is one."""
-    earlier = line[max(-step, 0) :]
-    later = best[max(step, 0) :]
-    for i in range(line.size - abs(step)):
-        later[i] = earlier[i] if earlier[i] > later[i] else later[i]
-
-
-@kernel
-def merits(log_ratios: Array, steps: Array) -> Array:
-    """Return the best sum along a path, from any frame, that ends at each point, as (frames, rows, columns)."""
-    frames, rows, columns = log_ratios.shape
-    merit = np.empty_like(log_ratios)
-    line = np.empty(columns)
-    for frame in range(frames):
-        for row in range(rows):
-            best = merit[frame, row]
-            best[:] = 0
-            if frame:
-                # The best predecessor in a box is the best along one axis and then along the other.
-                line[:] = 0
-                for source in range(*_sources(row, steps, ROW, rows)):
-                    earlier = merit[frame - 1, source % rows]
-                    for i in range(columns):
-                        line[i] = earlier[i] if earlier[i] > line[i] else line[i]
-                for step in range(steps[COLUMN, LOW], steps[COLUMN, HIGH] + 1):
-                    if steps[COLUMN, WRAPS]:
-                        _raise_shifted(best, line, step % columns)
-                        _raise_shifted(best, line, step % columns - columns)
-                    else:
-                        _raise_shifted(best, line, step)
-            ratios = log_ratios[frame, row]
-            for i in range(columns):
-                best[i] += ratios[i]
-    return merit
-
-
-@kernel
-def backtrack(merit: Array, steps: Array) -> Array:
-    """Return the rows and columns (2, length) of the best path that ends in the last frame, run on past any seam."""
-    frames, rows, columns = merit.shape
-    path = np.empty((2, frames), np.int64)
-    top = 0
-    bottom = rows
-    left = 0
-    right = columns
-    floor = -np.inf
-    first = frames
-    while first > 0:
-        best = floor
-        for row in range(top, bottom):
-            for column in range(left, right):
-                value = merit[first - 1, row % rows, column if 0 <= column < columns else column % columns]
-                if value > best:
-                    best = value
-                    path[ROW, first - 1] = row
-                    path[COLUMN, first - 1] = column
-        if best == floor:
-            break
-        first = first - 1
-        floor = 0.0
-        top, bottom = _sources(path[ROW, first], steps, ROW, rows)
-        left, right = _sources(path[COLUMN, first], steps, COLUMN, columns)
-    return path[:, first:]

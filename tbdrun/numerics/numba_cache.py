@@ -12,6 +12,8 @@ from typing import Any
 
 import numba
 from numba.core import caching
+from numba.core.registry import cpu_target
+from numba.core.runtime import rtsys
 
 
 def attach(dispatcher: Any, folder: Path, on_fault: Callable[[], None]) -> None:
@@ -37,7 +39,8 @@ class _Cache(caching.FunctionCache):  # type: ignore[misc]
     """A function's cache in which any failure is a miss."""
 
     # Looked up on import: if numba called its methods by other names, it would bypass the guards below.
-    _unguarded_load = caching.FunctionCache.load_overload
+    _replaced_load = caching.FunctionCache.load_overload
+    _unguarded_load = caching.FunctionCache._load_overload
     _unguarded_save = caching.FunctionCache.save_overload
 
     def __init__(self, function: Any, on_fault: Callable[[], None]) -> None:
@@ -48,6 +51,8 @@ class _Cache(caching.FunctionCache):  # type: ignore[misc]
 
     def load_overload(self, *arguments: Any, **keywords: Any) -> Any:
         with suppress(Exception):  # a damaged file can raise anything
+            # numba would also import its whole compiler here, which machine code does not need.
+            rtsys.initialize(cpu_target.target_context)
             return self._unguarded_load(*arguments, **keywords)
         return None
 

@@ -16,6 +16,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 WIDTH = 16
 _I32 = ir.IntType(32)
+_LANE_BITS = ir.IntType(WIDTH)
 
 
 class Vector(types.Type):  # type: ignore[misc]
@@ -108,6 +109,11 @@ to_int = _unary(FLOATS, INTS, lambda builder, x: builder.fptosi(x, INTS.ir))
 to_float = _unary(INTS, FLOATS, lambda builder, x: builder.sitofp(x, FLOATS.ir))
 bits_of = _unary(FLOATS, INTS, lambda builder, x: builder.bitcast(x, INTS.ir))
 from_bits = _unary(INTS, FLOATS, lambda builder, x: builder.bitcast(x, FLOATS.ir))
+any_lane = _unary(
+    MASK,
+    types.boolean,
+    lambda builder, mask: builder.icmp_unsigned("!=", builder.bitcast(mask, _LANE_BITS), _LANE_BITS(0)),
+)
 
 
 def _larger(builder: Any, a: Any, b: Any) -> Any:

@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import ndimage
 
 import tbdrun
-from tbdrun.filters import build_filter, viterbi
-from tbdrun.filters.kernels import detection
+from tbdrun.filters import build_filter
+from tbdrun.filters.kernels import detection, viterbi
 from tbdrun.filters.shared import cfar
 from tbdrun.filters.shared.cfar import threshold_factor
 from tbdrun.filters.shared.matched import MatchedFilter
@@ -156,3 +157,23 @@ def test_a_matched_cfar_finds_a_wide_target_that_a_plain_one_misses():
     plain, matched = (found.score > 0).mean(axis=(1, 2))
     assert plain < 0.2 < 0.8 < matched
     assert np.median(found.outcome.estimates[:, 1, 5]) == pytest.approx(2 * 10**0.3, rel=0.15)
+
+
+@pytest.mark.parametrize(("sensor", "cells"), [("image", [37]), ("image", [3, 2]), ("radar", [9, 7, 5])])
+def test_the_matched_output_equals_scipys_correlation(sensor, cells):
+    model = Trials(small(sensor, sensor__cells=cells, noise__sigma=1)).world.model
+    frame = np.random.default_rng(0).normal(size=model.sensor.shape).astype(np.float32)
+    frame.flat[1] = np.nan
+    matched = MatchedFilter(model)
+    weights = np.array(matched.template.values)
+    sums = ndimage.correlate(np.nan_to_num(frame), weights, mode="constant")
+    energies = ndimage.correlate(1.0 * np.isfinite(frame), weights**2, mode="constant")
+    np.testing.assert_allclose(matched(frame), sums / np.sqrt(energies) + 0 * frame, atol=1e-5)
+
+
+@pytest.mark.parametrize("depth", [1, 4])
+def test_viterbi_gives_the_same_one_frame_at_a_time_as_all_at_once(depth):
+    scenario = small(filters={"it": {"type": "viterbi", "depth": depth}})
+    tracker = tbdrun.Tracker(scenario)
+    live = [tracker.step(frame)[:6] for frame in tbdrun.generate(scenario)["frames"]]
+    np.testing.assert_allclose(np.transpose(live), run(scenario, 1).outcome.estimates[0, 0, :6], atol=1e-9)

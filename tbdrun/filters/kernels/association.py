@@ -1,4 +1,4 @@
-"""Nearest-neighbour association with a compiled Kalman filter, for a few tracks whose matrices are too small for NumPy.
+"""Gating and association with a compiled Kalman filter, for tracks whose matrices are too small for NumPy.
 
 The equations are those of `shared/kalman.py`, in whitened form. With S = L L' and W' = L⁻¹ H P, an innovation v has the
 squared Mahalanobis distance |L⁻¹ v|², and the update is m = m + W L⁻¹ v and P = P - W W'.
@@ -7,9 +7,10 @@ squared Mahalanobis distance |L⁻¹ v|², and the update is m = m + W L⁻¹ v 
 import numpy as np
 
 from tbdrun.arrays import KINEMATIC_SIZE, Array
-from tbdrun.numerics.jit import kernel, subroutine
+from tbdrun.filters.kernels.assignment import NONE
+from tbdrun.numerics.jit import inline, kernel, subroutine
 
-MISS = -1
+MISS = NONE
 
 
 @subroutine
@@ -41,6 +42,27 @@ def _solve(root: Array, values: Array) -> float:
         values[axis] /= root[axis, axis]
         squares += values[axis] ** 2
     return squares
+
+
+@inline
+def _innovate(detection: Array, position: Array, periods: Array, innovation: Array) -> float:
+    """Fill `innovation` (axes,) with the shortest step from the position to the detection, and return its square."""
+    squares = 0.0
+    for axis in range(innovation.size):
+        innovation[axis] = detection[axis] - position[axis]
+        if periods[axis]:
+            innovation[axis] -= periods[axis] * np.rint(innovation[axis] / periods[axis])
+        squares += innovation[axis] ** 2
+    return squares
+
+
+@inline
+def _correct(mean: Array, covariance: Array, gain: Array, whitened_innovation: Array) -> None:
+    for axis in range(len(gain)):
+        for i in range(KINEMATIC_SIZE):
+            mean[i] += gain[axis, i] * whitened_innovation[axis]
+            for j in range(KINEMATIC_SIZE):
+                covariance[i, j] -= gain[axis, i] * gain[axis, j]
 
 
 @kernel
@@ -99,10 +121,7 @@ def update_by_nearest(
         for peak in range(unused.size):
             if not (abs(detections[0, peak] - first) <= extent) & unused[peak]:
                 continue
-            for axis in range(axes):
-                innovation[axis] = detections[axis, peak] - positions[axis, track]
-                if periods[axis]:
-                    innovation[axis] -= periods[axis] * np.rint(innovation[axis] / periods[axis])
+            _innovate(detections[:, peak], positions[:, track], periods, innovation)
             distance = _solve(root, innovation)
             if distance < nearest:
                 nearest = distance
@@ -111,9 +130,90 @@ def update_by_nearest(
         if found[track] == MISS:
             continue
         unused[found[track]] = False
-        for axis in range(axes):
-            for i in range(KINEMATIC_SIZE):
-                means[i, track] += gain[axis, i] * best[axis]
-                for j in range(KINEMATIC_SIZE):
-                    covariances[track, i, j] -= gain[axis, i] * gain[axis, j]
+        _correct(means[:, track], covariances[track], gain, best)
     return found
+
+
+@kernel
+def gated_detections(
+    covariances: Array,
+    positions: Array,
+    jacobians: Array,
+    measurement_noise: Array,
+    detections: Array,
+    periods: Array,
+    gate: float,
+    most: int,
+) -> tuple[Array, Array]:
+    """Return those of each track's `most` nearest detections that lie in its gate, and their log N(v; 0, S).
+
+    Both are (n, most), with MISS in the places that are left. The arguments are as in `update_by_nearest`.
+    """
+    axes, tracks = positions.shape
+    root = np.empty((axes, axes))
+    gain = np.empty((axes, KINEMATIC_SIZE))
+    innovation = np.empty(axes)
+    near = np.full((tracks, most), MISS)
+    log_densities = np.zeros((tracks, most))
+    squares = np.empty(most)
+    for track in range(tracks):
+        _whitened_gain(covariances[track], jacobians[min(track, len(jacobians) - 1)], measurement_noise, root, gain)
+        log_peak = -0.5 * axes * np.log(2 * np.pi)
+        trace = 0.0
+        for axis in range(axes):
+            log_peak -= np.log(root[axis, axis])
+            for other in range(axis + 1):
+                trace += root[axis, other] ** 2
+        for place in range(most):
+            squares[place] = gate * trace  # no point of the gate is farther
+        extent = np.inf if periods[0] else np.sqrt(gate * trace)
+        first = positions[0, track]
+        for peak in range(detections.shape[1]):
+            if abs(detections[0, peak] - first) <= extent:
+                square = _innovate(detections[:, peak], positions[:, track], periods, innovation)
+                _insert(squares, near[track], square, peak)
+        for place in range(most):
+            if near[track, place] != MISS:
+                _innovate(detections[:, near[track, place]], positions[:, track], periods, innovation)
+                distance = _solve(root, innovation)
+                log_densities[track, place] = log_peak - distance / 2
+                if not distance < gate:
+                    near[track, place] = MISS
+    return near, log_densities
+
+
+@inline
+def _insert(keys: Array, values: Array, key: float, value: int) -> None:
+    """Put a key and its value in their place in the rising `keys`, whose last drops out."""
+    for place in range(keys.size - 1, -1, -1):
+        if not key < keys[place]:
+            return
+        if place + 1 < keys.size:
+            keys[place + 1] = keys[place]
+            values[place + 1] = values[place]
+        keys[place] = key
+        values[place] = value
+
+
+@kernel
+def update_by_assigned(
+    means: Array,
+    covariances: Array,
+    positions: Array,
+    jacobians: Array,
+    measurement_noise: Array,
+    detections: Array,
+    periods: Array,
+    hit: Array,
+    found: Array,
+) -> None:
+    """Update the tracks `hit` with the detections `found`. The other arguments are as in `update_by_nearest`."""
+    axes = len(positions)
+    root = np.empty((axes, axes))
+    gain = np.empty((axes, KINEMATIC_SIZE))
+    innovation = np.empty(axes)
+    for i, track in enumerate(hit):
+        _whitened_gain(covariances[track], jacobians[min(track, len(jacobians) - 1)], measurement_noise, root, gain)
+        _innovate(detections[:, found[i]], positions[:, track], periods, innovation)
+        _solve(root, innovation)
+        _correct(means[:, track], covariances[track], gain, innovation)

@@ -8,10 +8,29 @@ import numpy as np
 from tbdrun.arrays import Array
 from tbdrun.numerics.jit import inline, kernel, subroutine
 from tbdrun.numerics.simd import WIDTH, full, where
-from tbdrun.numerics.simd_memory import get, put
+from tbdrun.numerics.simd_memory import get, load, put, store
 from tbdrun.numerics.special import at_least, total
 
 Box = tuple[int, int, int, int, int, int]  # the first and the stop on each of three axes
+
+
+@kernel
+def correlate(plane: Array, steps: Array, weights: Array, out: Array) -> None:
+    """Fill `out` with Σ weights x plane[i + steps], wherever all the rising `steps` stay in the flat plane."""
+    stop = plane.size - steps[-1]
+    for i in range(-steps[0], stop, 2 * WIDTH):  # two sums at once, so that neither waits for its last addition
+        j = min(i + WIDTH, stop - 1)
+        first = second = full(0.0)
+        if j + WIDTH <= stop:
+            for k in range(steps.size):
+                first += weights[k] * get(plane, i + steps[k])
+                second += weights[k] * get(plane, j + steps[k])
+        else:
+            for k in range(steps.size):
+                first += weights[k] * load(plane, i + steps[k], 0)
+                second += weights[k] * load(plane, j + steps[k], 0)
+        store(out, i, first)
+        store(out, j, second)
 
 
 @kernel

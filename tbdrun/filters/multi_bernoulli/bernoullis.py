@@ -14,9 +14,8 @@ from scipy.special import expit
 
 from tbdrun.arrays import COMMON, STATE_SIZE, Array, X, Y
 from tbdrun.filters.multi_bernoulli.interference import Interference, TrackSamples
-from tbdrun.filters.multi_bernoulli.kernels import gaussians
+from tbdrun.filters.multi_bernoulli.kernels import boxes, gaussians
 from tbdrun.filters.shared.log_probabilities import log_probability
-from tbdrun.filters.shared.neighbours import kd_tree
 from tbdrun.filters.shared.several import Track
 from tbdrun.models.model import Model
 from tbdrun.numerics import weights as sampling
@@ -68,16 +67,14 @@ class Bernoullis:
 
         No two tracks of a batch are neighbours, and each comes in a later batch than its likelier neighbours.
         """
-        batch_of = np.zeros(len(self), np.intp)
-        is_isolated = np.ones(len(self), bool)
-        if len(self) > 1:
-            positions = self.model.sensor.to_cells(self._states[COMMON, :, :_SAMPLES].mean(axis=2))
-            pairs = kd_tree(self.model.frame, positions, radius).query_pairs(1, np.inf, output_type="ndarray")
-            is_isolated[pairs] = False
-            for likelier, other in sorted(pairs.tolist()):
-                batch_of[other] = max(batch_of[other], batch_of[likelier] + 1)
-        batches = [np.flatnonzero((batch_of == batch) & ~is_isolated) for batch in np.unique(batch_of[~is_isolated])]
-        return np.flatnonzero(is_isolated), batches
+        if len(self) < 2:
+            return np.arange(len(self)), []
+        positions = self.model.sensor.to_cells(
+            self._states[COMMON, :, :_SAMPLES].sum(axis=2) / min(_SAMPLES, self.particles)
+        )
+        numbers = boxes.batches(np.ascontiguousarray(positions), radius, self.model.frame.periods)
+        isolated, *batches = ((numbers == number).nonzero()[0] for number in range(numbers.max() + 1))
+        return isolated, batches
 
     def predicted_samples(self, chosen: Array) -> TrackSamples:
         """Return the chosen tracks as predicted, by the first few of their particles. Call it before their update."""
@@ -129,7 +126,7 @@ class Bernoullis:
     def estimates(self) -> list[Track]:
         """Return every track's label, log odds, mean and RMS spread in position."""
         spreads = np.sqrt(np.square(self.roots[:, [X, Y]]).sum(axis=(1, 2)))
-        return list(map(Track, *(column.tolist() for column in (self.labels, self.log_odds, *self.means.T, spreads))))
+        return list(map(Track, self.labels.tolist(), self.log_odds.tolist(), *self.means.T.tolist(), spreads.tolist()))
 
     def sample(self, count: int) -> Array:
         """Return states (5, n) for pictures: `count` times its probability of existence from each track."""

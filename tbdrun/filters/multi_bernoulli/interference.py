@@ -20,14 +20,13 @@ a scaled echo does not look like spiky clutter, and a second target would be fou
 Correlated speckle always takes the third case, whatever its frames hold.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from tbdrun.arrays import AMPLITUDE, COMMON, ROW, VX, VY, Array, Positions
+from tbdrun.filters.multi_bernoulli.kernels import boxes
 from tbdrun.filters.multi_bernoulli.kernels import cells as kernels
-from tbdrun.models.frame import FrameGeometry
 from tbdrun.models.kernels.geometry import RULED_OUT
 from tbdrun.models.kernels.prior import rule_out_slow
 from tbdrun.models.likelihood import Likelihood, PatchLikelihood
@@ -78,10 +77,9 @@ class Interference:
         self.shape = np.array(model.sensor.shape)
         self._half_box = _signal_extent(model)
         self.radius = self._half_box + np.array(self.window.size) // 2  # within which a track matters to a particle
-        self._box = np.minimum(2 * self._half_box + 1, self.shape)
-        self._strides = np.array([math.prod(self.shape[axis + 1 :]) for axis in range(self.shape.size)])
-        self._within_box = np.indices(tuple(self._box)).reshape(self._box.size, -1)
-        self._steps = self._strides @ self._within_box
+        self._geometry = (self.shape, model.frame.periods)
+        self._box = np.minimum(2 * self._half_box + 1, self.shape).tolist()
+        self._line_shapes = [along.shape for along in np.indices(self._box, sparse=True)]
 
         self._mean = np.zeros(self.shape.prod(), complex if self._fits_phases else float)
         self._variance = np.zeros(self._mean.size)
@@ -110,34 +108,26 @@ class Interference:
         sensor = self.model.sensor
         positions = sensor.to_cells(tracks.samples.reshape(len(tracks.samples), -1))
         positions = positions.reshape(-1, *tracks.samples.shape[1:])
-        centres, corners, cells = self._boxes(positions)
+        centres, cells, distances = boxes.boxes(np.ascontiguousarray(positions), self._half_box, *self._geometry)
         amplitudes = sensor.at_range(positions[ROW].ravel(), tracks.samples[AMPLITUDE].ravel())
-        signals = self._responses(corners, positions) * amplitudes.astype(np.float32).reshape(len(cells), -1, 1)
+        amplitudes = amplitudes.astype(np.float32).reshape(len(cells), -1)
+        signal, power = boxes.signal_moments(self._responses(distances), amplitudes)
         if sensor.cell_gains is not None:
-            signals *= sensor.cell_gains.take(cells)[:, None]
-        moments = self._moments(cells, tracks.p_exist[:, None], signals.mean(axis=1), np.square(signals).mean(axis=1))
+            gains = sensor.cell_gains.take(cells)
+            signal, power = gains * signal, gains**2 * power
+        moments = self._moments(cells, tracks.p_exist[:, None], signal, power)
         self._accumulate(moments, 1)
         self._added.append(cells)
-        mark_boxes(self._is_near, self.model.frame, centres, self.radius, 1)
+        self.mark(self._is_near, centres, self.radius)
         return moments
 
-    def _boxes(self, positions: Array) -> tuple[Array, Array, Array]:
-        """Return the centres, corners (tracks, axes) and cells of the boxes about samples (axes, tracks, n)."""
-        frame = self.model.frame
-        if not frame.wraps:
-            centres = np.clip(np.rint(positions.mean(axis=2).T), 0, self.shape - 1).astype(np.intp)
-            corners = np.clip(centres - self._half_box, 0, self.shape - self._box)
-            return centres, corners, (corners @ self._strides)[:, None] + self._steps
-        means = positions[..., 0] + frame.difference(positions, positions[..., :1]).mean(axis=2)
-        centres = frame.nearest_cell(means).T.astype(np.intp)
-        corners = centres - self._half_box
-        corners = np.where(frame.periods, corners, np.clip(corners, 0, self.shape - self._box))
-        indices = corners.T[..., None] + self._within_box[:, None]
-        return centres, corners, np.ravel_multi_index(tuple(indices), frame.shape, mode="wrap")
+    def mark(self, plane: Array, centres: Array, extent: Array, value: int = 1) -> None:
+        """Set `plane` to `value` within `extent` (axes,) cells of each of the `centres` (boxes, axes)."""
+        boxes.mark(plane.ravel(), np.ascontiguousarray(centres), extent, *self._geometry, value)
 
     def cells_of(self, positions: Positions) -> Array:
         """Return the cell nearest to each position, by its index in the flattened frame, as (n,)."""
-        return kernels.cell_indices(positions, self.shape, self.model.frame.periods)
+        return kernels.cell_indices(positions, *self._geometry)
 
     def near_tracks(self, cells: Array | None) -> Array:
         """Return the indices of those of the `cells` (n,), or of all, in which a track matters to a particle."""
@@ -186,16 +176,16 @@ class Interference:
             ratios -= self.with_tracks.of_patch(positions, patch._replace(response=without))
         return ratios
 
-    def _responses(self, corners: Array, positions: Array) -> Array:
-        """Return each sample's PSF over the box at its track's corner (tracks, axes), as (tracks, samples, cells)."""
-        to_corners = self.model.frame.difference(corners.T[..., None], positions).astype(np.float32)
-        distances = []
-        for axis, size in enumerate(self._box):
-            along = to_corners[axis, ..., None] + np.arange(size, dtype=np.float32)
-            along = self.model.frame.difference_along(axis, along, 0.0).astype(np.float32, copy=False)
-            distances.append(along.reshape(*positions.shape[1:], *np.where(np.arange(len(positions)) == axis, size, 1)))
-        responses = np.broadcast_to(self.model.sensor.response(*distances), (*positions.shape[1:], *self._box))
-        return responses.reshape(*positions.shape[1:], -1)
+    def _responses(self, distances: Array) -> Array:
+        """Return each sample's PSF over its track's box, as (tracks, cells, samples), from the distances of `boxes`."""
+        _, tracks, _, count = distances.shape
+        by_axis = (
+            distances[axis, :, : self._box[axis]].reshape(tracks, *shape, count)
+            for axis, shape in enumerate(self._line_shapes)
+        )
+        responses = np.empty((tracks, *self._box, count), np.float32)
+        responses[...] = self.model.sensor.response(*by_axis)
+        return responses.reshape(tracks, -1, count)
 
     def _moments(self, cells: Array, p_exist: Array, signal: Array, power: Array) -> SignalMoments:
         """Return each track's terms of M and V. `signal` and `power` are E[s] and E[s²], given existence."""
@@ -230,10 +220,9 @@ class Interference:
         return np.asarray(np.maximum(estimate, 0)[:, None])
 
     def _accumulate(self, moments: SignalMoments, sign: int) -> None:
-        cells = moments.cells.ravel()
-        np.add.at(self._mean, cells, sign * moments.mean.ravel())
-        np.add.at(self._variance, cells, sign * moments.variance.ravel())
-        self._stale.append(cells)
+        boxes.accumulate(self._mean, moments.cells, moments.mean, sign)
+        boxes.accumulate(self._variance, moments.cells, moments.variance, sign)
+        self._stale.append(moments.cells.ravel())
 
     def _refresh(self) -> None:
         """Recompute the cancelled frame, the scales and the offsets, in the cells whose M or V has changed."""
@@ -260,18 +249,6 @@ class Interference:
             self.with_tracks.load(self._cancelled)
         else:
             self.with_tracks.reload(self._cancelled, cells)
-
-
-def mark_boxes(plane: Array, frame: FrameGeometry, centres: Array, extent: Array, value: int) -> None:
-    """Set `plane` to `value` within `extent` (axes,) cells of each of the `centres` (boxes, axes)."""
-    if frame.wraps:
-        for centre in centres:
-            spans = (np.arange(at - reach, at + reach + 1) for at, reach in zip(centre, extent, strict=True))
-            pairs = zip(spans, frame.shape, frame.periods, strict=True)
-            plane[np.ix_(*(span % size if wraps else span.clip(0, size - 1) for span, size, wraps in pairs))] = value
-        return
-    for firsts, stops in zip(np.maximum(centres - extent, 0).tolist(), (centres + extent + 1).tolist(), strict=True):
-        plane[tuple(map(slice, firsts, stops))] = value
 
 
 def _signal_extent(model: Model) -> Array:

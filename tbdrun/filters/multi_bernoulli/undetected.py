@@ -20,7 +20,7 @@ from tbdrun.filters.births.base import BIRTHS
 from tbdrun.filters.births.matched import MatchedBirths
 from tbdrun.filters.kernels.modes import keep_heaviest_alias
 from tbdrun.filters.multi_bernoulli.bernoullis import tempered_resample
-from tbdrun.filters.multi_bernoulli.interference import Interference, mark_boxes
+from tbdrun.filters.multi_bernoulli.interference import Interference
 from tbdrun.filters.multi_bernoulli.kernels import cells as kernels
 from tbdrun.filters.multi_bernoulli.strata import AmplitudeStrata, Stratum
 from tbdrun.filters.shared.substate.selection import choose_substate, faint_target_keys
@@ -106,7 +106,7 @@ class PoissonIntensity:
         if not len(centres):
             return None
         owners = np.zeros(self.shape, np.uint8)
-        mark_boxes(owners, self.model.frame, centres, self.interference.radius, 1)
+        self.interference.mark(owners, centres, self.interference.radius)
         self._nearby = kernels.in_mask(self.cells, owners.ravel())
         log_odds = []
         chosen = []
@@ -221,7 +221,7 @@ class PoissonIntensity:
         for centre in np.transpose(np.unravel_index(heavy, self.shape)):
             if not is_taken[tuple(centre)]:
                 centres.append(centre)
-                mark_boxes(is_taken, self.model.frame, centre[None], self.interference.radius, 1)
+                self.interference.mark(is_taken, centre[None], self.interference.radius)
         return np.array(centres)
 
     def _of_one_alias(self, members: Array) -> Array:
@@ -241,7 +241,7 @@ class PoissonIntensity:
         """Return the indices of the particles within the PSF's main lobe around each centre."""
         owners = np.zeros(self.shape, np.int32)
         for number, centre in enumerate(centres, 1):
-            mark_boxes(owners, self.model.frame, centre[None], self._main_lobe, number)
+            self.interference.mark(owners, centre[None], self._main_lobe, number)
         owned = owners.take(self.cells[self._nearby])
         order = np.argsort(owned, kind="stable")
         return np.split(self._nearby[order], np.searchsorted(owned[order], np.arange(1, len(centres) + 1)))[1:]

@@ -177,10 +177,12 @@ def threshold_factor(cell_pfa: float, size: int, method: str, rank: float, real:
         return _factor_for_looks(cell_pfa, size, order if method == "os" else None, looks)
     if method == "ca" and not real:
         return float(size * (cell_pfa ** (-1 / size) - 1))
-    from scipy import optimize, special  # slow to import, and the usual case above needs none of it
+    from scipy import special  # slow to import, and the usual case above needs none of it
 
     if method == "ca":
         return float(special.stdtrit(size, cell_pfa) ** 2)
+    from scipy import optimize  # slow to import
+
     if real:
         # The pfa is averaged over the density of the order-th smallest of `size` magnitudes.
         log_levels = np.linspace(-90, 3, 20_000)
@@ -203,11 +205,13 @@ def threshold_factor(cell_pfa: float, size: int, method: str, rank: float, real:
 
 def _factor_for_looks(cell_pfa: float, size: int, order: int | None, looks: int) -> float:
     """Return T for gamma-distributed powers. The level is the `order`-th smallest reference cell, or their mean."""
-    from scipy import optimize, special
+    from scipy import special
 
     if order is None:  # the cell's fraction of the sum has a beta distribution
         rest = special.betaincinv(size * looks, looks, cell_pfa)
         return float(size * (1 - rest) / rest)
+    from scipy import optimize  # slow to import
+
     levels = looks * np.exp(np.linspace(-60, 8, 20_000) / math.sqrt(looks))
     below = special.gammainc(looks, levels)
     above = special.gammaincc(looks, levels)

@@ -7,7 +7,7 @@
     smoother gain           G = P F' (F P F' + Q)⁻¹
 
 H is the Jacobian of the measurement h. Each function takes one matrix, or a stack of them along a first axis.
-`kernels/association.py` has the same prediction and update compiled, for a tracker that has only a few tracks.
+`kernels/association.py` has the same prediction and update compiled, for the trackers of detections.
 """
 
 import numpy as np

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 
 from tbdrun.arrays import Array
+from tbdrun.filters.kernels.detection import correlate
 from tbdrun.models.model import Model
-from tbdrun.models.noise.shared.white import matched_filter
-from tbdrun.models.window import Window
+from tbdrun.models.window import Layout, Window
 
 if TYPE_CHECKING:
     from tbdrun.models.noise.shared.correlated_speckle import CorrelatedSpeckle
@@ -45,7 +45,13 @@ class MatchedFilter:
         self._phasors = None
         if noise.axis_transforms:
             self._whiten(cast("CorrelatedSpeckle", noise), window, blank.shape)
-        self._full_energies = self._energies(blank)
+        self._layout = Layout(blank.shape, signal.shape, tuple(np.maximum(self._margins, template.anchor).tolist()))
+        self._plane, self._cells = self._layout.blank(fill=0)
+        self._sums, sums = self._layout.blank()
+        self._own_sums = sums[self._inner]
+        self._steps = self._layout.steps - np.dot(template.anchor, self._layout.strides)
+        self._weights = self.template.values.astype(np.float32).ravel()
+        self._full_scales = self._scales(blank == 0)
 
     def _whiten(self, noise: "CorrelatedSpeckle", window: Window, extended: tuple[int, ...]) -> None:
         """Take the weights of correlated cells, which give a variance of 1, and undo the phase steps of the frames."""
@@ -78,12 +84,20 @@ class MatchedFilter:
         return np.asarray(signal if self.is_linear else np.sqrt(signal))
 
     def _output(self, values: Array) -> Array:
-        missing = np.isnan(values)
-        energies = self._energies(0 * values) if missing.any() else self._full_energies
-        sums = matched_filter(values, 1.0, self.template) + energies / 2
-        outputs = np.where(missing, np.nan, sums / (self.deviation * np.sqrt(np.maximum(energies, 1e-30))))
-        return np.asarray(outputs[self._inner])
+        is_missing = np.isnan(values)
+        if not is_missing.any():
+            return np.asarray(self._correlated(values, self._weights) * self._full_scales)
+        scales = self._scales(~is_missing)
+        outputs = self._correlated(np.where(is_missing, 0, values), self._weights) * scales
+        return np.where(is_missing[self._inner], np.nan, outputs)
 
-    def _energies(self, zeros: Array) -> Array:
-        """Return Σ h² at each cell, over the cells of `zeros` that lie in the frame and are not NaN."""
-        return -2 * matched_filter(zeros, 1.0, self.template)
+    def _scales(self, is_known: Array) -> Array:
+        """Return 1 / (sigma √(Σ h²)) at each cell, where the sum is over the cells that are known."""
+        energies = self._correlated(is_known, self._weights**2)
+        return np.asarray((1 / self.deviation) / np.sqrt(np.maximum(energies, 1e-30)))
+
+    def _correlated(self, values: Array, weights: Array) -> Array:
+        """Return the weighted sum about each cell, in an array that the next call overwrites."""
+        self._cells[...] = values
+        correlate(self._plane, self._steps, weights, self._sums)
+        return np.asarray(self._own_sums)

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
+from itertools import chain
 from math import inf, nan
 from numbers import Integral
 from typing import NamedTuple
@@ -79,11 +80,10 @@ class MultiFilter(Filter):
         if not isinstance(tracks, list | tuple) or not all(isinstance(track, Track) for track in tracks):
             raise TypeError(f"{method} should return a list of tbdrun.Track for a frame, not {tracks!r:.60}")
         labels = {track.label for track in tracks}
-        if len(labels) < len(tracks) or not all(
-            isinstance(label, Integral) and abs(int(label)) < 2**53 for label in labels
-        ):
+        is_whole = all(issubclass(kind, Integral) for kind in set(map(type, labels)))
+        if len(labels) < len(tracks) or not is_whole or max(map(abs, map(int, labels)), default=0) >= 2**53:
             raise ValueError("each track of a frame should have a whole number of its own as its label")
-        self._reports.append(np.array(tracks, np.float64).reshape(-1, len(Track._fields)))
+        self._reports.append(np.fromiter(chain.from_iterable(tracks), np.float64).reshape(-1, len(Track._fields)))
         if not tracks:
             return Estimate(-inf)
         _, *strongest, spread = max(tracks, key=lambda track: track.score if track.score == track.score else -inf)

@@ -6,6 +6,7 @@ With E = Σh², a gamma shape m, and y = 2 z h / √(E + m) in each cell, the pr
 
 Quadrature would pass over the window once for each node. But W(b) = (b² Σy² / 4 S)² is 1 at 0 and nearly a parabola
 at any SNR, so S is summed at three points only, and the quadrature runs on the cubic through those values of W.
+Most of a window's cells are far from the target. Their terms of S follow from a short series, whose sums serve all b.
 """
 
 from typing import Any
@@ -14,11 +15,14 @@ import numpy as np
 
 from tbdrun.arrays import Array
 from tbdrun.numerics.jit import inline
-from tbdrun.numerics.simd import WIDTH, full, magnitude, sqrt, where
+from tbdrun.numerics.simd import WIDTH, any_lane, full, magnitude, sqrt, where
 from tbdrun.numerics.simd_memory import get, put
 from tbdrun.numerics.special import LN2, at_least, at_most, exp, i0e_squared, log, split
 
 _NODES, _WEIGHTS = np.array(np.polynomial.legendre.leggauss(12), np.float32)
+# Up to this argument u, log I0(u) is u² / 4 + _SERIES[0] u⁴ + _SERIES[1] u⁶, within 7e-5.
+_SERIES_REACH = 1.5
+_SERIES = (-0.01520818, 0.00117104)
 
 
 @inline
@@ -39,8 +43,42 @@ def _sums(values: Array, signal: Array, size: int) -> Any:
 
 
 @inline
+def _series_sums(values: Array, size: int, k: Any) -> Any:
+    """Return Σu, Σu², Σu⁴ and Σu⁶ over the cells where u = k x is within the series' reach in every lane.
+
+    The other cells move to the front of `values`, and their size is returned too.
+    """
+    first = second = fourth = sixth = full(0.0)
+    kept = 0
+    for at in range(0, size, WIDTH):
+        x = get(values, at)
+        put(values, kept, x)
+        u = k * x
+        is_kept = any_lane(u > _SERIES_REACH)
+        kept += WIDTH * is_kept
+        u = u * np.float32(not is_kept)
+        square = u * u
+        floored = square + 1e-10  # keeps the sixth power clear of denormals
+        first += u
+        second += square
+        fourth += floored * floored
+        sixth += floored * floored * floored
+    return (first, second, fourth, sixth), kept
+
+
+@inline
+def _series(sums: Any, factor: Any) -> Any:
+    """Return Σ log(exp(-u) I0(u)) from `_series_sums`, with each u multiplied by `factor`."""
+    square = factor * factor
+    return (
+        square * (0.25 * sums[1] + square * (_SERIES[0] * sums[2] + square * _SERIES[1] * sums[3])) - factor * sums[0]
+    )
+
+
+@inline
 def _log_scaled_bessels(values: Array, size: int, a: Any, b: Any, c: Any) -> Any:
-    """Return Σ log(exp(-k x) I0(k x)) for k = a, b and c."""
+    """Return Σ log(exp(-k x) I0(k x)) for k = a, b and c, of which c is the largest."""
+    sums, size = _series_sums(values, size, c)
     product_a = product_b = product_c = full(1.0)
     twos_a = twos_b = twos_c = full(0.0)
     for start in range(0, size, 4 * WIDTH):
@@ -56,9 +94,9 @@ def _log_scaled_bessels(values: Array, size: int, a: Any, b: Any, c: Any) -> Any
         product_c, twos = split(product_c)
         twos_c += twos
     return (
-        0.5 * (log(product_a) + LN2 * twos_a),
-        0.5 * (log(product_b) + LN2 * twos_b),
-        0.5 * (log(product_c) + LN2 * twos_c),
+        0.5 * (log(product_a) + LN2 * twos_a) + _series(sums, a / c),
+        0.5 * (log(product_b) + LN2 * twos_b) + _series(sums, b / c),
+        0.5 * (log(product_c) + LN2 * twos_c) + _series(sums, 1.0),
     )
 
 

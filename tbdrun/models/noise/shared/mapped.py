@@ -14,7 +14,7 @@ from tbdrun.models.sensors.base import Sensor, SensorSpec
 from tbdrun.models.window import Template
 from tbdrun.numerics.random import Random
 
-_MOST_CACHED_CELLS = 2**13  # cells
+_MOST_CACHED_CELLS = 2**14
 _MOST_CACHED_MAPS = 64
 
 

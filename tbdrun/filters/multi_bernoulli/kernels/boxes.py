@@ -1,0 +1,130 @@
+"""The loops over the boxes of cells around tracks. A cell goes by its index in the flattened frame.
+
+`shape` and `periods` (axes,) are the frame's, and `centres` is (tracks, axes).
+"""
+
+import numpy as np
+
+from tbdrun.arrays import Array
+from tbdrun.numerics.jit import inline, kernel
+
+
+@inline
+def _shortest(step: float, period: int) -> float:
+    return step - period * np.rint(step / period) if period else step
+
+
+@inline
+def _list_cells(firsts: Array, sizes: Array, shape: Array, cells: Array) -> int:
+    """Fill `cells` with those of a box, which goes on past a seam, and return their number."""
+    cells[0] = 0
+    count = 1
+    for axis in range(shape.size):
+        for i in range(count - 1, -1, -1):  # backwards, so that a cell is read before it is written over
+            line = cells[i] * shape[axis]
+            along = firsts[axis] % shape[axis]
+            for step in range(sizes[axis]):
+                cells[i * sizes[axis] + step] = line + along
+                along = along + 1 if along + 1 < shape[axis] else 0
+        count *= sizes[axis]
+    return count
+
+
+@kernel
+def boxes(positions: Array, half_box: Array, shape: Array, periods: Array) -> tuple[Array, Array, Array]:
+    """Lay a box about each track's samples (axes, tracks, n), and move it into the frame.
+
+    Return the centres, the cells (tracks, box cells), and the distance from each sample to each line of its box, as
+    (axes, tracks, longest side, n).
+    """
+    axes, tracks, count = positions.shape
+    sizes = np.empty(axes, np.int64)
+    longest = volume = 1
+    for axis in range(axes):
+        sizes[axis] = min(2 * half_box[axis] + 1, shape[axis])
+        longest = max(longest, sizes[axis])
+        volume *= sizes[axis]
+    centres = np.empty((tracks, axes), np.int64)
+    cells = np.empty((tracks, volume), np.int64)
+    distances = np.empty((axes, tracks, longest, count), np.float32)
+    firsts = np.empty(axes, np.int64)
+    for track in range(tracks):
+        for axis in range(axes):
+            samples, period = positions[axis, track], periods[axis]
+            mean = float(samples[0])
+            for i in range(count):
+                mean += _shortest(samples[i] - samples[0], period) / count
+            nearest = np.rint(mean) % period if period else min(np.rint(mean), shape[axis] - 1)
+            centres[track, axis] = int(nearest) if nearest > 0 else 0
+            first = centres[track, axis] - half_box[axis]
+            firsts[axis] = first if period else min(max(first, 0), shape[axis] - sizes[axis])
+            for line in range(sizes[axis]):
+                for i in range(count):
+                    distances[axis, track, line, i] = _shortest(firsts[axis] + line - samples[i], period)
+        _list_cells(firsts, sizes, shape, cells[track])
+    return centres, cells, distances
+
+
+@kernel
+def mark(plane: Array, centres: Array, extent: Array, shape: Array, periods: Array, value: int) -> None:
+    """Set the flattened `plane` to `value` within `extent` (axes,) cells of each of the centres."""
+    firsts = np.empty(shape.size, np.int64)
+    sizes = np.empty(shape.size, np.int64)
+    volume = 1
+    for axis in range(shape.size):
+        volume *= min(2 * extent[axis] + 1, shape[axis])
+    cells = np.empty(volume, np.int64)
+    for box in range(len(centres)):
+        for axis in range(shape.size):
+            first, stop = centres[box, axis] - extent[axis], centres[box, axis] + extent[axis] + 1
+            firsts[axis] = first if periods[axis] else max(first, 0)
+            sizes[axis] = min(stop - first, shape[axis]) if periods[axis] else min(stop, shape[axis]) - firsts[axis]
+        for i in range(_list_cells(firsts, sizes, shape, cells)):
+            plane[cells[i]] = value
+
+
+@kernel
+def signal_moments(responses: Array, amplitudes: Array) -> tuple[Array, Array]:
+    """Return E[s] and E[s²] (tracks, cells), from samples' responses (tracks, cells, n) and amplitudes (tracks, n)."""
+    tracks, cells, count = responses.shape
+    means = np.empty((tracks, cells))
+    squares = np.empty((tracks, cells))
+    for track in range(tracks):
+        for cell in range(cells):
+            first = second = np.float32(0)
+            for i in range(count):
+                signal = responses[track, cell, i] * amplitudes[track, i]
+                first += signal
+                second += signal * signal
+            means[track, cell] = first / count
+            squares[track, cell] = second / count
+    return means, squares
+
+
+@kernel
+def accumulate(totals: Array, cells: Array, values: Array, sign: int) -> None:
+    """Add `sign` times the `values` (tracks, cells) to the flattened `totals` at those `cells`."""
+    for track in range(len(cells)):
+        for i in range(cells.shape[1]):
+            totals[cells[track, i]] += sign * values[track, i]
+
+
+@kernel
+def batches(positions: Array, radius: Array, periods: Array) -> Array:
+    """Number the tracks at `positions` (axes, tracks) so that each comes after its earlier neighbours within `radius`.
+
+    Return the numbers (tracks,). They begin at 1, and a track with no neighbour has 0.
+    """
+    axes, tracks = positions.shape
+    numbers = np.zeros(tracks, np.int64)
+    for later in range(tracks):
+        for earlier in range(later):
+            is_near = True
+            for axis in range(axes - 1, -1, -1):
+                if not abs(_shortest(positions[axis, later] - positions[axis, earlier], periods[axis])) <= radius[axis]:
+                    is_near = False
+                    break
+            if is_near:
+                numbers[earlier] = max(numbers[earlier], 1)
+                numbers[later] = max(numbers[later], numbers[earlier] + 1)
+    return numbers
