@@ -83,7 +83,9 @@ class CfarGnnFilter(MultiFilter):
         self.long_axes = np.flatnonzero(np.array(model.sensor.shape) > 1) if cells > 1 else np.arange(1)
         self.births, self.initial = (parameters.area(cells) / cells * mean for mean in (model.p_birth, model.p_initial))
         # A warm-up may begin no track; compile the kernels off the clock.
-        peaks = Peaks(np.ascontiguousarray(model.sensor.to_cells(model.sensor.centre)), np.ones(1), np.ones(1, np.float32))
+        peaks = Peaks(
+            np.ascontiguousarray(model.sensor.to_cells(model.sensor.centre)), np.ones(1), np.ones(1, np.float32)
+        )
         self.start()
         self.estimate_clutter(1)
         self.tracks = self.initiate_tracks(peaks, np.arange(1))

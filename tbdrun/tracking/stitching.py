@@ -11,6 +11,7 @@ from tbdrun.recordings.cleaning.sky.field import Mover
 _FITTED_FRAMES = 15  # on each side of a gap
 _MOST_OVERLAP = 0.3  # of the shorter piece; two tracks side by side for longer are two objects
 _ON_PATH_PSF_SIGMAS = 2.0
+_BLENDED_PSF_SIGMAS = 3.0
 _VELOCITY_TOLERANCE = 0.2  # cells a step, and as much again for each cell a step
 
 
@@ -48,12 +49,19 @@ def stitched(
     tracks: LabelledStates, pieces: list[Piece], times: Array, psf_sigma: float, movers: Sequence[Mover]
 ) -> LabelledStates:
     """Return the tracks with each object under its first label, and with its strongest entry in each frame."""
+    is_blended = np.zeros(tracks.labels.size, bool)
+    of_movers: list[int] = []
     for mover in movers:
         own = [piece for piece in pieces if piece.lies_on(mover, psf_sigma)]
         pieces = [piece for piece in pieces if not any(piece is one for one in own)]
         while len(own) > 1:
             own[:2] = [own[0].joined(own[1])]
         pieces += own
+        for piece in own:
+            of_movers += piece.labels
+            is_blended |= np.isin(tracks.frames, piece.frames) & _is_beside(tracks, mover, psf_sigma)
+    # What a bright mover's track leaves of it can lift a passing track over the threshold.
+    tracks = tracks.take(np.flatnonzero(~is_blended | np.isin(tracks.labels, of_movers)))
     objects: list[Piece] = []
     for piece in sorted(pieces, key=lambda piece: piece.frames[0]):
         misfits = [_misfit(earlier, piece, times) for earlier in objects]
@@ -68,6 +76,12 @@ def stitched(
     order = np.argsort(-tracks.scores, kind="stable")
     _, strongest = np.unique([tracks.frames[order], labels[order]], axis=1, return_index=True)
     return tracks._replace(labels=labels).take(np.sort(order[strongest]))
+
+
+def _is_beside(tracks: LabelledStates, mover: Mover, psf_sigma: float) -> Array:
+    """Return whether each entry is too near a bright mover to be told from it, as (entries,)."""
+    positions = tracks.states[X] + 1j * np.nan_to_num(tracks.states[Y])
+    return np.asarray(np.abs(positions - mover.path[tracks.frames]) < _BLENDED_PSF_SIGMAS * psf_sigma)
 
 
 def _misfit(earlier: Piece, later: Piece, times: Array) -> float:

@@ -6,6 +6,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import tbdrun
+from tbdrun.arrays import LabelledStates
+from tbdrun.recordings.cleaning.sky.field import Mover
+from tbdrun.tracking.stitching import pieces_of, stitched
 from tests.recordings.nights import Night
 
 CLOUD = np.random.default_rng(3).uniform(0.3, 1, 16)
@@ -79,3 +82,16 @@ def test_a_star_that_brightens_is_set_apart(scenario, label, tmp_path):
     assert_allclose([apart["x"], apart["y"]], [60, 30], atol=1.5)
     assert apart["doubt"] == "on a static source"
     assert any("set_apart.parquet: 1 on a static source" in note for note in rows.attrs["notes"])
+
+
+@pytest.mark.parametrize("is_a_mover_too", [False, True])
+def test_a_track_takes_no_evidence_from_a_bright_mover_that_it_passes(is_a_mover_too):
+    times = np.arange(9.0)
+    paths = np.array([40 + 20j + 0 * times, 40 + 20j + 10 * (times - 4)])
+    states = np.zeros((5, 18))
+    states[0], states[2] = paths.T.real.ravel(), paths.T.imag.ravel()
+    tracks = LabelledStates(np.arange(18) // 2, np.arange(18) % 2, np.full(18, 20.0), states)
+    movers = [Mover(path, 0j, times >= 0, 5.0) for path in paths[: 1 + is_a_mover_too]]
+    left = stitched(tracks, pieces_of(tracks, 1), times, 1.2, movers)
+    assert left.frames[left.labels == 0].size == 9
+    assert set(range(9)) - set(left.frames[left.labels == 1]) == (set() if is_a_mover_too else {4})
