@@ -1,7 +1,7 @@
 """The figures of docs/measurements/tuning.md, and the tuned tables of the guide to choosing a filter.
 
-Name parts to run only those: SCENARIO:RATE for a tuning, `seeds`, `counted` and `auto`. What results/tuning holds is
-not run again.
+Name parts to run only those: SCENARIO:RATE for a tuning, `seeds`, `every`, `counted` and `auto`. What
+results/tuning holds is not run again.
 """
 
 import math
@@ -23,9 +23,12 @@ from tbdrun.simulation.long_runs import LongRuns
 PAGE = "tuning.md"
 OUT = ROOT / "results" / "tuning"
 CLASSIC = ["marginal", "cfar"]
+SAR = {"filters": ["marginal", "cfar-tuned"], "budget": 16, "snr_precision": 0.3}
 SEARCHES = {
     "classic:1e-2": {"filters": CLASSIC},
     "classic:1e-6": {"filters": CLASSIC, "budget": 50},
+    "sar:1e-2": SAR,
+    "sar:1e-6": SAR,
 }
 COUNTED_PFA = 1e-4
 RUN_FRAMES = 20_000
@@ -77,6 +80,12 @@ def seeds():
         for label in stated["filter"]
     ]
     publish(PAGE, "seeds", table(("Filter", "Stated", "Seed 1", "Seed 2", "Seed 3"), rows))
+
+
+def every():
+    """Every filter of `classic` on a small budget, where luck could most easily pass a worse one off as better."""
+    results = tbdrun.tune("classic", pfa=0.01, budget=6, snr_precision=0.3, out=OUT / "every", progress=True)
+    publish(PAGE, "every", tuning_text(results, 0.01))
 
 
 def counted():
@@ -137,7 +146,7 @@ def auto():
 
 
 if __name__ == "__main__":
-    checks = {"seeds": seeds, "counted": counted, "auto": auto}
+    checks = {"seeds": seeds, "every": every, "counted": counted, "auto": auto}
     for chosen in sys.argv[1:] or [*SEARCHES, *checks]:
         if chosen in checks:
             with without_pictures():

@@ -22,6 +22,8 @@ from tbdrun.arrays import Array
 from tbdrun.models.likelihood import Likelihood
 from tbdrun.models.noise import Noise
 from tbdrun.models.noise.base import CoupledNoise
+from tbdrun.models.noise.shared.envelope import DetectedNoise
+from tbdrun.models.noise.shared.mapped import RatioMap
 from tbdrun.models.noise.shared.white import WhiteNoise
 from tbdrun.models.sensors import Sensor
 from tbdrun.models.window import Template, Window
@@ -35,6 +37,7 @@ Templates = dict[GridIndex, Template]  # by the position within a cell
 # In cells, for frames of one, two and three axes. The large ones are like the default window of `cfar_kalman`.
 _REFERENCE_WIDTHS = {Pattern.CFAR_SMALL: (7, 2, 1), Pattern.CFAR_LARGE: (17, 5, 3), Pattern.CFAR_TARGET: (16, 4, 2)}
 _PHASORS = np.exp(2j * np.pi * np.arange(12) / 12).astype(np.complex64)
+_FEWEST_COMPILED_CELLS = 256  # with fewer, a call for each frame costs more than it saves
 
 
 class FramePlan(NamedTuple):
@@ -117,8 +120,18 @@ class MeanShift(TemplateDensity):
 
     layer = "signal"
 
+    def __init__(self, noise: Noise, cells: tuple[int, ...], templates: Templates, oversampling: int = 1) -> None:
+        super().__init__(noise, cells, templates, oversampling)
+        is_slow = isinstance(noise, DetectedNoise) and not noise.parameters.plugin  # it calls SciPy for each value
+        self._is_compiled = is_slow and math.prod(cells) >= _FEWEST_COMPILED_CELLS
+        self._maps: dict[int, RatioMap] = {}
+
     def log_ratio_map(self, frames: Array, template: Template) -> Array:
-        return self.noise.ratio_map(frames, template)
+        if not self._is_compiled:
+            return self.noise.ratio_map(frames, template)
+        if id(template) not in self._maps:
+            self._maps[id(template)] = RatioMap(self.noise, self.cells, template)
+        return np.array([self._maps[id(template)](frame) for frame in frames])
 
 
 class CompiledMeanShift(MeanShift):
@@ -133,11 +146,12 @@ class CompiledMeanShift(MeanShift):
     def log_ratios(self, frames: Array) -> Array:
         indices = np.indices(self.grid, np.float32).reshape(len(self.grid), -1)
         axes = zip(indices, self.oversampling, self.edges, strict=True)
-        positions = [(index + 0.5) / count + edge for index, count, edge in axes]
+        positions = tuple((index + 0.5) / count + edge for index, count, edge in axes)
+        amplitudes = np.full(math.prod(self.grid), self.amplitude, np.float32)
         ratios = np.empty((len(frames), math.prod(self.grid)), np.float32)
         for frame, out in zip(frames, ratios, strict=True):
             self.likelihood.load(frame)
-            out[:] = self.likelihood.log_ratio(positions, self.amplitude)
+            out[:], _ = self.likelihood.evaluate(positions, amplitudes)
         return ratios.reshape(-1, *self.grid)
 
 
@@ -178,6 +192,7 @@ class LowVarianceShift(FrameDensity):
         super().__init__(cells)
         self.power = power
         self.signal = amplitude * math.exp(-self.LOG_GAIN / 2)  # before the gain
+        self._shift = MeanShift(power.noise, cells, _box_template(cells, 1, self.signal))
 
     def apply(self, plan: FramePlan, position: GridIndex) -> None:
         plan.signal[in_each_frame(position)] = self.signal
@@ -185,8 +200,7 @@ class LowVarianceShift(FrameDensity):
 
     def log_ratios(self, frames: Array) -> Array:
         unscaled = frames / _cell_factor(self.power.noise, np.array(self.LOG_GAIN))
-        of_shift = self.power.noise.log_ratio(unscaled, np.array(self.signal))
-        return np.asarray(self.power.log_ratios(frames, self.LOG_GAIN) + of_shift)
+        return np.asarray(self.power.log_ratios(frames, self.LOG_GAIN) + self._shift.log_ratios(unscaled))
 
 
 class WholeFrameChange(FrameDensity):

@@ -161,7 +161,7 @@ def test_a_matched_cfar_finds_a_wide_target_that_a_plain_one_misses():
 
 @pytest.mark.parametrize(("sensor", "cells"), [("image", [37]), ("image", [3, 2]), ("radar", [9, 7, 5])])
 def test_the_matched_output_equals_scipys_correlation(sensor, cells):
-    model = Trials(small(sensor, sensor__cells=cells, noise__sigma=1)).world.model
+    model = Trials(small(sensor, sensor__cells=cells, sensor__blur=0.9, noise__sigma=1)).world.model
     frame = np.random.default_rng(0).normal(size=model.sensor.shape).astype(np.float32)
     frame.flat[1] = np.nan
     matched = MatchedFilter(model)

@@ -251,3 +251,13 @@ def test_particles_that_lack_rows_leave_the_prediction_to_the_estimate():
     expected = PositionPredictor(tracker, tracker.model).predict(estimate, Random(0))
     tracker.particles = lambda: np.ones((4, 10))
     np.testing.assert_array_equal(PositionPredictor(tracker, tracker.model).predict(estimate, Random(0)), expected)
+
+
+@pytest.mark.parametrize("noise", ["rayleigh", "swerling1"])
+@pytest.mark.parametrize("pattern", [Pattern.CELL_SHIFT, Pattern.BLOCK_SHIFT])
+def test_the_compiled_ratios_of_a_shift_equal_the_noise_models_own(noise, pattern):
+    model = Trials(small(noise=noise, sensor__cells=[20, 16])).world.model
+    density = frame_density(ChangeOfMeasure(pattern, 2.0), model.noise, model.sensor, model.sensor.shape)
+    frames = model.noise.draw(np.ones((3, 20, 16), np.float32), Random(0))
+    (template,) = density.templates.values()
+    np.testing.assert_allclose(density.log_ratios(frames), model.noise.ratio_map(frames, template), atol=1e-3)

@@ -23,13 +23,13 @@ class KernelMapNoise(Noise):
 
     def ratio_map(self, frames: Array, template: Template) -> Array:
         key = (frames.shape, template.anchor, template.values.shape, template.values.tobytes())
-        ratio_map = self._maps.get(key) or _RatioMap(self, frames.shape, template)
+        ratio_map = self._maps.get(key) or RatioMap(self, frames.shape, template)
         if frames.size <= _MOST_CACHED_CELLS and len(self._maps) < _MOST_CACHED_MAPS:
             self._maps[key] = ratio_map
         return ratio_map(frames)
 
     @cached_property
-    def _maps(self) -> dict[Any, "_RatioMap"]:
+    def _maps(self) -> dict[Any, "RatioMap"]:
         """The maps that are kept for reuse, since for small frames setting one up costs more than computing it."""
         return {}
 
@@ -62,7 +62,7 @@ class FluctuationAveraged(WindowNoise):
         return self.given_power.linear_view(frames)
 
 
-class _RatioMap:
+class RatioMap:
     """The ratio map of frames of one shape. They go end to end, with enough empty rows that no window sees two."""
 
     def __init__(self, noise: Noise, shape: tuple[int, ...], template: Template) -> None:
