@@ -136,7 +136,7 @@ class Reporter:
             track = declared.of(label)
             snrs = self.measurer.snrs(track)
             context = (self.coordinates, self.is_near_source, self.movers, self.expected.psf_sigma)
-            verdicts[label] = Verdict(stacked_snr(snrs[0]), vetting.doubt(track, snrs, *context, is_multi_track))
+            verdicts[label] = Verdict(stacked_snr(snrs[0]), vetting.doubt(track, snrs, *context))
         return verdicts
 
     def _set_apart(self, verdicts: dict[int, Verdict]) -> list[int]:

@@ -29,12 +29,8 @@ def doubt(
     is_near_source: Array,
     movers: Sequence[Mover],
     psf_sigma: float,
-    keeps_label: bool,
 ) -> str | None:
-    """Return why a track is probably an artefact, or None. `snrs` are those of `Measurer.snrs`.
-
-    A filter that `keeps_label` across gaps would have shown it if a short track had gone on.
-    """
+    """Return why a track is probably an artefact, or None. `snrs` are those of `Measurer.snrs`."""
     extent = _extent(track.cells)
     is_still = extent < _STILL_PSF_SIGMAS * psf_sigma
     if not is_still and _extent(coordinates.as_recorded(track.cells, track.frames)) < _STILL_ON_DETECTOR * extent:
@@ -50,7 +46,7 @@ def doubt(
     own, *beside = map(stacked_snr, snrs)
     if np.reshape(beside, (-1, 2)).mean(axis=1).max(initial=0) > max(_RIDGE_SNR, _RIDGE_SHARE * own):
         return "on a ridge or a glow"
-    is_dropped = keeps_label and track.frames[-1] < coordinates.frames - 1
+    is_dropped = track.frames[-1] < coordinates.frames - 1
     return "soon dropped" if is_dropped and track.frames.size < _CONFIRMING_FRAMES else None
 
 

@@ -84,6 +84,19 @@ def test_a_star_that_brightens_is_set_apart(scenario, label, tmp_path):
     assert any("set_apart.parquet: 1 on a static source" in note for note in rows.attrs["notes"])
 
 
+@pytest.mark.parametrize(("first_frame", "is_kept"), [(10, False), (18, True)])
+def test_a_brief_run_of_a_single_target_filter_is_set_apart_unless_the_recording_ends_it(
+    first_frame, is_kept, tmp_path
+):
+    night = Night(20, peak=0)
+    frames = night.frames()
+    frames[first_frame : first_frame + 2] += 3 * np.outer(*night.profiles(np.array([70.0, 40.0])))
+    options = {"recording": {"clean": ["level", "stars", "scale_frames", "align"]}, "filters": ["marginal"]}
+    rows = tbdrun.track("telescope", frames, out=tmp_path, overrides={"assume.p_death": 0.1}, **options)
+    assert rows["detected"].any() == is_kept
+    assert any("1 soon dropped" in note for note in rows.attrs["notes"]) != is_kept
+
+
 @pytest.mark.parametrize("is_a_mover_too", [False, True])
 def test_a_track_takes_no_evidence_from_a_bright_mover_that_it_passes(is_a_mover_too):
     times = np.arange(9.0)
