@@ -56,13 +56,14 @@ class DetectionLimit(_Record):
         return {(entry.pfa, entry.pd): entry for entry in self.snrs}[pfa, pd]
 
 
-def describe(limit: DetectionLimit) -> str:
+def describe(limit: DetectionLimit, has_batch_filters: bool = False) -> str:
     """Return two sentences on what the limit assumes, and on how tight it is."""
     known = "the SNR, noise, motion and timing of births" if limit.knows_age else "the SNR, noise and motion"
     exception = "one path, or still holds an earlier target," if limit.has_rebirths else "this scenario's path"
+    detector, ahead = ("causal detector", "looks ahead or ") if has_batch_filters else ("detector", "")
     assumes = (
-        f"The limit is for a detector that knows {known}, on average over targets that start anywhere at up to "
-        f"max_speed; only a filter that favours {exception} can pass it."
+        f"The limit is for a {detector} that knows {known}, on average over targets that start anywhere at up to "
+        f"max_speed; only a filter that {ahead}favours {exception} can pass it."
     )
     tight = f"It is a genie-aided bound from {limit.paths:,} paths"
     if limit.rise_db is None:

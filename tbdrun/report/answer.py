@@ -124,7 +124,7 @@ def _on_the_limit(results: Results) -> list[str]:
             snrs = [f"{one.snr_db:.1f} dB for a Pd of {one.pd:g}" for one in entries if one.snr_db is not None]
             remarks += [f"At a pfa of {pfa:g}{where}, the limit is {' and '.join(snrs)}."] * bool(snrs)
     loosest = max((stored.limit for stored in limits), key=lambda limit: limit.rise_db or 0, default=None)
-    return remarks + ([describe(loosest)] if loosest else [])
+    return remarks + ([describe(loosest, results._manifest.has_batches)] if loosest else [])
 
 
 def is_unfair(summary: pd.DataFrame) -> bool:

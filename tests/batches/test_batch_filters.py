@@ -121,3 +121,11 @@ def test_a_very_long_recording_is_stacked_in_equal_batches(tmp_path):
         scenario(), frames, overrides={"filters": {"stack": "stack"}, "assume.max_speed": 0.01}, out=tmp_path
     )
     assert sorted(set(rows["decided_frame"])) == list(range(839, 4200, 840))
+
+
+@pytest.mark.long
+def test_the_limit_says_that_a_filter_which_looks_ahead_can_pass_it(tmp_path):
+    options = {"filters": ["mine"], "pfa": 0.1, "noise_trials": 100, "limit": True, "jobs": 1}
+    results = tbdrun.simulate(scenario() | {"snr_db": 0}, out=tmp_path, **options)
+    (remark,) = (one for one in answer(results, results.summary).remarks if "can pass it" in one)
+    assert "only a filter that looks ahead or" in remark

@@ -34,6 +34,7 @@ def test_it_finds_each_snr_unaided(gain_db):
         assert entry.rise_db == pytest.approx(RISE_DB, abs=0.15)
     assert DetectionLimit.model_validate_json(limit.model_dump_json()) == limit
     assert f"{limit.paths:,} paths, and rose by" in describe(limit)
+    assert "looks ahead" not in describe(limit)
 
 
 def test_the_curve_covers_a_grid_with_long_lists_only_where_they_tell():
