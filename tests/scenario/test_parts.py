@@ -87,7 +87,8 @@ def test_a_users_part_has_its_say_as_a_built_in_one_does(monkeypatch):
         small(noise="rayleigh", filters={"f": {"type": "mine:Picky"}})
 
 
-@pytest.mark.parametrize("name", FILTERS.names)
+# What another program does with the SNR is not ours to know.
+@pytest.mark.parametrize("name", [name for name in FILTERS.names if name not in ("matlab", "program")])
 def test_uses_snr_says_whether_scores_follow_the_assumed_snr(name):
     faint, bright = (small(filters={"f": name}, frames=4, assume__snr_db=snr_db) for snr_db in (3, 9))
     same = np.array_equal(run(faint, 2).score, run(bright, 2).score)
