@@ -17,7 +17,7 @@ from scipy.special import expit
 
 import tbdrun
 from benchmarks.common import hardware, publish, table
-from benchmarks.peers import dense, jax_sar, plain, plain_several
+from benchmarks.peers import dense, jax_sar, plain, plain_radar_marginal, plain_several
 from tbdrun.simulation.trial import Trials
 from tbdrun.simulation.world import Kind
 
@@ -74,6 +74,8 @@ def cases():
         20_000,
         numpy_peer(plain.existence_image, clutter, "brightest"),
     )
+    radar = numpy_peer(plain_radar_marginal.marginal, tbdrun.load_scenario("radar"), "marginal")
+    yield "radar `marginal`", "NumPy and SciPy", 25_000, radar
     several = numpy_peer(plain_several.multi_bernoulli, tbdrun.load_scenario("crossing"), "multi")
     yield "crossing `multi`", "NumPy and SciPy", 64 * 64, several
     for cells in (80, 800):
