@@ -23,12 +23,9 @@ from tbdrun.simulation.long_runs import LongRuns
 PAGE = "tuning.md"
 OUT = ROOT / "results" / "tuning"
 CLASSIC = ["marginal", "cfar"]
-SAR = {"filters": ["marginal", "cfar-tuned"], "budget": 16, "snr_precision": 0.3}
 SEARCHES = {
     "classic:1e-2": {"filters": CLASSIC},
     "classic:1e-6": {"filters": CLASSIC, "budget": 50},
-    "sar:1e-2": SAR,
-    "sar:1e-6": SAR,
 }
 COUNTED_PFA = 1e-4
 RUN_FRAMES = 20_000
