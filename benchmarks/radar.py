@@ -226,7 +226,7 @@ def cost():
         model, random = Model(world(sensor, noise, target).truth()), Random()
         likelihood = tbdrun.Likelihood(model.sensor, model.noise)
         likelihood.load(model.noise.draw(np.zeros((1, *model.sensor.shape), np.float32), random)[0])
-        count = 200 if "texture_cells" in noise else 10_000
+        count = 200 if "texture_cells" in noise and target else 10_000
         positions = model.sensor.coordinates(states := model.draw_states(count, random))
 
         def seconds():

@@ -120,3 +120,32 @@ def test_looks_are_noncentral_chi_square():
     noise_model = Model(small("lattice", "looks").truth()).noise
     powers = noise_model.draw(np.full((5000, 1, 1), 6**0.5, np.float32), Random()).ravel()
     assert stats.kstest(powers * 8 / 3, stats.ncx2(8, 16).cdf).pvalue > 1e-3
+
+
+@pytest.mark.parametrize(
+    ("kind", "shape", "cells"), [("k", 0.3, 2), ("k", 1.5, 3), ("k", 1.5, 40), ("weibull", 1.2, 8), ("weibull", 2, 4)]
+)
+@pytest.mark.parametrize("wraps", [False, True])
+def test_three_point_rules_give_the_full_quadrature_over_a_shared_texture(kind, shape, cells, wraps):
+    noise = {"noise__type": kind, "noise__shape": shape, "noise__texture_cells": cells}
+    scenario = small("image", "k groups", sensor__cells=[9, 43], sensor__wraps=[False, wraps], **noise)
+    model, random = Model(scenario.truth()), Random(kind, cells)
+    errors = []
+    for snr_db in (-10, 5, 20, 35):
+        amplitude = model.noise.amplitude(snr_db)
+        signal = model.sensor.render(np.array([[4.2], [20.6]]), np.array([amplitude])).astype(np.float32)
+        frame = model.noise.draw(signal, random)[0]
+        frame[random.generator.random(frame.shape) < 0.05] = np.nan
+        positions = random.generator.uniform([0, -0.5], [8, 42.5], (400, 2)).T
+        positions[:, :100] = random.generator.normal([4.2, 20.6], 0.3 / amplitude**0.5, (100, 2)).T
+        likelihood = tbdrun.Likelihood(model.sensor, model.noise)
+        assert model.noise.suits_kernel(frame)
+        likelihood.load(frame)
+        window = likelihood.window
+        patch = window.patch(window.around(tuple(positions.astype("f4", "C")), np.full(400, amplitude, "f4")))
+        expected = model.noise.weigh(model.noise.prepare(frame, window), patch)
+        error = np.abs(likelihood.log_ratio(positions, amplitude) - expected)[expected > -20]
+        assert (error < 0.15 + 0.005 * np.abs(expected[expected > -20])).all()
+        errors += error.tolist()
+    assert len(errors) > 500
+    assert np.median(errors) < (0.02 if shape < 1 else 0.005)

@@ -1,4 +1,4 @@
-"""The planes that `whole_window.Sirv` and `whole_window.GroupedSirv` read, from a frame of complex clutter."""
+"""The planes that `Sirv`, `GroupedSirv` and `SharedTexture` read, from a frame of clutter as complex numbers."""
 
 import numpy as np
 

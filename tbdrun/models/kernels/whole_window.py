@@ -25,6 +25,7 @@ from tbdrun.models.kernels.tables import (
     read_curve,
     read_surface,
 )
+from tbdrun.models.kernels.texture_rules import SharedTexture, shared_texture_ratio
 from tbdrun.models.kernels.windows import BLOCK, Windows, dimensions, in_frame, lay_out, make_scratch
 from tbdrun.numerics.jit import inline, kernel
 from tbdrun.numerics.simd import WIDTH, full, magnitude, sqrt, to_int, where
@@ -195,6 +196,10 @@ def _compound_envelope(formula: Any, cells: Any) -> Any:
     return terms
 
 
+def _shared_texture(formula: Any, cells: Any) -> Any:
+    return shared_texture_ratio(formula, cells)
+
+
 def _sirv(formula: Any, cells: Any) -> Any:
     for at in range(0, cells.size, WIDTH):
         rest = get(cells.first, at) - get(cells.signal, at)
@@ -257,6 +262,7 @@ _FORMULAS = {
     ScanToScan: _scan_to_scan,
     MultiLook: _multi_look,
     CompoundEnvelope: _compound_envelope,
+    SharedTexture: _shared_texture,
     Sirv: _sirv,
     GroupedSirv: _grouped_sirv,
     GaussMarkov: _gauss_markov,

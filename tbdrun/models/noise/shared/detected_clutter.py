@@ -12,6 +12,7 @@ For a group of cells that share a texture, with each product over those cells, t
     L = ∫ Π p(z² | h, τ) p(τ) dτ / ∫ Π p(z² | 0, τ) p(τ) dτ.
 """
 
+from copy import copy
 from functools import lru_cache, partial
 from typing import Any
 
@@ -20,12 +21,15 @@ import numpy as np
 from tbdrun.arrays import Array
 from tbdrun.models.echo import Echo
 from tbdrun.models.kernels import textures, whole_window
+from tbdrun.models.kernels.sirv import sirv_planes
+from tbdrun.models.kernels.texture_rules import SharedTexture
 from tbdrun.models.noise.base import CoupledNoise, Noise, RatioKernel
 from tbdrun.models.noise.shared.clutter import Clutter
 from tbdrun.models.noise.shared.mapped import KernelMapNoise
 from tbdrun.models.noise.shared.tables import Surface
 from tbdrun.models.noise.shared.texture import TextureNodes
-from tbdrun.models.window import Layout, Patch
+from tbdrun.models.noise.shared.texture_tables import MOST_BRIGHT_CELLS, TextureTables
+from tbdrun.models.window import Layout, Patch, Window
 from tbdrun.numerics.random import Random
 from tbdrun.numerics.simd import WIDTH
 
@@ -83,7 +87,11 @@ class IndependentTextureClutter(DetectedClutter, KernelMapNoise):
 
 
 class SharedTextureClutter(DetectedClutter, CoupledNoise):
-    """Detected clutter in which neighbours share a texture, so that each group in a window takes a quadrature."""
+    """Detected clutter in which neighbours share a texture, so that each group in a window takes a quadrature.
+
+    For a steady target a kernel takes three nodes that suit each group. Otherwise all the nodes are needed, since a
+    bright cell may be due to the texture or to the target's own draw, and the integrand then has two peaks.
+    """
 
     def __init__(self, clutter: Clutter, echo: Echo) -> None:
         super().__init__(clutter, echo)
@@ -91,6 +99,28 @@ class SharedTextureClutter(DetectedClutter, CoupledNoise):
         self.nodes = np.zeros((3, -(-logs.size // WIDTH) * WIDTH), np.float32)
         self.nodes[textures.LOG_WEIGHT] = -1e30
         self.nodes[:, : logs.size] = log_weights, logs, np.exp(-logs)
+        if not self.target_shape:
+            self.tables = _texture_tables(type(clutter), clutter.parameters)
+            formula = SharedTexture(self.power**-0.5, self.tables.curves.ravel(), self.tables.rules.ravel())
+            self.ratio_kernel = RatioKernel(formula, is_whole_window=True, planes=4, is_by_cell=False)
+
+    def in_window(self, window: Window) -> Noise:
+        if min(window.size[-1], self.texture_cells) <= MOST_BRIGHT_CELLS:
+            return self
+        without_kernel = copy(self)
+        without_kernel.ratio_kernel = None
+        return without_kernel
+
+    def suits_kernel(self, frame: Array) -> bool:
+        return bool(self.ratio_kernel) and self.clutter.suits_kernel(self.envelopes(frame) * self.power**0.5)
+
+    def for_kernel(self, frames: Array) -> Array:
+        lines = self.envelopes(frames).astype(np.complex64).reshape(-1, frames.shape[-1])
+        planes = np.empty((4, frames.size), np.float32)
+        tables = self.tables
+        while size := sirv_planes(lines, 1.0, self.texture_cells, tables.numbers, tables.curves.ravel(), planes):
+            tables.add(size)
+        return planes.reshape(-1, *frames.shape)
 
     def prepare(self, frames: Array, layout: Layout) -> tuple[Array, ...]:
         envelopes = self.envelopes(frames).astype(np.float64)
@@ -102,6 +132,12 @@ class SharedTextureClutter(DetectedClutter, CoupledNoise):
 
     def weigh(self, evidence: tuple[Array, ...], patch: Patch) -> Array:
         return textures.shared_texture_ratios(evidence, self.nodes, *patch, self.power**-0.5, float(self.target_shape))
+
+
+@lru_cache(maxsize=8)
+def _texture_tables(kind: Any, parameters: Any) -> TextureTables:
+    cells = parameters.texture_cells
+    return TextureTables(kind(parameters).quadrature(cells, reach=16, step=0.9), cells)
 
 
 @lru_cache(maxsize=8)
