@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -122,10 +123,11 @@ def sampled_threshold(scenario, label, pfa):
     from tbdrun.rare.trials import ImportanceSampler, WeightedScores
     from tbdrun.simulation.experiment import run_procedure
 
-    sampler = ImportanceSampler(scenario, label)
+    samplers = cache(lambda snr_db: ImportanceSampler(scenario.model_copy(update={"snr_db": snr_db}), label))
     held = {}
 
-    def first(stage, trials):
+    def first(stage, trials, snr_db):
+        sampler = samplers(scenario.snr_db if snr_db is None else snr_db)
         parts = [held[stage]] if stage in held else []
         if (done := sum(len(part.scores) for part in parts)) < trials:
             held[stage] = WeightedScores.join([*parts, sampler.run(stage, done, trials)])

@@ -197,7 +197,8 @@ class Filter(Part, ABC):
         for frame in frames:
             values += self._estimate(frame)
             clock.append(time.process_time())
-        return self._finish(np.array(values, np.float64).reshape(-1, ESTIMATE_SIZE).T.copy()), np.diff(clock)
+        times = np.array(clock)
+        return self._finish(np.array(values, np.float64).reshape(-1, ESTIMATE_SIZE).T.copy()), times[1:] - times[:-1]
 
     def _estimate(self, frame: Array) -> Estimate:
         estimate = self.step(frame)

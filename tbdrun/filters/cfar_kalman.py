@@ -15,13 +15,12 @@ from tbdrun.filters.base import Estimate
 from tbdrun.filters.kernels import association, confirmation
 from tbdrun.filters.shared.cfar import CFAR_KEYS, Cfar, CfarSpec, Peaks
 from tbdrun.filters.shared.gates import Gates, GatingFilter
-from tbdrun.filters.shared.kalman import DetectionKalman, innovation_covariance
+from tbdrun.filters.shared.kalman import DetectionKalman
 from tbdrun.models.model import Model
 from tbdrun.parameters.base import failure
 from tbdrun.parameters.limits import Rate
 
 _MAX_TRACKS = 100
-_LOG_GATE_CELLS = 2.0  # roughly the log of the number of cells in which noise can give a track a hit
 
 
 class CfarKalmanFilter(GatingFilter):
@@ -108,15 +107,17 @@ class CfarKalmanFilter(GatingFilter):
         self.history[new] = 0
         self.history[new, -1] = np.log1p(peaks.strengths.take(chosen))
 
+    def predict_tracks(self, means: Array, covariances: Array) -> tuple[Array, Array]:
+        """Predict the tracks in place, and return their positions in the frame and the Jacobians of those."""
+        motion, sensor = self.model.motion, self.model.sensor
+        association.predict(means, covariances, self.count, motion.transition, motion.shift, motion.covariance)
+        means = means[:, : self.count]
+        jacobians = self.kalman.jacobians(means) if self.kalman.is_extended else sensor.jacobian[None]
+        return np.ascontiguousarray(sensor.to_cells(means)), jacobians
+
     def update_tracks(self, peaks: Peaks, unused: Array) -> None:
         """Predict each track, and give it a detection or a miss. Those detections are cleared in `unused`."""
-        motion, sensor = self.model.motion, self.model.sensor
-        association.predict(
-            self.means, self.covariances, self.count, motion.transition, motion.shift, motion.covariance
-        )
-        means = self.means[:, : self.count]
-        positions = np.ascontiguousarray(sensor.to_cells(means))
-        jacobians = self.kalman.jacobians(means) if self.kalman.is_extended else sensor.jacobian[None]
+        positions, jacobians = self.predict_tracks(self.means, self.covariances)
         predicted = (self.means, self.covariances, positions, jacobians, self.kalman.measurement_noise)
         found = association.update_by_nearest(*predicted, peaks.positions, unused, self.gate, self.model.frame.periods)
         allowed = (self.frames_allowed - self.hits_needed, self.parameters.delete_after - 1)
@@ -132,17 +133,11 @@ class CfarKalmanFilter(GatingFilter):
     def gates(self) -> Gates | None:
         if not self.count:
             return None
-        means = self.means[:, : self.count].copy()
-        covariances = self.kalman.predict(means, self.covariances[: self.count])
-        jacobians = self.kalman.jacobians(means)
-        innovation_covariances = innovation_covariance(covariances, jacobians, self.kalman.measurement_noise)
-        # A gate's weight is the summed likelihood ratio, against noise, of each run of its track's latest frames.
-        latest_first = self.history[: self.count, confirmation.EVIDENCE :][:, ::-1]
-        log_ratios = -math.log(self.parameters.cell_pfa) * latest_first - _LOG_GATE_CELLS
-        runs = log_ratios[:, : max(self.frames_allowed - 1, 1)].cumsum(axis=1)
-        log_weights = np.logaddexp.reduce(runs, axis=1)
-        shapes = np.linalg.cholesky(self.gate * innovation_covariances)
-        return Gates(self.model.sensor.to_cells(means), shapes, log_weights)
+        means, covariances = self.means.copy(), self.covariances[: self.count].copy()
+        positions, jacobians = self.predict_tracks(means, covariances)
+        shapes = association.gate_shapes(covariances, jacobians, self.kalman.measurement_noise, self.gate)
+        per_evidence = -math.log(self.parameters.cell_pfa)
+        return Gates(positions, shapes, confirmation.run_ratios(self.history, self.count, per_evidence))
 
 
 def _gate(probability: float, axes: int) -> float:

@@ -29,7 +29,7 @@ class Effort(NamedTuple):
     """The trials that one filter gets at a point."""
 
     trials: int
-    calibration: int = 1  # times the usual number of noise-only trials that set its threshold
+    calibration: int = 1  # times the usual number of trials that set its threshold
 
 
 @dataclass(frozen=True)
@@ -62,6 +62,10 @@ class Point:
     def digest(self) -> str | None:
         """The digest of the point's recorded noise, or None if its noise is simulated."""
         return self.background.digest if self.background else None
+
+    def calibration(self, label: str) -> int:
+        """Return how many times the usual number of trials set a filter's threshold here."""
+        return self.efforts[label].calibration if self.efforts and label in self.efforts else 1
 
     def at(self, snr_db: float) -> "Point":
         """Return this point at another SNR."""
@@ -144,13 +148,12 @@ class Plan:
 
     def calibration_trials(self, point: Point, label: str) -> int:
         """Return how many noise-only trials set a filter's directly counted threshold."""
-        effort = point.efforts.get(label) if point.efforts else None
         trials = self.noise_trials_at(point)
         frames = point.scenario.frames
         batch = point.scenario.filters[label].batch_frames(frames)
         if batch and self.noise_trials is None and label in point.rates:  # its alarms last a whole batch
             trials = max(trials, trials_for(point.rates[label], math.ceil(frames / batch), 2 * FEWEST_ALARMS))
-        return trials * (effort.calibration if effort else 1)
+        return trials * point.calibration(label)
 
     @property
     def varied_keys(self) -> list[str]:

@@ -63,7 +63,9 @@ class _Search:
         self.levels: Sequence[float] = plan.pd_levels
         self.precision = plan.snr_precision
         self.most = plan.most_trials
-        self.may_calibrate = plan.noise_trials is None and label in plan.counted_rates(start)
+        is_sampled = label in plan.sampled_rates(start)
+        self.may_calibrate = is_sampled or (plan.noise_trials is None and label in start.rates)
+        self.threshold_share = 0.75 if is_sampled else 0.6  # of the precision; importance-sampled trials cost more
         self.spacing = 2.0 ** min(math.floor(math.log2(1.25 * self.precision)), 0)  # of the possible anchors, in dB
         self.first = Effort(min(int(np.clip(_FIRST_FRAMES // start.scenario.frames, *_FIRST_TRIALS)), self.most))
         self.efforts = {plan.first_snrs.get(label, start.scenario.snr_db): self.first}
@@ -125,8 +127,9 @@ class _Search:
         of_trials = math.sqrt(max(width**2 - found.from_slope**2, 1e-12))
         of_threshold = math.sqrt(max(max(snr_db - low, high - snr_db) ** 2 - width**2, 0))
         calibration = effort.calibration
-        if self.may_calibrate and of_threshold > 0.7 * self.precision and of_trials < 2 * self.precision:
-            calibration = min(calibration * math.ceil((of_threshold / (0.6 * self.precision)) ** 2), _MOST_CALIBRATION)
+        wanted = self.threshold_share * self.precision
+        if self.may_calibrate and of_threshold > wanted + 0.1 * self.precision and of_trials < 2 * self.precision:
+            calibration = min(calibration * math.ceil((of_threshold / wanted) ** 2), _MOST_CALIBRATION)
             of_threshold *= math.sqrt(effort.calibration / calibration)
         allowed = math.sqrt(max(0.95 * self.precision**2 - of_threshold**2, self.precision**2 / 4))
         growth = (of_trials / allowed) ** 2

@@ -96,8 +96,26 @@ class NoLikelihoodRatioError(InputError):
     """The noise has no exact likelihood ratio, so it cannot be importance-sampled. The message is a clause."""
 
 
-def candidate_components(scenario: Scenario, label: str, pfa: float) -> dict[ComponentFamily, list[Component]]:
-    """Return the components, from weak to strong, of each family that has a likelihood ratio in this noise."""
+def has_target_like_alarms(scenario: Scenario, label: str) -> bool:
+    """Return whether a filter's false alarms are known to resemble the targets that it looks for.
+
+    They do if its score is the posterior odds under the true model of the noise, since a score of t then takes frames
+    that are about exp(t) times likelier with a target. In correlated noise the components shape the white source.
+    """
+    spec = scenario.filters[label]
+    truth, belief = scenario.truth(), scenario.belief(label)
+    is_matched = (belief.sensor, belief.noise, belief.noise_level) == (truth.sensor, truth.noise, "known")
+    is_built_in = not (spec.is_users or truth.noise.plugin or truth.sensor.plugin)
+    return spec.bayesian and is_built_in and is_matched and not Model(truth).noise.axis_transforms
+
+
+def candidate_components(
+    scenario: Scenario, label: str, pfa: float, only_targets: bool = False
+) -> dict[ComponentFamily, list[Component]]:
+    """Return the components, from weak to strong, of each family that has a likelihood ratio in this noise.
+
+    `only_targets` leaves out those that resemble no target.
+    """
     with blame("Building the sensor and the noise"):
         model = assumed_model(scenario, label)
         probe = NoiseProbe(WhiteSource(scenario).noise, plain_sensor(model.sensor.parameters))
@@ -108,6 +126,8 @@ def candidate_components(scenario: Scenario, label: str, pfa: float) -> dict[Com
     is_scan = issubclass(scenario.filters[label].part_class, ScanFilter)
     for family in _families_for(probe.noise):
         if family.radius and (is_scan or scenario.frames == 1 or scenario.filters[label].batch_frames(scenario.frames)):
+            continue
+        if only_targets and not _resembles_target(family, model):
             continue
         table = tables.get((family.pattern, family.sign))
         if table and not _duplicates_target_shift(family, model):
@@ -177,6 +197,14 @@ def _divergence_tables(probe: NoiseProbe) -> dict[tuple[Pattern, int], Divergenc
         if (centre, BRIGHT) in tables and probe.density(pattern, 1.0):
             tables[pattern, BRIGHT] = tables[centre, BRIGHT]
     return tables
+
+
+def _resembles_target(family: ComponentFamily, model: Model) -> bool:
+    """Return whether a family could be taken for a target. One that fluctuates, or is in clutter, may fill one cell."""
+    patterns = [Pattern.TARGET_SHIFT]
+    if model.noise.echo.shape or model.noise.is_spiky:
+        patterns += [Pattern.TARGET_SCALING, Pattern.CELL_SHIFT, Pattern.CELL_SCALING]
+    return family.sign == BRIGHT and family.pattern in patterns
 
 
 def _duplicates_target_shift(family: ComponentFamily, model: Model) -> bool:

@@ -20,13 +20,19 @@ class SampledTrials(Experiment):
     subfolder = "weighted"
     stage: Stage
     frames: int | None = None
+    snr_db: float | None = None
+
+    @property
+    def other_snr_db(self) -> float | None:
+        return self.snr_db
 
     @property
     def key(self) -> str:
         return f"frames-{self.frames}-{self.stage.key}" if self.frames else self.stage.key
 
     def prepare(self, setting: Setting) -> Callable[[int, int], Columns]:
-        scenario = setting.scenario.model_copy(update={"frames": self.frames or setting.scenario.frames})
+        changes = {"frames": self.frames, "snr_db": self.snr_db}
+        scenario = setting.scenario.model_copy(update={key: one for key, one in changes.items() if one is not None})
         sampler = ImportanceSampler(scenario, self.label)
         sampler.warm_up(self.stage)
         return lambda start, stop: _as_columns(sampler.run(self.stage, start, stop))
@@ -36,7 +42,11 @@ def as_experiments(
     procedure: Generator[list[TrialRequest], list[WeightedScores], Result], label: str, frames: int | None = None
 ) -> Procedure[Result]:
     """Return a procedure of this package as one that asks for the `SampledTrials` of a filter."""
-    return translated(procedure, lambda one: Request(SampledTrials(label, one.stage, frames), one.trials), _as_scores)
+
+    def request(one: TrialRequest) -> Request:
+        return Request(SampledTrials(label, one.stage, frames, one.snr_db), one.trials)
+
+    return translated(procedure, request, _as_scores)
 
 
 def _as_columns(trials: WeightedScores) -> Columns:

@@ -19,6 +19,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from tbdrun.arrays import Array
+from tbdrun.filters.kernels.detection import correlate
 from tbdrun.models.likelihood import Likelihood
 from tbdrun.models.noise import Noise
 from tbdrun.models.noise.base import CoupledNoise
@@ -26,7 +27,7 @@ from tbdrun.models.noise.shared.envelope import DetectedNoise
 from tbdrun.models.noise.shared.mapped import RatioMap
 from tbdrun.models.noise.shared.white import WhiteNoise
 from tbdrun.models.sensors import Sensor
-from tbdrun.models.window import Template, Window
+from tbdrun.models.window import Layout, Template, Window
 from tbdrun.numerics.random import Random
 from tbdrun.rare.components import ChangeOfMeasure, Pattern
 from tbdrun.rare.variance_scaling import GammaPower, PowerDistribution, power_distribution
@@ -132,6 +133,25 @@ class MeanShift(TemplateDensity):
         if id(template) not in self._maps:
             self._maps[id(template)] = RatioMap(self.noise, self.cells, template)
         return np.array([self._maps[id(template)](frame) for frame in frames])
+
+
+class WhiteMeanShift(MeanShift):
+    """A mean shift in white Gaussian noise, whose log ratio Σ (h z - h² / 2) / sigma² is one pass over all frames."""
+
+    def __init__(self, noise: WhiteNoise, cells: tuple[int, ...], templates: Templates, oversampling: int = 1) -> None:
+        super().__init__(noise, cells, templates, oversampling)
+        self.precision = noise.deviation**-2
+        (size,) = {template.values.shape for template in templates.values()}
+        self.layout = Layout(cells, size, tuple(length // 2 + 1 for length in size))
+        self._of_zeros = {id(one): noise.ratio_map(np.zeros(cells), one).astype("f4") for one in templates.values()}
+
+    def log_ratio_map(self, frames: Array, template: Template) -> Array:
+        layout = self.layout
+        plane, outputs = layout.blank((len(frames),))
+        steps = layout.steps - np.dot(template.anchor, layout.strides)
+        weights = (self.precision * template.values).astype(np.float32).ravel()
+        correlate(layout.pad(frames.real, 0), steps, weights, plane)
+        return np.asarray(outputs + self._of_zeros[id(template)])
 
 
 class CompiledMeanShift(MeanShift):
@@ -322,10 +342,13 @@ def frame_density(change: ChangeOfMeasure, noise: Noise, sensor: Sensor, cells: 
     power = power_distribution(noise)
     is_coupled = isinstance(noise, CoupledNoise)
     if pattern is Pattern.TARGET_SHIFT:
-        if noise.ratio_kernel and not is_coupled and cells == sensor.shape and not sensor.whole_cells:
-            shift: MeanShift = CompiledMeanShift(noise, sensor, strength, oversampling)
-        else:
+        shift: MeanShift
+        if not noise.ratio_kernel or is_coupled or cells != sensor.shape or sensor.whole_cells:
             shift = MeanShift(noise, cells, _psf_templates(sensor, strength, oversampling), oversampling)
+        elif isinstance(noise, WhiteNoise) and not noise.parameters.plugin:
+            shift = WhiteMeanShift(noise, cells, _psf_templates(sensor, strength, oversampling), oversampling)
+        else:
+            shift = CompiledMeanShift(noise, sensor, strength, oversampling)
         return RandomPhase(shift) if random_phase else shift
     if pattern in (Pattern.CELL_SHIFT, Pattern.BLOCK_SHIFT):
         return MeanShift(noise, cells, _box_template(cells, 3 if pattern is Pattern.BLOCK_SHIFT else 1, strength))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from pydantic import BaseModel
 
 LOWEST_PFA = 1e-10
-LEAST_TRIALS = 8000  # roughly, of all stages together
+LEAST_TRIALS = 4000  # roughly, of all stages together
 
 
 class PfaPoint(NamedTuple):

@@ -27,9 +27,6 @@ from tbdrun.rare.trials import Stage, WeightedScores
 
 DEFENSIVE_PROBABILITY = 0.1  # a_0, which bounds every importance weight by 10
 _SCREENING_TRIALS = (2, 5, 18)  # trials of each remaining component, in each round of screening
-_FAMILIES_KEPT = 14  # after the first round
-_COMPONENTS_KEPT = 42  # after the second
-_COMPONENTS_TUNED = 12  # after the third
 _MIN_LOG_RATIO = 3.0  # from which screening credits an alarm to its component
 _TUNING_TRIALS = (400, 600, 1000, 2000)  # in each round
 _COMPONENTS_RETUNED = 6  # the most that are left after the first round
@@ -40,11 +37,25 @@ _MIN_PROBABILITY = 0.02
 _MIN_COMPONENTS = 3
 
 
+class Breadth(NamedTuple):
+    """How many candidates each round of screening keeps."""
+
+    prefix: str  # of the stages' names
+    families: int
+    components: int
+    tuned: int
+
+
+BROAD = Breadth("", 14, 42, 12)
+NARROW = Breadth("target-", 8, 24, 10)  # for candidates that all resemble targets
+
+
 class TrialRequest(NamedTuple):
-    """A request for the first `trials` of a stage."""
+    """A request for the first `trials` of a stage. The filter is that of the scenario at `snr_db`, if one is given."""
 
     stage: Stage
     trials: int
+    snr_db: float | None = None
 
 
 class PilotResult(NamedTuple):
@@ -59,24 +70,28 @@ Result = TypeVar("Result")
 Procedure = Generator[list[TrialRequest], list[WeightedScores], Result]
 
 
-def choose_density(families: dict[ComponentFamily, list[Component]], pfa: float) -> Procedure[PilotResult]:
+def choose_density(
+    families: dict[ComponentFamily, list[Component]], pfa: float, breadth: Breadth
+) -> Procedure[PilotResult]:
     """Return the importance density that screening and tuning choose from the candidates."""
     rates = _design_rates(pfa)
-    screening = yield from screen(families, rates)
-    density, tuning_trials = yield from _tune(screening.best_components(_COMPONENTS_TUNED), rates)
+    screening = yield from screen(families, rates, breadth)
+    density, tuning_trials = yield from _tune(screening.best_components(breadth.tuned), rates)
     return PilotResult(density, screening.spent + tuning_trials)
 
 
-def screen(families: dict[ComponentFamily, list[Component]], rates: Sequence[float]) -> Procedure["Screening"]:
+def screen(
+    families: dict[ComponentFamily, list[Component]], rates: Sequence[float], breadth: Breadth
+) -> Procedure["Screening"]:
     """Return the candidates' ranking after three rounds of screening for these rates, the wanted one first."""
     first, second, third = _SCREENING_TRIALS
     screening = Screening(families, rates)
     components = [component for members in families.values() for component in members]
-    yield from screening.sample("scout-1", components, first)
-    components = [component for family in screening.best_families(_FAMILIES_KEPT) for component in families[family]]
-    yield from screening.sample("scout-2", components, second)
-    components = screening.best_components(_COMPONENTS_KEPT)
-    yield from screening.sample("scout-3", components, third)
+    yield from screening.sample(f"{breadth.prefix}scout-1", components, first)
+    components = [component for family in screening.best_families(breadth.families) for component in families[family]]
+    yield from screening.sample(f"{breadth.prefix}scout-2", components, second)
+    components = screening.best_components(breadth.components)
+    yield from screening.sample(f"{breadth.prefix}scout-3", components, third)
     return screening
 
 

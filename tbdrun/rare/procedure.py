@@ -6,6 +6,10 @@
 4. The stage "plain" is direct Monte Carlo in noise alone, for the diagnostics.
 5. The stages of steps 2 and 3 grow until the estimate is precise and passes the diagnostics, or more would not help.
 
+Where a filter's false alarms are known to resemble targets, a shorter attempt comes first. Its pilot runs screen those
+components alone, and it has fewer trials for the diagnostics. They are made at the nearest multiple of 3 dB, so that
+neighbouring SNRs share them, and yet a threshold does not depend on which others were asked for.
+
 A steady-state rate is that of the second half of a trial. It is taken to have levelled off there unless the second
 quarter has under a third of it.
 """
@@ -17,13 +21,14 @@ import numpy as np
 
 from tbdrun.metrics.intervals import Z
 from tbdrun.rare import diagnostics
-from tbdrun.rare.catalogue import candidate_components
+from tbdrun.rare.catalogue import candidate_components, has_target_like_alarms
 from tbdrun.rare.components import ImportanceDensity
 from tbdrun.rare.curve import PfaCurve, PfaEstimate
 from tbdrun.rare.measurement import PfaPoint, PfaResult
-from tbdrun.rare.pilot import Procedure, TrialRequest, choose_density
+from tbdrun.rare.pilot import BROAD, NARROW, PilotResult, Procedure, TrialRequest, choose_density
 from tbdrun.rare.trials import Stage, WeightedScores
-from tbdrun.scenario.scenario import Scenario
+from tbdrun.scenario.scenario import Scenario, follows_snr
+from tbdrun.simulation.experiment import translated
 
 _FIRST_TRIALS = 2000  # that estimate the pfa; half as many set the threshold
 _AMPLE_TRIALS = 4000  # from which a wider interval is accepted
@@ -31,34 +36,59 @@ _MAX_TRIALS = 60_000
 _MAX_FRAMES = 10**7  # which bounds memory
 _PATIENCE = 8000  # trials after which a failure that more trials are unlikely to clear is final
 _DIRECT_TRIALS = 1000  # of direct Monte Carlo
+_PILOT_SPACING_DB = 3.0
 _MAX_CURVE_PFA = 0.01
 _MIN_CURVE_ESS = 15
 _WHOLE = slice(0, None)  # of a trial's frames
 
 
 def estimate_threshold(
-    scenario: Scenario, label: str, pfa: float, is_steady: bool = False, counts_tracks: bool = False
+    scenario: Scenario,
+    label: str,
+    pfa: float,
+    is_steady: bool = False,
+    counts_tracks: bool = False,
+    is_broad: bool = False,
+    effort: int = 1,
 ) -> Procedure[PfaResult]:
     """Return the procedure that finds a filter's threshold for a rate of alarms or of false tracks, and estimates it.
 
     If a steady-state rate turns out to be still rising, the procedure ends at once, and says so in its result.
+    `is_broad` skips the shorter attempt, and `effort` multiplies the fewest trials that set the threshold.
     """
-    density, pilot_trials = yield from choose_density(candidate_components(scenario, label, pfa), pfa)
     most = max(min(_MAX_TRIALS, _MAX_FRAMES // scenario.frames), _FIRST_TRIALS)
-    count = _FIRST_TRIALS
-    while True:
-        requests = [
-            TrialRequest(Stage("threshold", (density,)), count // 2),
-            TrialRequest(Stage("check", (density,)), count),
-            TrialRequest(Stage("plain", (ImportanceDensity((), ()),)), _DIRECT_TRIALS),
-        ]
-        assessment = ThresholdAssessment(
-            pfa, is_steady, counts_tracks, steady_window(scenario, label), *(yield requests)
-        )
-        next_count = assessment.next_sample_size(count, most)
-        if next_count is None or (is_steady and assessment.is_rising()):
-            return assessment.result(pilot_trials + sum(request.trials for request in requests))
-        count = next_count
+
+    def from_pilot(pilot: PilotResult, count: int, direct_trials: int) -> Procedure[PfaResult]:
+        while True:
+            requests = [
+                TrialRequest(Stage("threshold", (pilot.density,)), max(count, min(effort * _FIRST_TRIALS, most)) // 2),
+                TrialRequest(Stage("check", (pilot.density,)), count),
+                TrialRequest(Stage("plain", (ImportanceDensity((), ()),)), direct_trials),
+            ]
+            late = steady_window(scenario, label)
+            assessment = ThresholdAssessment(pfa, is_steady, counts_tracks, late, *(yield requests))
+            next_count = assessment.next_sample_size(count, most)
+            if next_count is None or (is_steady and assessment.is_rising()):
+                return assessment.result(pilot.trials + sum(request.trials for request in requests))
+            count = next_count
+
+    if not is_broad and has_target_like_alarms(scenario, label):
+        pilot = yield from _narrow_pilot(scenario, label, pfa)
+        found = yield from from_pilot(pilot, _FIRST_TRIALS // 2, _DIRECT_TRIALS // 3)
+        if not found.doubt or (is_steady and found.is_rising):
+            return found
+    pilot = yield from choose_density(candidate_components(scenario, label, pfa), pfa, BROAD)
+    return (yield from from_pilot(pilot, _FIRST_TRIALS, _DIRECT_TRIALS))
+
+
+def _narrow_pilot(scenario: Scenario, label: str, pfa: float) -> Procedure[PilotResult]:
+    """Return a density of components that resemble targets, chosen at an SNR that this point's neighbours share."""
+    snr_db = None
+    if follows_snr(scenario, label):
+        snr_db = _PILOT_SPACING_DB * round(scenario.snr_db / _PILOT_SPACING_DB)
+        scenario = scenario.model_copy(update={"snr_db": snr_db})
+    pilot = choose_density(candidate_components(scenario, label, pfa, only_targets=True), pfa, NARROW)
+    return translated(pilot, lambda request: request._replace(snr_db=snr_db), lambda trials: trials)
 
 
 def steady_window(scenario: Scenario, label: str) -> slice:

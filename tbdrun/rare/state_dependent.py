@@ -82,9 +82,8 @@ def draw_position(proposed: Array, density: FrameDensity, generator: np.random.G
 
 def proposal_ratios(ratios: Array, proposed: Array) -> Array:
     """Return the mean of the ratios (frames, positions) over all that `draw_position` can give, as (frames,)."""
-    predicted = np.take_along_axis(ratios, proposed, axis=1).mean(axis=1)
-    mean = _P_ABSENT + _P_UNIFORM * ratios.mean(axis=1) + (1 - _P_ABSENT - _P_UNIFORM) * predicted
-    return np.asarray(mean, np.float64)
+    anywhere, predicted = proposal.mean_ratios(ratios, proposed)
+    return np.asarray(_P_ABSENT + _P_UNIFORM * anywhere + (1 - _P_ABSENT - _P_UNIFORM) * predicted)
 
 
 @cache

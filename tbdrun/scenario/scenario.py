@@ -151,6 +151,12 @@ class Scenario(Parameters):
         return {spec.type: spec.plugin for spec in specs if spec.plugin}
 
 
+def follows_snr(scenario: Scenario, label: str) -> bool:
+    """Return whether a filter's scores depend on the true SNR, which it is told."""
+    other = scenario.model_copy(update={"snr_db": scenario.snr_db + 1})
+    return scenario.filters[label].uses_snr and scenario.belief(label).snr_db != other.belief(label).snr_db
+
+
 def _sections(target: TargetSpec, targets: Any) -> tuple[Any, ...]:
     return (targets.member(),) if isinstance(targets, PoissonTargetsSpec) else targets or (target,)
 

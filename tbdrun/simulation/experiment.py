@@ -39,6 +39,11 @@ class Experiment(ABC):
     def key(self) -> str:
         """The name of the stored trials, as `key_of` makes it."""
 
+    @property
+    def other_snr_db(self) -> float | None:
+        """The SNR at which the trials are run and stored, if it is not that of the point which asks for them."""
+        return None
+
     def size(self, scenario: Scenario) -> int:
         """Return how many of a study's ordinary trials one of these counts as, in progress reports and batches."""
         return 1
@@ -77,10 +82,10 @@ def run_procedure(procedure: Generator[Any, Any, Result], supply: Callable[[Any]
 
 def translated(
     procedure: Generator[list[Any], list[Any], Result],
-    request: Callable[[Any], Request],
-    answer: Callable[[Columns], Any],
-) -> Procedure[Result]:
-    """Return a procedure that has requests and answers of its own as one that asks for experiments."""
+    request: Callable[[Any], Any],
+    answer: Callable[[Any], Any],
+) -> Generator[list[Any], list[Any], Result]:
+    """Return a procedure with each of its requests translated on the way out, and each answer on the way in."""
     answers: Any = None
     while True:
         try:

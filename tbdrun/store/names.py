@@ -83,3 +83,9 @@ def experiment_files(folder: Path, label: str | None = None) -> list[Path]:
     start = "w" if label is None else f"w{filter_tag([label])}"
     paths = (path for name in EXPERIMENT_FOLDERS for path in sorted((folder / name).glob(f"{start}*")))
     return [path for path in paths if EXPERIMENT_PART.fullmatch(path.name)]
+
+
+def has_broad_pilot(folder: Path, label: str, key: str) -> bool:
+    """Return whether a folder holds a filter's screening of every kind of component, under a noise key."""
+    first_stage = re.compile(rf"-{key}-(frames-\d+-)?scout-1-")
+    return any(first_stage.search(path.name) for path in experiment_files(folder, label))

@@ -1,7 +1,7 @@
 """Supplying a procedure with the trials of its experiments, from the folder or from the workers."""
 
 from collections import defaultdict
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from functools import cache, partial
 
 from tbdrun.simulation.experiment import Columns, Experiment, Procedure, Request, Result, run_procedure
@@ -16,10 +16,16 @@ class NotStoredError(Exception):
 
 
 def supplied(
-    dispatcher: Dispatcher, point: int, key: str, procedure: Procedure[Result], name: Hashable = None
+    dispatcher: Dispatcher,
+    point: int,
+    key: str,
+    procedure: Procedure[Result],
+    name: Hashable = None,
+    key_at: Callable[[float], str] | None = None,
 ) -> Result:
     """Return the result of a procedure at a point, whose trials are stored under `key`.
 
+    `key_at` gives the key of those that are run at another SNR.
     Trials are run only at the dispatcher's own points. They count against its forecast of this `name`, if any.
     """
     folder = dispatcher.folder
@@ -27,7 +33,8 @@ def supplied(
 
     @cache
     def stored(experiment: Experiment) -> ExperimentStore:
-        trials = ExperimentStore(folder, key, experiment)
+        snr_db = experiment.other_snr_db
+        trials = ExperimentStore(folder, key_at(snr_db) if key_at and snr_db is not None else key, experiment)
         if trials.damaged:
             dispatcher.progress.message(
                 f"{len(trials.damaged)} damaged part(s) in {trials.folder} go to {folder / 'damaged'}."

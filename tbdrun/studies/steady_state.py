@@ -125,14 +125,16 @@ def sampled_length(scenario: Scenario, settled: Settling) -> int:
     return frames
 
 
-def sampled_threshold(scenario: Scenario, label: str, aim: Aim) -> Procedure[FoundThreshold]:
+def sampled_threshold(
+    scenario: Scenario, label: str, aim: Aim, effort: int, is_broad: bool
+) -> Procedure[FoundThreshold]:
     """Set a threshold by importance sampling. For a steady-state aim, trials are lengthened until the rate is level."""
     from tbdrun.rare.experiment import as_experiments  # slow to import
     from tbdrun.rare.procedure import estimate_threshold
 
     def estimate(frames: int, is_steady: bool) -> Procedure[PfaResult]:
         longer = scenario.model_copy(update={"frames": frames})
-        procedure = estimate_threshold(longer, label, aim.per_frame, is_steady, aim.counts_tracks)
+        procedure = estimate_threshold(longer, label, aim.per_frame, is_steady, aim.counts_tracks, is_broad, effort)
         return as_experiments(procedure, label, frames if frames != scenario.frames else None)
 
     doubt = None

@@ -16,9 +16,11 @@ from tbdrun.planning.outlook import Work
 from tbdrun.planning.plan import Plan, Point
 from tbdrun.rare.measurement import LEAST_TRIALS
 from tbdrun.results.advice import TRY_TUNING
+from tbdrun.resume.fingerprints import noise_key
 from tbdrun.simulation.experiment import Procedure
 from tbdrun.simulation.world import Kind
 from tbdrun.store.manifest import PointRecord, Series
+from tbdrun.store.names import has_broad_pilot
 from tbdrun.store.spans import Spans, first, size
 from tbdrun.store.store import Store
 from tbdrun.studies.dispatch import Dispatcher
@@ -127,10 +129,17 @@ class Calibrator:
         self, index: int, label: str, name: str, inputs: tuple[Any, ...], procedure: Callable[[], Procedure[Any]]
     ) -> Any:
         """Return the result of a procedure, which is run once for each noise key and `inputs`."""
-        key = self._series(index, label).noise_key
+        manifest = self.store.manifest
+        series = self._series(index, label)
+        key = series.noise_key
+
+        def key_at(snr_db: float) -> str:
+            world, own = (manifest.fingerprints[one] for one in (manifest.points[index].world, series.fingerprint))
+            return noise_key(world, own, snr_db)
+
         results = self._found.setdefault((key, name), {})
         if inputs not in results:
-            results[inputs] = supplied(self.dispatcher, index, key, procedure(), (key, name))
+            results[inputs] = supplied(self.dispatcher, index, key, procedure(), (key, name), key_at)
         return results[inputs]
 
     def _from_trials(self, index: int, point: Point, labels: list[str]) -> None:
@@ -153,12 +162,16 @@ class Calibrator:
 
     def _from_experiments(self, index: int, point: Point, label: str, is_sampled: bool) -> None:
         aim = point.aims[label]
+        inputs: tuple[Any, ...]
         if is_sampled:
-            inputs: tuple[Any, ...] = (aim,)
+            inputs = (aim, point.calibration(label))
+            # A folder that holds a broad pilot goes on from it, so that its thresholds stay and no trial is lost.
+            is_broad = has_broad_pilot(self.store.folder, label, self._series(index, label).noise_key)
+            procedure = partial(sampled_threshold, point.scenario, label, *inputs, is_broad)
         else:
             horizon = point.horizon or point.scenario.frames
             inputs = (aim, self.plan.calibration_trials(point, label), self.plan.noise_trials is None, horizon)
-        procedure = partial(sampled_threshold if is_sampled else counted_threshold, point.scenario, label, *inputs)
+            procedure = partial(counted_threshold, point.scenario, label, *inputs)
         found = self._result(index, label, "threshold", inputs, procedure)
         take_threshold(self.store.manifest.points[index], point, label, found)
 

@@ -21,10 +21,10 @@ from tbdrun.models.target import Truth
 from tbdrun.numerics.random import Random
 from tbdrun.parameters import limits
 from tbdrun.planning.aims import Aim
-from tbdrun.rare.catalogue import BRIGHT, ComponentFamily, candidate_components
+from tbdrun.rare.catalogue import BRIGHT, ComponentFamily, candidate_components, has_target_like_alarms
 from tbdrun.rare.components import Component, MotionKernel, Pattern
 from tbdrun.rare.curve import PfaCurve
-from tbdrun.rare.pilot import defensive_mixture, screen
+from tbdrun.rare.pilot import BROAD, defensive_mixture, screen
 from tbdrun.rare.procedure import steady_window
 from tbdrun.rare.trials import ImportanceSampler, Stage
 from tbdrun.scenario.scenario import Scenario
@@ -95,20 +95,22 @@ class Screening(_OfCandidate):
 
     @property
     def key(self) -> str:
-        return key_of("screening", self.keys, self.fingerprint, self.aim)
+        return key_of("shortlist", self.keys, self.fingerprint, self.aim)
 
     def size(self, scenario: Scenario) -> int:
         return _SCREENING_TRIALS
 
     def catalogue(self, setting: Setting) -> dict[ComponentFamily, list[Component]]:
         """Return the components to choose from, by family."""
-        families = candidate_components(self.scenario(setting, "screening"), self.label, self.aim.per_frame)
+        scenario = self.scenario(setting, "screening")
+        only_targets = has_target_like_alarms(scenario, self.label)
+        families = candidate_components(scenario, self.label, self.aim.per_frame, only_targets)
         return {family: components for family, components in families.items() if not family.radius}
 
     def run(self, setting: Setting) -> Columns:
         families = self.catalogue(setting)
         sampler = ImportanceSampler(self.scenario(setting, "screening"), self.label)
-        procedure = screen(families, [self.aim.per_frame])
+        procedure = screen(families, [self.aim.per_frame], BROAD)
         screened = run_procedure(procedure, lambda asked: [sampler.run(stage, 0, count) for stage, count in asked])
         every = [component for components in families.values() for component in components]
         return {"component": np.array([list(map(every.index, screened.best_components(_COMPONENTS_SCREENED)))])}

@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 from tbdrun.errors import InputError
 from tbdrun.planning.aims import Aim
 from tbdrun.rare.components import Component
+from tbdrun.scenario.scenario import follows_snr
 from tbdrun.simulation.experiment import Procedure, Request, Setting
 from tbdrun.tuning.evaluation import Evaluation, Figures, Screening, evaluation_trials, figures_of
 from tbdrun.tuning.space import (
@@ -25,7 +26,6 @@ from tbdrun.tuning.space import (
     Space,
     assumed_snr,
     candidate_scenario,
-    follows_snr,
     given_value,
     is_ordered,
     search_space,

@@ -13,7 +13,7 @@ from tbdrun.parameters import limits
 from tbdrun.parameters.spelling import entry, normal_word
 from tbdrun.resume.varied_keys import filter_of
 from tbdrun.scenario.reader import load_scenario
-from tbdrun.scenario.scenario import Scenario
+from tbdrun.scenario.scenario import Scenario, follows_snr
 
 ASSUMED_SNR = "assume.snr_db"
 Keys = dict[str, Any]  # values by dotted key, within a filter's section
@@ -38,12 +38,6 @@ def settings_of(scenario: Scenario, label: str, keys: Keys) -> dict[str, Any]:
         half_width = (assumed[1] - assumed[0]) / 2
         settings[ASSUMED_SNR] = [keys[ASSUMED_SNR] - half_width, keys[ASSUMED_SNR] + half_width]
     return {f"filters.{label}.{key}": value for key, value in settings.items()}
-
-
-def follows_snr(scenario: Scenario, label: str) -> bool:
-    """Return whether a filter's scores depend on the true SNR, which it is told."""
-    other = scenario.model_copy(update={"snr_db": scenario.snr_db + 1})
-    return scenario.filters[label].uses_snr and scenario.belief(label).snr_db != other.belief(label).snr_db
 
 
 def assumed_snr(scenario: Scenario, label: str, snr_db: float) -> float:

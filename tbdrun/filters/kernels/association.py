@@ -89,6 +89,17 @@ def predict(
 
 
 @kernel
+def gate_shapes(covariances: Array, jacobians: Array, measurement_noise: Array, gate: float) -> Array:
+    """Return √gate L for each predicted covariance, as (tracks, axes, axes). `jacobians` may have one for all."""
+    axes = len(measurement_noise)
+    roots = np.zeros((len(covariances), axes, axes))
+    gain = np.empty((axes, KINEMATIC_SIZE))
+    for track in range(len(roots)):
+        _whitened_gain(covariances[track], jacobians[track % len(jacobians)], measurement_noise, roots[track], gain)
+    return roots * np.sqrt(gate)
+
+
+@kernel
 def update_by_nearest(
     means: Array,
     covariances: Array,

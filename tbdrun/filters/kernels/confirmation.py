@@ -13,6 +13,7 @@ from tbdrun.numerics.jit import kernel
 
 SCORE, CONFIRMED, MISSES, EVIDENCE = range(4)
 ENDED = -1  # in place of the misses
+_LOG_GATE_CELLS = 2.0  # roughly the log of the number of cells in which noise can give a track a hit
 
 
 @kernel
@@ -91,3 +92,19 @@ def rank(means: Array, covariances: Array, history: Array, count: int, hits_need
         for entry in range(covariances.shape[1]):
             covariances[k, entry] = moved[k, width + STATE_SIZE + entry]
     return kept
+
+
+@kernel
+def run_ratios(history: Array, count: int, per_evidence: float) -> Array:
+    """Return the log of the summed likelihood ratio, against noise, of each run of a track's latest frames.
+
+    A frame's log ratio is taken to be `per_evidence` times its evidence, less the log of the cells in a gate.
+    """
+    last = history.shape[1] - 1
+    sums = np.full(count, -np.inf)
+    for track in range(count):
+        run = 0.0
+        for column in range(last, min(EVIDENCE, last - 1), -1):
+            run += per_evidence * history[track, column] - _LOG_GATE_CELLS
+            sums[track] = np.logaddexp(sums[track], run)
+    return sums

@@ -12,7 +12,7 @@ H is the Jacobian of the measurement h. Each function takes one matrix, or a sta
 
 import numpy as np
 
-from tbdrun.arrays import KINEMATIC, STATE_SIZE, Array
+from tbdrun.arrays import STATE_SIZE, Array
 from tbdrun.models.model import Model
 from tbdrun.models.motion.base import Motion
 
@@ -88,12 +88,6 @@ class DetectionKalman:
         if self.is_extended:
             return self._initial_covariances_at(means)
         return self._at_centre.repeat(means.shape[1], axis=0)
-
-    def predict(self, means: Array, covariances: Array) -> Array:
-        """Predict the means in place, and return the predicted covariances."""
-        motion = self.model.motion
-        means[KINEMATIC] = motion.transition @ means[KINEMATIC] + motion.shift[:, None]
-        return predict_covariance(covariances, motion)
 
     def _initial_covariances_at(self, means: Array) -> Array:
         sensor = self.model.sensor

@@ -225,8 +225,12 @@ class Sensor(Part, ABC):
 
     def fold(self, states: Array) -> None:
         """Bring each periodic component of states (5, ...) into the interval that the frame covers, in place."""
-        for row, low, period in self.parameters.periodic_rows:
+        for row, low, period in self._periodic_rows:
             states[row] = (states[row] - low) % period + low
+
+    @cached_property
+    def _periodic_rows(self) -> tuple[PeriodicRow, ...]:
+        return tuple(self.parameters.periodic_rows)
 
     def contains(self, cells: Array) -> Array:
         """Return whether each of the positions (axes, n) lies in the frame, as (n,)."""

@@ -21,13 +21,16 @@ An array of 2 * positions values holds the grid twice over, so that a wrapped sh
 import numpy as np
 
 from tbdrun.arrays import Array
-from tbdrun.numerics.jit import inline, kernel
+from tbdrun.numerics.jit import inline, kernel, subroutine
+from tbdrun.numerics.simd import WIDTH, full
+from tbdrun.numerics.simd_memory import get, put
 
 # Ratios are held between these, so that float32 neither overflows nor slows down on denormals. A weight that the
 # upper one changes is under 1e-20, and a perturbation meets the lower one with a probability under 1e-18.
 MIN_RATIO = np.float32(1e-18)
 MAX_RATIO = np.float32(1e30)
 MOVING, SPIKED = range(2)
+_BLOCK = 4 * WIDTH  # positions whose sums stay in registers
 Chain = tuple[Array, Array, Array, float]
 
 
@@ -41,6 +44,23 @@ def _update(forward: Array, i: int, p_survive: np.float32, born: np.float32, rat
     value = _capped((p_survive * forward[i] + born) * ratio[i])
     forward[i] = value
     return value
+
+
+@subroutine
+def _mix_shifts(forward: Array, starts: Array, weights: Array, out: Array) -> None:
+    """Fill `out`, a whole number of blocks, with Σ weights x forward[starts + i]. `forward` has a block to spare."""
+    for i in range(0, out.size, _BLOCK):
+        first = second = third = fourth = full(0.0)
+        for k in range(starts.size):
+            at = starts[k] + i
+            first += weights[k] * get(forward, at)
+            second += weights[k] * get(forward, at + WIDTH)
+            third += weights[k] * get(forward, at + 2 * WIDTH)
+            fourth += weights[k] * get(forward, at + 3 * WIDTH)
+        put(out, i, first)
+        put(out, i + WIDTH, second)
+        put(out, i + 2 * WIDTH, third)
+        put(out, i + 3 * WIDTH, fourth)
 
 
 @kernel
@@ -102,19 +122,17 @@ def random_walk(ratios: Array, chain: Chain) -> Array:
     """Return the forward sums for a new velocity in every frame and no spike, where the state is the position alone."""
     offsets, p_velocity, p_birth, p_death = chain
     frames, positions = ratios.shape
-    forward = np.zeros(2 * positions, np.float32)
-    predicted = np.empty(positions, np.float32)
+    forward = np.zeros(2 * positions + _BLOCK, np.float32)
+    predicted = np.zeros(-(-positions // _BLOCK) * _BLOCK, np.float32)
+    weights = ((1 - p_death) * p_velocity).astype(np.float32)
     sums = np.zeros((2, frames))
     for frame in range(frames):
-        predicted[:] = np.float32(p_birth[frame]) + MIN_RATIO
-        for velocity in range(p_velocity.size if frame else 0):
-            source = forward[(offsets[frame - 1, velocity] - offsets[frame, velocity]) % positions :]
-            probability = np.float32((1 - p_death) * p_velocity[velocity])
-            for i in range(positions):
-                predicted[i] += probability * source[i]
+        born = np.float32(p_birth[frame]) + MIN_RATIO
+        if frame:
+            _mix_shifts(forward, (offsets[frame - 1] - offsets[frame]) % positions, weights, predicted)
         total = np.float32(0)
         for i in range(positions):
-            value = _capped(predicted[i] * ratios[frame, i]) + MIN_RATIO
+            value = _capped((predicted[i] + born) * ratios[frame, i]) + MIN_RATIO
             forward[i] = forward[positions + i] = value
             total += value
         sums[MOVING, frame] = total / positions
@@ -126,20 +144,18 @@ def jittering(ratios: Array, spikes: Array, chain: Chain, jumps: Array, p_jump: 
     """Return the forward sums for a constant velocity plus, in every frame, one of `jumps` in the flattened grid."""
     offsets, p_velocity, p_birth, p_death = chain
     frames, positions = ratios.shape
-    forwards = np.zeros((p_velocity.size, 2 * positions), np.float32)
-    predicted = np.empty(positions, np.float32)
+    forwards = np.zeros((p_velocity.size, 2 * positions + _BLOCK), np.float32)
+    predicted = np.zeros(-(-positions // _BLOCK) * _BLOCK, np.float32)
+    weights = p_jump.astype(np.float32)
     p_survive = np.float32(1 - p_death)
     sums = np.zeros((2, frames))
     for frame in range(frames):
         born = np.float32(p_birth[frame]) + MIN_RATIO
         for velocity in range(p_velocity.size):
             forward = forwards[velocity]
-            predicted[:] = 0
-            for jump in range(jumps.size if frame else 0):
-                source = forward[(offsets[frame - 1, velocity] - offsets[frame, velocity] - jumps[jump]) % positions :]
-                probability = np.float32(p_jump[jump])
-                for i in range(positions):
-                    predicted[i] += probability * source[i]
+            if frame:
+                step = offsets[frame, velocity] - offsets[frame - 1, velocity]
+                _mix_shifts(forward, (-step - jumps) % positions, weights, predicted)
             total = spiked = np.float32(0)
             for i in range(positions if spikes.size else 0):
                 spiked += _capped(predicted[i] * spikes[frame, i])

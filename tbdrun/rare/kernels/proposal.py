@@ -54,3 +54,18 @@ def grid_indices(positions: Array, ball: Array, radius: float, low: Array, overs
                 inside = min(along, last) if along > 0 else 0.0  # also for NaN
                 indices[frame, sample] = indices[frame, sample] * grid[axis] + int(inside)
     return indices
+
+
+@kernel
+def mean_ratios(ratios: Array, proposed: Array) -> Array:
+    """Return the mean of each frame's `ratios` over all positions, and over those `proposed`, as (2, frames)."""
+    means = np.empty((2, len(ratios)))
+    for frame in range(len(ratios)):
+        anywhere = predicted = 0.0
+        for position in range(ratios.shape[1]):
+            anywhere += ratios[frame, position]
+        for sample in range(proposed.shape[1]):
+            predicted += ratios[frame, proposed[frame, sample]]
+        means[0, frame] = anywhere / ratios.shape[1]
+        means[1, frame] = predicted / proposed.shape[1]
+    return means
