@@ -111,7 +111,7 @@ class Screening(_OfCandidate):
         families = self.catalogue(setting)
         sampler = ImportanceSampler(self.scenario(setting, "screening"), self.label)
         procedure = screen(families, [self.aim.per_frame], BROAD)
-        screened = run_procedure(procedure, lambda asked: [sampler.run(stage, 0, count) for stage, count in asked])
+        screened = run_procedure(procedure, lambda asked: [sampler.run(one.stage, 0, one.trials) for one in asked])
         every = [component for components in families.values() for component in components]
         return {"component": np.array([list(map(every.index, screened.best_components(_COMPONENTS_SCREENED)))])}
 
