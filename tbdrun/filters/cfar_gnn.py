@@ -19,7 +19,7 @@ from pydantic import Field
 from scipy.special import chdtri
 
 from tbdrun.arrays import AMPLITUDE, KINEMATIC_SIZE, STATE_SIZE, Array, X, Y
-from tbdrun.filters.kernels import association
+from tbdrun.filters.kernels import association, track_scores
 from tbdrun.filters.kernels.assignment import best_assignment
 from tbdrun.filters.shared.cfar import CFAR_KEYS, Cfar, CfarSpec, Peaks
 from tbdrun.filters.shared.kalman import DetectionKalman
@@ -30,6 +30,7 @@ from tbdrun.parameters.limits import Rate
 
 _CANDIDATES = 6  # the nearest detections, among which a track chooses
 _DROP_BELOW = 3.0  # a track ends when its score is this far under that of a new one
+_ENDED = -math.inf  # in place of a track's score
 _MIN_CLUTTER = 0.2  # the least clutter density, as a fraction of `cell_pfa`
 _MEMORY = 20  # frames in the running mean of the false alarms
 _TRACK_AXES = (0, 0, 1, 0)  # of the fields of a `TrackTable`
@@ -80,6 +81,7 @@ class CfarGnnFilter(MultiFilter):
         self.cfar = Cfar(parameters, model)
         self.kalman = DetectionKalman(model, parameters.error**2 * np.eye(model.frame.axes))
         self.gate = chdtri(model.frame.axes, 1 - parameters.gate_probability)
+        self.log_miss = math.log1p(-parameters.p_detect)
         self.long_axes = np.flatnonzero(np.array(model.sensor.shape) > 1) if cells > 1 else np.arange(1)
         self.births, self.initial = (parameters.area(cells) / cells * mean for mean in (model.p_birth, model.p_initial))
         # A warm-up may begin no track; compile the kernels off the clock.
@@ -88,8 +90,8 @@ class CfarGnnFilter(MultiFilter):
         )
         self.start()
         self.estimate_clutter(1)
-        self.tracks = self.initiate_tracks(peaks, np.arange(1))
-        self.update_tracks(peaks, np.ones(1, bool))
+        self.tracks = self.initiate_tracks(peaks, np.zeros(1), np.arange(1))
+        self.update_tracks(peaks, np.zeros(1), np.ones(1, bool))
 
     def start(self) -> None:
         self.tracks = _NO_TRACKS
@@ -100,19 +102,24 @@ class CfarGnnFilter(MultiFilter):
 
     def step(self, frame: Array) -> list[Track]:
         peaks = self.cfar.detect(frame, self.parameters.max_tracks)
-        self.estimate_clutter(int(np.count_nonzero(peaks.strengths >= 1)))
+        detections = int(np.count_nonzero(peaks.strengths >= 1))
+        self.estimate_clutter(detections)
+        tracks = self.tracks
         unused = np.ones(peaks.strengths.size, bool)
-        if not self.tracks.labels.size and not unused.size:
+        if not tracks.labels.size and not unused.size:
             return []
-        tracks = self.update_tracks(peaks, unused) if self.tracks.labels.size else self.tracks
+        strength_scores = self.parameters.strength_weight * np.log(np.maximum(peaks.strengths, 1e-30))
+        if tracks.labels.size:
+            self.update_tracks(peaks, strength_scores[:detections], unused)
         (fresh,) = unused.nonzero()
         if fresh.size:
-            tracks = tracks.join(self.initiate_tracks(peaks, fresh))
-        self.tracks = tracks = tracks.take((-tracks.scores).argsort(kind="stable")[: self.parameters.max_tracks])
+            tracks = tracks.join(self.initiate_tracks(peaks, strength_scores, fresh))
+        count = min(np.count_nonzero(tracks.scores > _ENDED), self.parameters.max_tracks)
+        self.tracks = tracks = tracks.take((-tracks.scores).argsort(kind="stable")[:count])
         self.birth_density = max(self.births, 0.01 * self.initial)  # some of the first are always found late
         spreads = np.sqrt(tracks.covariances[:, X, X] + tracks.covariances[:, Y, Y])
         columns = (tracks.labels.tolist(), tracks.scores.tolist(), *tracks.means.tolist(), spreads.tolist())
-        return list(map(Track, *columns))
+        return list(map(Track._make, zip(*columns, strict=True)))
 
     def estimate_clutter(self, detections: int) -> None:
         """Update the clutter density from the detections beyond those that the declared tracks are expected to give."""
@@ -122,10 +129,10 @@ class CfarGnnFilter(MultiFilter):
         self.false_alarms += (count - self.false_alarms) / min(self.frames, _MEMORY)
         self.clutter_density = max(self.false_alarms / self.cells, _MIN_CLUTTER * self.parameters.cell_pfa)
 
-    def initiate_tracks(self, peaks: Peaks, chosen: Array) -> TrackTable:
+    def initiate_tracks(self, peaks: Peaks, strength_scores: Array, chosen: Array) -> TrackTable:
         """Return a new track for each of the peaks with these indices, and for each alias of its velocity."""
         positions = peaks.positions.take(chosen, axis=1)
-        scores = self.initial_score() + self.strength_scores(peaks.strengths.take(chosen))
+        scores = self.initial_score() + strength_scores.take(chosen)
         if self.model.frame.wraps:
             positions, sources = self.model.aliases(positions)
             chosen = chosen[sources]
@@ -136,65 +143,50 @@ class CfarGnnFilter(MultiFilter):
         self.next_label += labels.size
         return TrackTable(labels, scores, means, self.kalman.initial_covariances(means))
 
-    def update_tracks(self, peaks: Peaks, unused: Array) -> TrackTable:
-        """Predict, assign and update, and return the tracks that survive. Their detections are cleared in `unused`."""
+    def update_tracks(self, peaks: Peaks, strength_scores: Array, unused: Array) -> None:
+        """Predict, assign and update the tracks in place, and mark those that end.
+
+        `strength_scores` are those of the peaks that are detections. The assigned ones are cleared in `unused`.
+        """
         labels, scores, means, covariances = self.tracks
         model, motion, sensor = self.model, self.model.motion, self.model.sensor
         association.predict(means, covariances, labels.size, motion.transition, motion.shift, motion.covariance)
         positions = np.ascontiguousarray(sensor.to_cells(means))
         jacobians = self.kalman.jacobians(means) if self.kalman.is_extended else sensor.jacobian[None]
         log_survival = math.log1p(-min(model.p_death, 0.999))
-        log_miss = math.log1p(-self.parameters.p_detect)
-        scores = scores + (log_survival + log_miss) - np.logaddexp(0, scores + log_probability(model.p_death))
+        track_scores.after_miss(scores, log_probability(model.p_death), log_survival + self.log_miss)
 
-        hit, found, increments = self.assign(scores, positions, jacobians, peaks, log_miss)
-        unused[found] = False
-        scores[hit] += increments
-
-        predicted = (means, covariances, positions, jacobians, self.kalman.measurement_noise)
-        association.update_by_assigned(*predicted, peaks.positions, model.frame.periods, hit, found)
-        amplitudes = means[AMPLITUDE]
-        amplitudes[hit] += (peaks.amplitudes[found] - amplitudes[hit]) / 4
-
+        if strength_scores.size:
+            found = self.assign(positions, jacobians, peaks.positions[:, : strength_scores.size], strength_scores)
+            predicted = (means, covariances, positions, jacobians, self.kalman.measurement_noise)
+            association.update_by_assigned(
+                *predicted, peaks.positions, model.frame.periods, peaks.amplitudes, found, unused
+            )
         is_kept = scores > min(self.initial_score(), 0) - _DROP_BELOW
-        is_kept &= model.frame.contains(sensor.to_cells(means))
-        return TrackTable(labels, scores, means, covariances).take(is_kept.nonzero()[0])
+        scores[~(is_kept & model.frame.contains(sensor.to_cells(means)))] = _ENDED
 
-    def assign(
-        self, after_miss: Array, positions: Array, jacobians: Array, peaks: Peaks, log_miss: float
-    ) -> tuple[Array, Array, Array]:
-        """Return the tracks with a hit, their detections, and what each adds to its score over a miss, all as (hits,).
+    def assign(self, positions: Array, jacobians: Array, detections: Array, strength_scores: Array) -> Array:
+        """Return each track's detection, or MISS, as (tracks,), and add the hits to the scores.
 
-        `after_miss` are the scores with no hit, and `positions` are the predicted measurements, as (axes, tracks).
+        `positions` are the predicted measurements, as (axes, tracks).
         """
-        count = int(np.count_nonzero(peaks.strengths >= 1))
-        if not count:
-            return np.zeros(0, int), np.zeros(0, int), np.zeros(0)
-        axes = self.long_axes
-        near, log_densities = association.gated_detections(
+        axes, scores = self.long_axes, self.tracks.scores
+        near, increments = association.gated_detections(
             self.tracks.covariances,
             positions.take(axes, axis=0),
             jacobians.take(axes, axis=1),
             self.kalman.measurement_noise,  # which is the same on every axis
-            peaks.positions[:, :count].take(axes, axis=0),
+            detections.take(axes, axis=0),
             self.model.frame.periods.take(axes),
             self.gate,
             _CANDIDATES,
         )
-        increments = log_densities + self.strength_scores(peaks.strengths).take(near)
-        increments += math.log(self.parameters.p_detect / self.clutter_density) - log_miss
-        near[increments <= 0] = association.MISS
-        # The rise in log(1 + odds), so that a track that is unlikely to exist has little claim on a detection.
-        claims = np.logaddexp(0, after_miss[:, None] + increments) - np.logaddexp(0, after_miss)[:, None]
-        choices = best_assignment(near, claims, count)
-        (hit,) = (choices != association.MISS).nonzero()
-        chosen = hit * _CANDIDATES + choices.take(hit)
-        return hit, near.take(chosen), increments.take(chosen)
+        over_a_miss = math.log(self.parameters.p_detect / self.clutter_density) - self.log_miss
+        claims = track_scores.claims(scores, near, increments, strength_scores + over_a_miss)
+        found = best_assignment(near, claims, strength_scores.size)
+        track_scores.take_hits(scores, near, increments, found)
+        return found
 
     def initial_score(self) -> float:
         """Return the score of a new track, before the term for its strength."""
         return log_probability(max(self.birth_density, 1e-15) * self.parameters.p_detect / self.clutter_density)
-
-    def strength_scores(self, strengths: Array) -> Array:
-        """Return what the power of peaks of these strengths adds to a track's score, in their shape."""
-        return np.asarray(self.parameters.strength_weight * np.log(np.maximum(strengths, 1e-30)))

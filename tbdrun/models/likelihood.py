@@ -169,3 +169,8 @@ class PatchLikelihood(Likelihood):
         """Return the log ratios of targets at `positions` whose signals are those of `patch`, as (n,)."""
         ratios, _ = self._of_windows(self.window.written_out(positions, patch.response), patch)
         return ratios
+
+    def with_gains(self, positions: Positions, amplitudes: Array, gains: Array) -> Array:
+        """Return the log ratios (n,) of targets whose signals are multiplied by a padded plane, and by no other."""
+        ratios, _ = self._of_windows(self.window.around(positions, amplitudes)._replace(gains=gains))
+        return ratios

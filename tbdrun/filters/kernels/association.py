@@ -6,7 +6,7 @@ squared Mahalanobis distance |L⁻¹ v|², and the update is m = m + W L⁻¹ v 
 
 import numpy as np
 
-from tbdrun.arrays import KINEMATIC_SIZE, Array
+from tbdrun.arrays import AMPLITUDE, KINEMATIC_SIZE, Array
 from tbdrun.filters.kernels.assignment import NONE
 from tbdrun.numerics.jit import inline, kernel, subroutine
 
@@ -54,6 +54,39 @@ def _innovate(detection: Array, position: Array, periods: Array, innovation: Arr
             innovation[axis] -= periods[axis] * np.rint(innovation[axis] / periods[axis])
         squares += innovation[axis] ** 2
     return squares
+
+
+@inline
+def _extent(root: Array, axis: int, gate: float, periods: Array) -> float:
+    """Return how far a gate reaches from its centre along an axis, or infinity if that axis wraps."""
+    variance = 0.0
+    for other in range(axis + 1):
+        variance += root[axis, other] ** 2
+    return np.inf if periods[axis] else float(np.sqrt(gate * variance) * (1 + 1e-9))
+
+
+@subroutine
+def _list_in_box(
+    detections: Array, unused: Array, positions: Array, track: int, root: Array, gate: float, periods: Array, out: Array
+) -> int:
+    """List the unused detections within a gate's extents on the first and last axes, and return their number."""
+    last = len(positions) - 1
+    rows, row, height = detections[0], positions[0, track], _extent(root, 0, gate, periods)
+    columns, column, width = detections[last], positions[last, track], _extent(root, last, gate, periods)
+    count = np.uint64(0)
+    for peak in range(np.uint64(unused.size)):
+        out[count] = peak
+        count += np.uint64((abs(rows[peak] - row) <= height) & (abs(columns[peak] - column) <= width) & unused[peak])
+    return int(count)
+
+
+@subroutine
+def _whiten(
+    detections: Array, peak: int, positions: Array, track: int, periods: Array, root: Array, innovation: Array
+) -> float:
+    """Fill `innovation` with L⁻¹ v for one detection and one track, and return the squared Mahalanobis distance."""
+    _innovate(detections[:, peak], positions[:, track], periods, innovation)
+    return _solve(root, innovation)
 
 
 @inline
@@ -120,28 +153,23 @@ def update_by_nearest(
     root = np.empty((axes, axes))
     gain = np.empty((axes, KINEMATIC_SIZE))
     innovation = np.empty(axes)
-    best = np.empty(axes)
+    in_box = np.empty(unused.size + 1, np.uint32)
     found = np.empty(positions.shape[1], np.int64)
     for track in range(found.size):
         _whitened_gain(covariances[track], jacobians[min(track, len(jacobians) - 1)], measurement_noise, root, gain)
+        count = _list_in_box(detections, unused, positions, track, root, gate, periods, in_box)
         found[track] = MISS
         nearest = gate
-        # The gate's extent along the first axis rules out most detections at once.
-        extent = np.inf if periods[0] else root[0, 0] * np.sqrt(gate) * (1 + 1e-9)
-        first = positions[0, track]
-        for peak in range(unused.size):
-            if not (abs(detections[0, peak] - first) <= extent) & unused[peak]:
-                continue
-            _innovate(detections[:, peak], positions[:, track], periods, innovation)
-            distance = _solve(root, innovation)
+        for peak in in_box[:count]:
+            distance = _whiten(detections, np.int64(peak), positions, track, periods, root, innovation)
             if distance < nearest:
                 nearest = distance
                 found[track] = peak
-                best, innovation = innovation, best
         if found[track] == MISS:
             continue
         unused[found[track]] = False
-        _correct(means[:, track], covariances[track], gain, best)
+        _whiten(detections, found[track], positions, track, periods, root, innovation)
+        _correct(means[:, track], covariances[track], gain, innovation)
     return found
 
 
@@ -185,8 +213,7 @@ def gated_detections(
                 _insert(squares, near[track], square, peak)
         for place in range(most):
             if near[track, place] != MISS:
-                _innovate(detections[:, near[track, place]], positions[:, track], periods, innovation)
-                distance = _solve(root, innovation)
+                distance = _whiten(detections, near[track, place], positions, track, periods, root, innovation)
                 log_densities[track, place] = log_peak - distance / 2
                 if not distance < gate:
                     near[track, place] = MISS
@@ -215,16 +242,23 @@ def update_by_assigned(
     measurement_noise: Array,
     detections: Array,
     periods: Array,
-    hit: Array,
+    amplitudes: Array,
     found: Array,
+    unused: Array,
 ) -> None:
-    """Update the tracks `hit` with the detections `found`. The other arguments are as in `update_by_nearest`."""
+    """Update each track with its detection `found`, unless that is MISS, and clear the detection in `unused`.
+
+    A track's amplitude is a fading mean of those of its detections. The rest is as in `update_by_nearest`.
+    """
     axes = len(positions)
     root = np.empty((axes, axes))
     gain = np.empty((axes, KINEMATIC_SIZE))
     innovation = np.empty(axes)
-    for i, track in enumerate(hit):
+    for track, peak in enumerate(found):
+        if peak == MISS:
+            continue
         _whitened_gain(covariances[track], jacobians[min(track, len(jacobians) - 1)], measurement_noise, root, gain)
-        _innovate(detections[:, found[i]], positions[:, track], periods, innovation)
-        _solve(root, innovation)
+        _whiten(detections, peak, positions, track, periods, root, innovation)
         _correct(means[:, track], covariances[track], gain, innovation)
+        means[AMPLITUDE, track] += (amplitudes[peak] - means[AMPLITUDE, track]) / 4
+        unused[peak] = False

@@ -82,8 +82,8 @@ class Bernoullis:
 
     def posterior_samples(self, chosen: Array) -> TrackSamples:
         """Return the chosen tracks as updated, by fixed samples that have their Gaussians' mean and covariance."""
-        samples = self.means[chosen, :, None] + self.roots[chosen] @ _standard_samples()
-        return TrackSamples(expit(self.log_odds[chosen]), samples.swapaxes(0, 1))
+        samples = gaussians.transformed(self.means, self.roots, chosen, _standard_samples())
+        return TrackSamples(expit(self.log_odds.take(chosen)), samples)
 
     def update(self, chosen: Array, interference: Interference) -> None:
         """Update the chosen tracks with the frame. Each call starts from the prediction, so no frame counts twice."""

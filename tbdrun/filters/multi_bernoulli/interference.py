@@ -31,6 +31,7 @@ from tbdrun.models.kernels.geometry import RULED_OUT
 from tbdrun.models.kernels.prior import rule_out_slow
 from tbdrun.models.likelihood import Likelihood, PatchLikelihood
 from tbdrun.models.model import Model
+from tbdrun.models.sensors.base import GaussianSensor
 from tbdrun.models.window import WindowSpec
 from tbdrun.numerics.random import Random
 
@@ -78,7 +79,11 @@ class Interference:
         self._half_box = _signal_extent(model)
         self.radius = self._half_box + np.array(self.window.size) // 2  # within which a track matters to a particle
         self._geometry = (self.shape, model.frame.periods)
-        self._box = np.minimum(2 * self._half_box + 1, self.shape).tolist()
+        self._box_sizes = np.minimum(2 * self._half_box + 1, self.shape)
+        self._box = self._box_sizes.tolist()
+        sensor = model.sensor
+        is_gaussian = isinstance(sensor, GaussianSensor) and not (sensor.axis_tapers or sensor.parameters.plugin)
+        self._gaussian_widths = np.full(self.shape.size, sensor.widths, float) if is_gaussian else None
         self._line_shapes = [along.shape for along in np.indices(self._box, sparse=True)]
 
         self._mean = np.zeros(self.shape.prod(), complex if self._fits_phases else float)
@@ -86,6 +91,9 @@ class Interference:
         self._is_near = np.zeros(model.sensor.shape, np.uint8)
         self._scales, self._cell_scales = self.window.blank(fill=1)  # padded and flat, and a view of its cells
         self._offsets, self._cell_offsets = self.window.blank(fill=0)
+        numbers, own_numbers = self.window.blank(fill=0, dtype=np.int32)
+        numbers[:] = np.arange(numbers.size)
+        self._in_plane = own_numbers.ravel()  # each cell's index in those planes
         self._added: list[Array] = []  # the cells that any track has touched in this frame
         self._stale: list[Array] = []  # those that have changed since `_refresh`
 
@@ -102,6 +110,12 @@ class Interference:
         self._frame = frame.ravel()
         self._cancelled: Array | None = None
         self.noise_only.load(frame)
+        # If so, the cancellation is one plane of gains, which the kernels apply as they go.
+        self._only_scales = (
+            bool(self.noise_only.noise.ratio_kernel)
+            and not self.adds_to_signal
+            and self.model.sensor.cell_gains is None
+        )
 
     def add(self, tracks: TrackSamples) -> SignalMoments:
         """Add these tracks to the interference, and return their moments so that they can be removed again."""
@@ -115,7 +129,7 @@ class Interference:
         if sensor.cell_gains is not None:
             gains = sensor.cell_gains.take(cells)
             signal, power = gains * signal, gains**2 * power
-        moments = self._moments(cells, tracks.p_exist[:, None], signal, power)
+        moments = self._moments(cells, tracks.p_exist, signal, power)
         self._accumulate(moments, 1)
         self._added.append(cells)
         self.mark(self._is_near, centres, self.radius)
@@ -147,8 +161,11 @@ class Interference:
         model = self.model
         positions = model.sensor.coordinates(states[COMMON])
         amplitudes = self.noise.echo.fade(states[AMPLITUDE], random) if self.noise.given_power else states[AMPLITUDE]
-        ratios, _ = self.noise_only.evaluate(positions, amplitudes)
-        if self._added:  # for speed, only particles near a track are evaluated again
+        if self._added and self._only_scales:
+            ratios = self.ratios_with_tracks(positions, amplitudes)
+        else:
+            ratios, _ = self.noise_only.evaluate(positions, amplitudes)
+        if self._added and not self._only_scales:  # that is slow, so only particles near a track are evaluated again
             near = self.near_tracks(self.cells_of(positions))
             near = near[ratios[near] > RULED_OUT]
             ratios[near] = self.ratios_with_tracks(tuple(along[near] for along in positions), amplitudes[near])
@@ -159,14 +176,18 @@ class Interference:
     def ratios_with_tracks(self, positions: Positions, amplitudes: Array) -> Array:
         """Return the log likelihood ratios (n,) of targets in the frame, with the tracks cancelled."""
         self._refresh()
-        ratios = np.empty(amplitudes.size, np.float32)
         length = max(_CHUNK_VALUES // self.window.steps.size, 16)
+        if amplitudes.size <= length:
+            return self._of_chunk(positions, amplitudes)
+        ratios = np.empty(amplitudes.size, np.float32)
         for start in range(0, ratios.size, length):
             chunk = slice(start, start + length)
             ratios[chunk] = self._of_chunk(tuple(along[chunk] for along in positions), amplitudes[chunk])
         return ratios
 
     def _of_chunk(self, positions: Positions, amplitudes: Array) -> Array:
+        if self._only_scales:
+            return self.with_tracks.with_gains(positions, amplitudes, self._scales)
         patch = self.window.patch(self.window.around(positions, amplitudes))
         offsets = self._offsets if self.adds_to_signal else self._offsets[:0]
         response, corners, steps = patch.response, patch.corners, patch.steps
@@ -178,6 +199,8 @@ class Interference:
 
     def _responses(self, distances: Array) -> Array:
         """Return each sample's PSF over its track's box, as (tracks, cells, samples), from the distances of `boxes`."""
+        if self._gaussian_widths is not None:
+            return boxes.gaussian_responses(distances, self._gaussian_widths, self._box_sizes)
         _, tracks, _, count = distances.shape
         by_axis = (
             distances[axis, :, : self._box[axis]].reshape(tracks, *shape, count)
@@ -195,13 +218,9 @@ class Interference:
             power = (np.abs(phasor) ** 2 + variance) * power
         elif self.model.echo.shape_by("frame"):
             power = self._fitted_power(cells, power) * power
-        mean = p_exist * signal * (self.subtracts or self.in_phase)
-        # A PSF errs most on its flanks, as when it is wider than assumed.
-        error = self.model_error**2 * np.sqrt(power * power.max(axis=1, keepdims=True))
-        if self.in_power:
-            mean = (1 - _CROSS_TERM_FRACTION) * p_exist * power
-            return SignalMoments(cells, mean, p_exist * (_CROSS_TERM_FRACTION * power + error))
-        return SignalMoments(cells, mean, p_exist * (power + error) - np.abs(mean) ** 2)
+        has_mean = self.subtracts or self.in_phase
+        as_signal = (1 - _CROSS_TERM_FRACTION) * self.in_power
+        return SignalMoments(cells, *boxes.terms(p_exist, signal, power, self.model_error, has_mean, as_signal))
 
     def _fitted_phasor(self, cells: Array, signal: Array) -> tuple[Array, Array]:
         """Return the posterior mean and variance (tracks, 1) of each signal's complex factor, from a CN(0, 1) prior."""
@@ -234,17 +253,15 @@ class Interference:
         # A variance along the signal's own phase falls in one quadrature, where the noise has half its power.
         has_known_phase = self.subtracts and noise.has_phase and noise.frame_kind == "complex"
         weight = 2 if self.in_phase or has_known_phase else 1
-        scales = (1 + weight / noise.power * np.maximum(self._variance[cells], 0)) ** -0.5
-        values = self._frame[cells] - self._mean[cells] if self.subtracts else self._frame[cells]
-        indices = np.unravel_index(cells, self.window.shape)
-        self._cell_scales[indices] = scales
-        self.window.close_seams(self._scales)
-        if self.adds_to_signal:
-            self._cell_offsets[indices] = self._mean[cells]
-            self.window.close_seams(self._offsets)
         is_first = self._cancelled is None
         self._cancelled = self._frame.copy() if self._cancelled is None else self._cancelled
-        self._cancelled[cells] = values * (scales**2 if noise.frame_kind == "power" else scales)
+        moments = (self._mean, self._variance, weight / noise.power)
+        cancelled = (self._cancelled, self._scales, self._in_plane)
+        boxes.cancel(cells, self._frame, *moments, self.subtracts, noise.frame_kind == "power", *cancelled)
+        self.window.close_seams(self._scales)
+        if self.adds_to_signal:
+            self._offsets[self._in_plane[cells]] = self._mean[cells]
+            self.window.close_seams(self._offsets)
         if is_first:
             self.with_tracks.load(self._cancelled)
         else:

@@ -3,6 +3,7 @@
 With h the point spread function (PSF) and z the frame, the output at a cell is Σ h z / (sigma √(Σ h²)).
 """
 
+import math
 from functools import reduce
 from typing import TYPE_CHECKING, cast
 
@@ -84,9 +85,9 @@ class MatchedFilter:
         return np.asarray(signal if self.is_linear else np.sqrt(signal))
 
     def _output(self, values: Array) -> Array:
-        is_missing = np.isnan(values)
-        if not is_missing.any():
+        if not math.isnan(values.min()):
             return np.asarray(self._correlated(values, self._weights) * self._full_scales)
+        is_missing = np.isnan(values)
         scales = self._scales(~is_missing)
         outputs = self._correlated(np.where(is_missing, 0, values), self._weights) * scales
         return np.where(is_missing[self._inner], np.nan, outputs)

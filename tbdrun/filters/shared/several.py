@@ -1,7 +1,7 @@
 """What every multi-track filter provides."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import chain
 from math import inf, nan
 from numbers import Integral
@@ -77,14 +77,22 @@ class MultiFilter(Filter):
         return self._strongest(self.step(frame), "step")
 
     def _strongest(self, tracks: Sequence[Track], method: str) -> Estimate:
-        if not isinstance(tracks, list | tuple) or not all(isinstance(track, Track) for track in tracks):
+        if not isinstance(tracks, list | tuple) or not _are_all(tracks, Track):
             raise TypeError(f"{method} should return a list of tbdrun.Track for a frame, not {tracks!r:.60}")
-        labels = {track.label for track in tracks}
-        is_whole = all(issubclass(kind, Integral) for kind in set(map(type, labels)))
-        if len(labels) < len(tracks) or not is_whole or max(map(abs, map(int, labels)), default=0) >= 2**53:
+        labels = {track[0] for track in tracks}
+        if len(labels) < len(tracks) or not _are_all(labels, Integral) or not _are_exact_in_floats(labels):
             raise ValueError("each track of a frame should have a whole number of its own as its label")
-        self._reports.append(np.fromiter(chain.from_iterable(tracks), np.float64).reshape(-1, len(Track._fields)))
+        report = np.fromiter(chain.from_iterable(tracks), np.float64).reshape(-1, len(Track._fields))
+        self._reports.append(report)
         if not tracks:
             return Estimate(-inf)
-        _, *strongest, spread = max(tracks, key=lambda track: track.score if track.score == track.score else -inf)
+        _, *strongest, spread = tracks[int(np.fmax(report[:, 1], -inf).argmax())]
         return Estimate._make((*strongest, nan, spread))
+
+
+def _are_all(values: Iterable[object], kind: type) -> bool:
+    return all(issubclass(one, kind) for one in set(map(type, values)))
+
+
+def _are_exact_in_floats(labels: set[int]) -> bool:
+    return not labels or -(2**53) < int(min(labels)) <= int(max(labels)) < 2**53

@@ -20,9 +20,9 @@ from tbdrun.numerics.simd_memory import get, put
 from tbdrun.numerics.special import LN2, at_least, at_most, exp, i0e_squared, log, split
 
 _NODES, _WEIGHTS = np.array(np.polynomial.legendre.leggauss(12), np.float32)
-# Up to this argument u, log I0(u) is u² / 4 + _SERIES[0] u⁴ + _SERIES[1] u⁶, within 7e-5.
-_SERIES_REACH = 1.5
-_SERIES = (-0.01520818, 0.00117104)
+# Up to this argument u, log I0(u) is u² / 4 + _SERIES[0] u⁴ + _SERIES[1] u⁶ + _SERIES[2] u⁸, within 0.0012.
+_SERIES_REACH = 3.0
+_SERIES = (-0.014889331, 0.0011287798, -4.3083783e-05)
 
 
 @inline
@@ -44,11 +44,11 @@ def _sums(values: Array, signal: Array, size: int) -> Any:
 
 @inline
 def _series_sums(values: Array, size: int, k: Any) -> Any:
-    """Return Σu, Σu², Σu⁴ and Σu⁶ over the cells where u = k x is within the series' reach in every lane.
+    """Return Σu, Σu², Σu⁴, Σu⁶ and Σu⁸ over the cells where u = k x is within the series' reach in every lane.
 
     The other cells move to the front of `values`, and their size is returned too.
     """
-    first = second = fourth = sixth = full(0.0)
+    first = second = fourth = sixth = eighth = full(0.0)
     kept = 0
     for at in range(0, size, WIDTH):
         x = get(values, at)
@@ -58,21 +58,21 @@ def _series_sums(values: Array, size: int, k: Any) -> Any:
         kept += WIDTH * is_kept
         u = u * np.float32(not is_kept)
         square = u * u
-        floored = square + 1e-10  # keeps the sixth power clear of denormals
+        power = square * square + 1e-18  # keeps the eighth power clear of denormals
         first += u
         second += square
-        fourth += floored * floored
-        sixth += floored * floored * floored
-    return (first, second, fourth, sixth), kept
+        fourth += power
+        sixth += power * square
+        eighth += power * power
+    return (first, second, fourth, sixth, eighth), kept
 
 
 @inline
 def _series(sums: Any, factor: Any) -> Any:
     """Return Σ log(exp(-u) I0(u)) from `_series_sums`, with each u multiplied by `factor`."""
     square = factor * factor
-    return (
-        square * (0.25 * sums[1] + square * (_SERIES[0] * sums[2] + square * _SERIES[1] * sums[3])) - factor * sums[0]
-    )
+    higher = _SERIES[0] * sums[2] + square * (_SERIES[1] * sums[3] + square * _SERIES[2] * sums[4])
+    return square * (0.25 * sums[1] + square * higher) - factor * sums[0]
 
 
 @inline

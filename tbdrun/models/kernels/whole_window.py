@@ -29,7 +29,7 @@ from tbdrun.models.kernels.texture_rules import SharedTexture, shared_texture_ra
 from tbdrun.models.kernels.windows import BLOCK, Windows, dimensions, in_frame, lay_out, make_scratch
 from tbdrun.numerics.jit import inline, kernel
 from tbdrun.numerics.simd import WIDTH, full, magnitude, sqrt, to_int, where
-from tbdrun.numerics.simd_memory import gather_fours, get, load, put, store
+from tbdrun.numerics.simd_memory import gather, gather_fours, get, load, put, store
 from tbdrun.numerics.special import at_least, i0e_squared, log, total
 
 SPARE_CELLS = 3  # kernels read four cells at a time
@@ -282,10 +282,14 @@ def _choose(formula: Any, cells: Any) -> Any:
 def _fetch(planes: Array, shift: int, scratch: Any, particle: int, columns: int, out: Array, row: int) -> None:
     """Gather one plane's window cells into a row of `out`. What runs past a line's end is overwritten by the next."""
     for line in range(scratch.starts.size):
-        for column in range(0, columns, 4):
-            values = gather_fours(planes, scratch.corners, particle, shift + scratch.starts[line] + column)
+        start = shift + scratch.starts[line]
+        for column in range(0, columns - 1, 4):
+            values = gather_fours(planes, scratch.corners, particle, start + column)
             for k in range(4):
                 put(out, (row, (line * columns + column + k) * WIDTH), values[k])
+        if columns % 4 == 1:  # as in the usual window of five
+            last = gather(planes[start + columns - 1 :], scratch.corners, particle)
+            put(out, (row, (line * columns + columns - 1) * WIDTH), last)
 
 
 @kernel

@@ -205,7 +205,9 @@ class Noise(Part, ABC):
 
     def cell_power(self, frames: Array) -> Array:
         """Return the power in each cell of the frames, in their shape."""
-        return frames if self.frame_kind == "power" else np.asarray(np.abs(frames) ** 2)
+        if self.frame_kind == "power":
+            return frames
+        return np.asarray(np.square(np.abs(frames) if frames.dtype.kind == "c" else frames))
 
     def amplified(self, frames: Array, power_gains: Array) -> Array:
         """Return the frames with each cell's power multiplied by its gain. The two broadcast."""

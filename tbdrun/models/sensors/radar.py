@@ -15,7 +15,7 @@ from pydantic import Field, model_validator
 
 from tbdrun.arrays import VX, VY, Array, Positions, X, Y
 from tbdrun.models.belief import Belief
-from tbdrun.models.kernels.polar import Polar, polar_cells
+from tbdrun.models.kernels.polar import Polar, cross_speeds, polar_cells
 from tbdrun.models.sensors.base import PsfSigma, zero_bin
 from tbdrun.models.sensors.shared.receiver import ReceiverSensor, ReceiverSpec
 from tbdrun.numerics.random import Random
@@ -171,15 +171,9 @@ class RadarSensor(ReceiverSensor):
 
     def _cross_speeds(self, cells: Array, sine: Array, cosine: Array, max_speed: float) -> tuple[Array, Array]:
         """Return the lowest and highest cross-range speed that keep vx and vy within the limit, given `cells`."""
-        rate = self._range_rate(cells)
-        ends = []
-        for along, aside in ((sine, cosine), (cosine, -sine)):
-            aside = np.copysign(np.maximum(np.abs(aside), 1e-6), aside)
-            middle = -rate * along / aside
-            half = self._speed(max_speed) / np.abs(aside)
-            ends.append((middle - half, middle + half))
-        lows, highs = zip(*ends, strict=True)
-        return np.maximum(*lows), np.minimum(*highs)
+        rates, sines, cosines = map(np.ascontiguousarray, (self._range_rate(cells), sine, cosine))
+        low, high = cross_speeds(rates, sines, cosines, sines.dtype.type(self._speed(max_speed)))
+        return low, high
 
     def _write_state(self, states: Array, cells: Array, sine: Array, cosine: Array, across: Array) -> None:
         """Set the states from their cells and from `across`, their speed toward higher bearings."""

@@ -7,6 +7,9 @@ import numpy as np
 
 from tbdrun.arrays import Array
 from tbdrun.numerics.jit import inline, kernel
+from tbdrun.numerics.simd import WIDTH, where
+from tbdrun.numerics.simd_memory import load, store
+from tbdrun.numerics.special import exp
 
 
 @inline
@@ -84,6 +87,29 @@ def mark(plane: Array, centres: Array, extent: Array, shape: Array, periods: Arr
 
 
 @kernel
+def gaussian_responses(distances: Array, widths: Array, sizes: Array) -> Array:
+    """Return each sample's Gaussian PSF over its box, as (tracks, cells, n). The `distances` are overwritten."""
+    axes, tracks, _, count = distances.shape
+    responses = np.ones((tracks, sizes.prod(), count), np.float32)
+    for track in range(tracks):
+        filled = 1
+        for axis in range(axes):
+            profile = distances[axis, track]
+            for line in range(sizes[axis]):
+                for i in range(0, count, WIDTH):
+                    scaled = load(profile, (line, i), 0) * (1 / widths[axis])
+                    exponent = -0.5 * scaled * scaled
+                    store(profile, (line, i), where(exponent > -19.6, exp(exponent), 0))  # as in a window
+            own = responses[track]
+            for cell in range(filled * sizes[axis] - 1, -1, -1):  # backwards, as in `_list_cells`
+                before, line = divmod(cell, sizes[axis])
+                for i in range(0, count, WIDTH):
+                    store(own, (cell, i), load(own, (before, i), 0) * load(profile, (line, i), 0))
+            filled *= sizes[axis]
+    return responses
+
+
+@kernel
 def signal_moments(responses: Array, amplitudes: Array) -> tuple[Array, Array]:
     """Return E[s] and E[s²] (tracks, cells), from samples' responses (tracks, cells, n) and amplitudes (tracks, n)."""
     tracks, cells, count = responses.shape
@@ -99,6 +125,50 @@ def signal_moments(responses: Array, amplitudes: Array) -> tuple[Array, Array]:
             means[track, cell] = first / count
             squares[track, cell] = second / count
     return means, squares
+
+
+@kernel
+def terms(
+    p_exist: Array, signal: Array, power: Array, model_error: float, has_mean: bool, as_signal: float
+) -> tuple[Array, Array]:
+    """Return each track's terms of M and V, in the shape (tracks, cells) of E[s] and E[s²].
+
+    If `as_signal` is not 0, M is that fraction of the power.
+    """
+    means = np.zeros_like(signal)
+    variances = np.empty_like(power)
+    for track in range(len(power)):
+        p, highest = p_exist[track], power[track].max()
+        for cell in range(power.shape[1]):
+            # A PSF errs most on its flanks, as when it is wider than assumed.
+            error = model_error**2 * np.sqrt(power[track, cell] * highest)
+            variances[track, cell] = p * ((1 - as_signal) * power[track, cell] + error)
+            if as_signal:
+                means[track, cell] = as_signal * p * power[track, cell]
+            elif has_mean:
+                means[track, cell] = p * signal[track, cell]
+                variances[track, cell] -= abs(means[track, cell]) ** 2
+    return means, variances
+
+
+@kernel
+def cancel(
+    cells: Array,
+    frame: Array,
+    mean: Array,
+    variance: Array,
+    per_variance: float,
+    subtracts: bool,
+    is_power: bool,
+    cancelled: Array,
+    scales: Array,
+    in_plane: Array,
+) -> None:
+    """Write these cells of the `cancelled` frame, and their `scales`, which lie at `in_plane` in a padded plane."""
+    for cell in cells:
+        scale = 1 / np.sqrt(1 + per_variance * max(variance[cell], 0.0))
+        scales[in_plane[cell]] = scale
+        cancelled[cell] = (frame[cell] - mean[cell] * subtracts) * (scale * scale if is_power else scale)
 
 
 @kernel

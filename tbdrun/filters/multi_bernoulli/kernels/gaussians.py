@@ -124,3 +124,17 @@ def draw(means: Array, roots: Array, min_amplitude: float, max_amplitude: float,
                     values = at_most(min_amplitude + magnitude(values - min_amplitude), max_amplitude)
                 store(states, (row, i), values)
     write_state(lanes, random)
+
+
+@kernel
+def transformed(means: Array, roots: Array, chosen: Array, standard: Array) -> Array:
+    """Return samples (5, chosen, n) of the chosen Gaussians, from those (5, n) of a standard one."""
+    samples = np.empty((STATE_SIZE, chosen.size, standard.shape[1]))
+    for number, track in enumerate(chosen):
+        for row in range(STATE_SIZE):
+            for i in range(standard.shape[1]):
+                value = means[track, row]
+                for other in range(STATE_SIZE):
+                    value += roots[track, row, other] * standard[other, i]
+                samples[row, number, i] = value
+    return samples
