@@ -38,7 +38,8 @@ LIKELIHOODS = {
     "K 1.5 or Weibull 1.2, steady": [(K, {}), (WEIBULL, {})],
     "The same, draw per cell": [(K, CELL), (WEIBULL, THREE)],
     "The same, draw per frame": [(K, FRAME | THREE), (WEIBULL, FRAME)],
-    "K 1.5, texture_cells 3": [({**K, "texture_cells": 3}, keys) for keys in ({}, CELL)],
+    "K 1.5, texture_cells 3, steady": [({**K, "texture_cells": 3}, {})],
+    "K 1.5, texture_cells 3, draw per cell": [({**K, "texture_cells": 3}, CELL)],
 }
 SENSORS = {
     "7": {"type": "image", "cells": [96], "blur": 1.5},

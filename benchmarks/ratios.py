@@ -26,6 +26,9 @@ BASE = "classic marginal in complex Gaussian noise"
 CASES = {f"classic marginal in {name}": ("classic", "marginal", {"noise": noise}) for name, noise in NOISES.items()}
 CASES["classic marginal with 200 particles"] = ("classic", "marginal", {"filters.marginal.particles": 200})
 CASES["classic cfar"] = ("classic", "cfar", {})
+UNIT = "sar pf"
+BUNDLED = [UNIT, "sar cfar-tuned", "radar marginal", "radar cfar", "radar cfar-tuned", "crossing multi", "crossing gnn"]
+BUNDLED += ["sonar viterbi"]
 LATTICE_TRIALS = 5000
 
 
@@ -45,6 +48,8 @@ def measure():
             found[name], _ = study(*case, 30)
         except tbdrun.InputError:
             continue
+    for name in BUNDLED:
+        found[name], _ = study(*name.split(), {}, 10)
     study("lattice", "grid", {}, 1)
     _, fixed = study("lattice", "grid", {}, 1)
     found["lattice grid"], whole = study("lattice", "grid", {}, LATTICE_TRIALS)
@@ -63,7 +68,8 @@ def main():
     checkouts = [ROOT, *map(Path, sys.argv[1:])]
     rounds = [[times_of(checkout) for checkout in checkouts] for _ in range(ROUNDS)]
     ours, *others = ({name: min(one[name] for one in runs) for name in runs[0]} for runs in zip(*rounds, strict=True))
-    rows = [[name, f"{ms / ours['lattice grid' if 'lattice' in name else BASE]:.2f}"] for name, ms in ours.items()]
+    units = {name: UNIT if name in BUNDLED else "lattice grid" if "lattice" in name else BASE for name in ours}
+    rows = [[name, f"{ms / ours[units[name]]:.2f}"] for name, ms in ours.items()]
     publish("speed.md", "ratios", f"{table(['Case', 'Ratio'], rows)}\nMeasured on {hardware()}.")
     for theirs in others:
         print(

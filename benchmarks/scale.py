@@ -114,13 +114,19 @@ def profile():
     for name, label in (
         ("sar", "pf"),
         ("sar", "marginal"),
+        ("sar", "cfar-tuned"),
         ("birth-proposals", "brightest"),
         ("range-doppler", "single-frame"),
+        ("radar", "marginal"),
+        ("radar", "cfar-tuned"),
+        ("crossing", "multi"),
+        ("crossing", "gnn"),
+        ("sonar", "viterbi"),
         ("lattice", "grid"),
     ):
         runner, batch, profiler = (
             Trials(tbdrun.load_scenario(name, filters=[label])),
-            Batch(0, Kind.TARGET, 0, 100),
+            Batch(0, Kind.TARGET, 0, 20 if name in ("radar", "crossing") else 100),
             cProfile.Profile(),
         )
         runner.run(batch._replace(stop=2))

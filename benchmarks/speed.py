@@ -106,12 +106,10 @@ def main():
             )
         )
     header = ("Case", "Peer", "tbdrun, ms", "Peer, ms", "Ratio", "ns a particle (or cell) and frame", "Gap")
-    if "NUMBA_CPU_NAME" in os.environ:  # the times stand once, in the table for the host's instructions
-        header, *rows = [(name, peer, ratio, gap) for name, peer, _, _, ratio, _, gap in (header, *rows)]
     features = os.environ.get("NUMBA_CPU_NAME", "the host's instructions")
     text = f"{table(header, rows)}\nMeasured on {hardware()}, with kernels compiled for {features}."
     if "--publish" in sys.argv:
-        publish("speed.md", "peers-avx2" if "NUMBA_CPU_NAME" in os.environ else "peers", text)
+        publish("speed.md", "peers", text)
     else:
         print(text)
     sys.exit(0 if agreed else 1)

@@ -117,7 +117,7 @@ def start(*arguments, **options):
     return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, **options)
 
 
-def sampled_threshold(scenario, label, pfa):
+def sampled_threshold(scenario, label, pfa, **options):
     """The whole procedure of importance sampling, with its trials held in memory."""
     from tbdrun.rare.procedure import estimate_threshold
     from tbdrun.rare.trials import ImportanceSampler, WeightedScores
@@ -133,4 +133,5 @@ def sampled_threshold(scenario, label, pfa):
             held[stage] = WeightedScores.join([*parts, sampler.run(stage, done, trials)])
         return held[stage]
 
-    return run_procedure(estimate_threshold(scenario, label, pfa), lambda requests: [first(*one) for one in requests])
+    procedure = estimate_threshold(scenario, label, pfa, **options)
+    return run_procedure(procedure, lambda requests: [first(*one) for one in requests])

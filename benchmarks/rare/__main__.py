@@ -2,10 +2,11 @@
 
 import sys
 
-from benchmarks.rare import closed_forms, cost, counts, figure
+from benchmarks.rare import closed_forms, cost, counts, figure, narrow
 
 PARTS = {
     "coverage": closed_forms.coverage,
+    "narrow": narrow.main,
     "fooled": closed_forms.fooled,
     "counts": counts.compare,
     "cost": cost.main,

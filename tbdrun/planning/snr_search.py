@@ -23,9 +23,9 @@ _STEPS = (2, 4, 8, 16, 32)  # in dB, outward from the points so far
 _WIDEST_BRACKET = 2  # dB
 _FARTHEST_FLANK = 2.75  # dB from the anchor
 _FLANK_SHARE = 1 / 8  # of the anchor's trials
-_MOST_GROWTH = 2.5  # of the anchor's trials in one round
+_LEAST_GROWTH, _MOST_GROWTH = 1.15, 2.0  # of the anchor's trials in one round
 _MOST_CALIBRATION = 16  # times the usual noise-only trials
-_MOST_ROUNDS = 24  # of refinement
+_MOST_ROUNDS = 36  # of refinement
 
 
 class MeasuredPd(NamedTuple):
@@ -135,12 +135,16 @@ class _Search:
         growth = (of_trials / allowed) ** 2
         is_far = abs(snr_db - anchor) > max(1.6 * self.spacing, of_trials / 2)
         if growth <= 1 and not is_far and found.from_slope > self.precision / 4:
-            growth = 1.15
+            growth = _LEAST_GROWTH
+        if growth < _MOST_GROWTH**2:  # the forecast is noisy, and trials beyond the need are lost
+            growth = 1 if is_far else min(growth, max(math.sqrt(growth), _LEAST_GROWTH))
         trials = min(math.ceil(effort.trials * np.clip(growth, 1, _MOST_GROWTH)), self.most)
         anchor = round(snr_db / self.spacing) * self.spacing if is_far else anchor
         held = self.efforts.get(anchor, Effort(0))
         if trials <= held.trials and calibration <= held.calibration and of_trials > self.precision / 2:
-            trials = min(math.ceil(1.15 * held.trials), self.most)  # so that a search which is not done goes on
+            trials = min(
+                math.ceil(_LEAST_GROWTH * held.trials), self.most
+            )  # so that a search which is not done goes on
         self._want(anchor, Effort(trials, calibration))
         for sign in (-1, 1):
             distances = sign * (snrs - anchor)

@@ -10,6 +10,7 @@ from scipy import stats
 import tbdrun
 from tbdrun.metrics.thresholds import Calibration
 from tbdrun.planning.plan import Plan, make_points
+from tbdrun.rare.catalogue import has_target_like_alarms
 from tbdrun.rare.trials import ImportanceSampler
 from tbdrun.studies.steady_state import FoundThreshold
 from tbdrun.studies.thresholds import take_threshold
@@ -203,3 +204,65 @@ def test_a_rate_out_of_reach_is_refused_before_any_trial(options, cause, tmp_pat
     with pytest.raises(tbdrun.InputError, match=cause):
         tbdrun.simulate(SCENARIO, **options)
     assert not (tmp_path / "results").exists()
+
+
+# One cell and one frame, so that the score is logit(p_birth) + A z - A² / 2.
+BAYES = {
+    "frames": 1,
+    "sensor": {"type": "lattice", "cells": [1], "template": [1]},
+    "noise": {"type": "gaussian"},
+    "snr_db": 9,
+    "assume": {"p_birth": 0.5, "p_initial": 0},
+    "filters": {"grid": {"type": "grid"}},
+}
+
+
+def bayes_sweep(snrs, out):
+    return tbdrun.sweep(BAYES, snrs, pfa=1e-7, trials=5, noise_trials=20, jobs=1, out=out)
+
+
+def stages(folder, name):
+    """Return the noise keys under which a folder has trials of a stage."""
+    return {path.name.split("-")[1] for path in (folder / "weighted").iterdir() if f"-{name}-" in path.name}
+
+
+def test_neighbouring_snrs_share_a_narrow_pilot_and_keep_the_thresholds_that_they_have_alone(tmp_path):
+    both = bayes_sweep([8, 10], tmp_path / "both")
+    assert len(stages(both.folder, "scout-1")) == len(stages(both.folder, "target-scout-1")) == 1
+    assert len(stages(both.folder, "check")) == 2
+    amplitudes = 10 ** (both.summary["snr_db"] / 20)
+    rates = stats.norm.sf(both.summary["threshold"] / amplitudes + amplitudes / 2)
+    assert ((rates > 0.6e-7) & (rates < 1.6e-7)).all()
+    assert bayes_sweep([10], tmp_path / "one").summary["threshold"].item() == both.summary["threshold"][1]
+
+
+def test_a_folder_with_a_broad_pilot_goes_on_from_it(tmp_path, monkeypatch, weighed):
+    with monkeypatch.context() as patch:
+        patch.setattr("tbdrun.rare.procedure.has_target_like_alarms", lambda *_: False)
+        first = bayes_sweep([8], tmp_path)
+    assert not stages(tmp_path, "target-scout-1")
+    weighed.clear()
+    assert bayes_sweep([8], tmp_path).summary["threshold"].equals(first.summary["threshold"])
+    assert not weighed
+
+
+def test_a_narrow_pilot_that_misses_the_alarms_gives_way_to_a_broad_one(tmp_path, monkeypatch):
+    monkeypatch.setattr("tbdrun.rare.catalogue._resembles_target", lambda family, _: family.sign < 0)
+    monkeypatch.setattr("tbdrun.rare.procedure._PATIENCE", 500)
+    (row,) = bayes_sweep([8], tmp_path).summary.itertuples()
+    assert pd.isna(row.pfa_unreliable)
+    assert 0.6e-7 < stats.norm.sf(row.threshold / 10**0.4 + 10**0.4 / 2) < 1.6e-7
+
+
+@pytest.mark.parametrize(
+    ("keys", "expected"),
+    [
+        ({}, True),
+        ({"assume.noise": {"sigma": 2}}, False),
+        ({"assume.noise_level": "history"}, False),
+        ({"filters.marginal": {"type": "cfar_kalman"}}, False),
+    ],
+)
+def test_only_a_bayes_filter_with_the_true_noise_model_is_known_to_have_alarms_like_targets(keys, expected):
+    scenario = tbdrun.load_scenario(tbdrun.load_scenario("classic", filters=["marginal"]), keys)
+    assert has_target_like_alarms(scenario, "marginal") == expected

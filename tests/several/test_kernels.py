@@ -9,7 +9,10 @@ from scipy.stats import multivariate_normal
 
 from tbdrun.filters.kernels import association
 from tbdrun.filters.kernels.assignment import NONE, best_assignment
+from tbdrun.filters.multi_bernoulli.interference import Interference
 from tbdrun.filters.multi_bernoulli.kernels import boxes
+from tbdrun.models.model import Model
+from tests.support import small
 
 seeds = st.integers(0, 10**6)
 PERIODS = st.sampled_from([(0, 0), (0, 7), (12, 7)])
@@ -80,3 +83,21 @@ def test_neighbours_are_updated_in_turn_with_the_likelier_first(seed, periods):
     likelier, other = np.nonzero(np.triu(is_near, 1))
     assert (numbers[likelier] < numbers[other]).all()
     assert (numbers == 0).tolist() == (is_near.sum(axis=1) == 1).tolist()
+
+
+@pytest.mark.parametrize("sensor", ["line", "image", "radar"])
+def test_the_compiled_psf_of_a_box_is_the_sensors(sensor):
+    interference = Interference(Model(small(sensor, "rayleigh").truth()), None, 0.05)
+    sizes = interference._box_sizes
+    distances = np.random.default_rng(0).uniform(-4, 4, (sizes.size, 2, sizes.max(), 24)).astype(np.float32)
+    found = interference._responses(distances.copy())
+    interference._gaussian_widths = None
+    np.testing.assert_allclose(found, interference._responses(distances), rtol=1e-4, atol=1e-8)
+
+
+def test_a_gate_is_the_cholesky_factor_of_the_scaled_innovation_covariance():
+    rng = np.random.default_rng(0)
+    roots, jacobians, noise = rng.normal(size=(5, 4, 4)), rng.normal(size=(5, 3, 4)), np.diag([0.1, 0.2, 0.3])
+    covariances = roots @ roots.swapaxes(1, 2)
+    expected = np.linalg.cholesky(9 * (jacobians @ covariances @ jacobians.swapaxes(1, 2) + noise))
+    np.testing.assert_allclose(association.gate_shapes(covariances, jacobians, noise, 9.0), expected)
