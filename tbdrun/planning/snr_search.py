@@ -142,9 +142,7 @@ class _Search:
         anchor = round(snr_db / self.spacing) * self.spacing if is_far else anchor
         held = self.efforts.get(anchor, Effort(0))
         if trials <= held.trials and calibration <= held.calibration and of_trials > self.precision / 2:
-            trials = min(
-                math.ceil(_LEAST_GROWTH * held.trials), self.most
-            )  # so that a search which is not done goes on
+            trials = min(math.ceil(_LEAST_GROWTH * held.trials), self.most)  # so that an unfinished search goes on
         self._want(anchor, Effort(trials, calibration))
         for sign in (-1, 1):
             distances = sign * (snrs - anchor)

@@ -19,12 +19,11 @@ import numpy as np
 from scipy import fft, ndimage
 
 from tbdrun.arrays import Array
-from tbdrun.filters.kernels.detection import correlate
+from tbdrun.models.kernels.ratios import sliding_ratios
 from tbdrun.models.likelihood import Likelihood
 from tbdrun.models.noise import Noise
 from tbdrun.models.noise.base import CoupledNoise
 from tbdrun.models.noise.shared.envelope import DetectedNoise
-from tbdrun.models.noise.shared.mapped import RatioMap
 from tbdrun.models.noise.shared.white import WhiteNoise
 from tbdrun.models.sensors import Sensor
 from tbdrun.models.window import Layout, Template, Window
@@ -38,7 +37,7 @@ Templates = dict[GridIndex, Template]  # by the position within a cell
 # In cells, for frames of one, two and three axes. The large ones are like the default window of `cfar_kalman`.
 _REFERENCE_WIDTHS = {Pattern.CFAR_SMALL: (7, 2, 1), Pattern.CFAR_LARGE: (17, 5, 3), Pattern.CFAR_TARGET: (16, 4, 2)}
 _PHASORS = np.exp(2j * np.pi * np.arange(12) / 12).astype(np.complex64)
-_FEWEST_COMPILED_CELLS = 256  # with fewer, a call for each frame costs more than it saves
+_FEWEST_COMPILED_CELLS = 256  # with fewer, the margins cost more than a kernel saves
 
 
 class FramePlan(NamedTuple):
@@ -123,39 +122,23 @@ class MeanShift(TemplateDensity):
 
     def __init__(self, noise: Noise, cells: tuple[int, ...], templates: Templates, oversampling: int = 1) -> None:
         super().__init__(noise, cells, templates, oversampling)
-        is_slow = isinstance(noise, DetectedNoise) and not noise.parameters.plugin  # it calls SciPy for each value
-        self._is_compiled = is_slow and math.prod(cells) >= _FEWEST_COMPILED_CELLS
-        self._maps: dict[int, RatioMap] = {}
-
-    def log_ratio_map(self, frames: Array, template: Template) -> Array:
-        if not self._is_compiled:
-            return self.noise.ratio_map(frames, template)
-        if id(template) not in self._maps:
-            self._maps[id(template)] = RatioMap(self.noise, self.cells, template)
-        return np.array([self._maps[id(template)](frame) for frame in frames])
-
-
-class WhiteMeanShift(MeanShift):
-    """A mean shift in white Gaussian noise, whose log ratio Σ (h z - h² / 2) / sigma² is one pass over all frames."""
-
-    def __init__(self, noise: WhiteNoise, cells: tuple[int, ...], templates: Templates, oversampling: int = 1) -> None:
-        super().__init__(noise, cells, templates, oversampling)
-        self.precision = noise.deviation**-2
         (size,) = {template.values.shape for template in templates.values()}
-        self.layout = Layout(cells, size, tuple(length // 2 + 1 for length in size))
-        self._of_zeros = {id(one): noise.ratio_map(np.zeros(cells), one).astype("f4") for one in templates.values()}
+        self._layout = Layout(cells, size, tuple(length // 2 for length in size)) if _slides(noise, cells) else None
 
     def log_ratio_map(self, frames: Array, template: Template) -> Array:
-        layout = self.layout
-        plane, outputs = layout.blank((len(frames),))
+        layout, kernel = self._layout, self.noise.ratio_kernel
+        if not (layout and kernel):
+            return self.noise.ratio_map(frames, template)
+        out, ratios = layout.blank((len(frames),))
+        plane = layout.pad(self.noise.for_kernel(frames))
         steps = layout.steps - np.dot(template.anchor, layout.strides)
-        weights = (self.precision * template.values).astype(np.float32).ravel()
-        correlate(layout.pad(frames.real, 0), steps, weights, plane)
-        return np.asarray(outputs + self._of_zeros[id(template)])
+        signal = (kernel.formula.scale * template.values).astype(np.float32).ravel()
+        sliding_ratios(kernel.formula, kernel.log_factor, plane, steps, signal, out)
+        return ratios
 
 
 class CompiledMeanShift(MeanShift):
-    """A mean shift by the PSF, whose ratios come from the particle filters' compiled likelihood for speed."""
+    """A mean shift by the PSF, whose ratios in other noise come from the particle filters' compiled likelihood."""
 
     def __init__(self, noise: Noise, sensor: Sensor, amplitude: float, oversampling: int) -> None:
         super().__init__(noise, sensor.shape, _psf_templates(sensor, amplitude, oversampling), oversampling)
@@ -342,13 +325,11 @@ def frame_density(change: ChangeOfMeasure, noise: Noise, sensor: Sensor, cells: 
     power = power_distribution(noise)
     is_coupled = isinstance(noise, CoupledNoise)
     if pattern is Pattern.TARGET_SHIFT:
-        shift: MeanShift
-        if not noise.ratio_kernel or is_coupled or cells != sensor.shape or sensor.whole_cells:
-            shift = MeanShift(noise, cells, _psf_templates(sensor, strength, oversampling), oversampling)
-        elif isinstance(noise, WhiteNoise) and not noise.parameters.plugin:
-            shift = WhiteMeanShift(noise, cells, _psf_templates(sensor, strength, oversampling), oversampling)
+        is_compiled = noise.ratio_kernel and not is_coupled and cells == sensor.shape and not sensor.whole_cells
+        if is_compiled and not _slides(noise, cells):
+            shift: MeanShift = CompiledMeanShift(noise, sensor, strength, oversampling)
         else:
-            shift = CompiledMeanShift(noise, sensor, strength, oversampling)
+            shift = MeanShift(noise, cells, _psf_templates(sensor, strength, oversampling), oversampling)
         return RandomPhase(shift) if random_phase else shift
     if pattern in (Pattern.CELL_SHIFT, Pattern.BLOCK_SHIFT):
         return MeanShift(noise, cells, _box_template(cells, 3 if pattern is Pattern.BLOCK_SHIFT else 1, strength))
@@ -370,6 +351,12 @@ def frame_density(change: ChangeOfMeasure, noise: Noise, sensor: Sensor, cells: 
         log_gains = {within: psf._replace(values=np.log1p(psf.values**2)) for within, psf in psfs.items()}
         return TemplateScaling(noise, cells, log_gains, oversampling)
     return _cfar_window(change, power, sensor, cells)
+
+
+def _slides(noise: Noise, cells: tuple[int, ...]) -> bool:
+    """Return whether one kernel can slide a template over all the frames, which is the quickest way to its ratios."""
+    is_by_cell = isinstance(noise, WhiteNoise | DetectedNoise) and not noise.parameters.plugin
+    return is_by_cell and math.prod(cells) >= _FEWEST_COMPILED_CELLS
 
 
 def _cfar_window(change: ChangeOfMeasure, power: GammaPower, sensor: Sensor, cells: tuple[int, ...]) -> FrameDensity:

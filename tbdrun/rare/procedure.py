@@ -7,8 +7,8 @@
 5. The stages of steps 2 and 3 grow until the estimate is precise and passes the diagnostics, or more would not help.
 
 Where a filter's false alarms are known to resemble targets, a shorter attempt comes first. Its pilot runs screen those
-components alone, and it has fewer trials for the diagnostics. They are made at the nearest multiple of 3 dB, so that
-neighbouring SNRs share them, and yet a threshold does not depend on which others were asked for.
+components alone, and its later stages start smaller. The pilot is made at the nearest multiple of 3 dB, so that
+neighbouring SNRs share it, and yet a threshold does not depend on which others were asked for.
 
 A steady-state rate is that of the second half of a trial. It is taken to have levelled off there unless the second
 quarter has under a third of it.

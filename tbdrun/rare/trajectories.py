@@ -32,7 +32,7 @@ from tbdrun.numerics.random import Random
 from tbdrun.rare.components import Component, MotionKernel
 from tbdrun.rare.frame_densities import FrameDensity, GridIndex
 from tbdrun.rare.kernels import forward
-from tbdrun.rare.kernels.forward import MAX_RATIO, MIN_RATIO, MOVING, SPIKED
+from tbdrun.rare.kernels.forward import MOVING, SPIKED
 
 P_CONTINUE = 0.7  # c above
 # The probability of a new velocity in a frame.
@@ -195,8 +195,8 @@ class TrajectoryChain:
 
 def bounded_ratios(log_ratios: Array) -> Array:
     """Return the ratios for log ratios (frames, *grid), clipped for the forward algorithm, as (frames, positions)."""
-    flat = log_ratios.reshape(len(log_ratios), -1)
-    return np.asarray(np.exp(np.clip(flat, math.log(MIN_RATIO), math.log(MAX_RATIO)), dtype=np.float32))
+    flat = np.ascontiguousarray(log_ratios, np.float32).ravel()
+    return forward.bounded_exp(flat).reshape(len(log_ratios), -1)
 
 
 def _delayed(values: Array) -> Array:

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import tbdrun
+from tbdrun.models.model import Model
 from tbdrun.numerics.random import Random
 from tbdrun.rare.components import (
     ChangeOfMeasure,
@@ -253,11 +254,13 @@ def test_particles_that_lack_rows_leave_the_prediction_to_the_estimate():
     np.testing.assert_array_equal(PositionPredictor(tracker, tracker.model).predict(estimate, Random(0)), expected)
 
 
-@pytest.mark.parametrize("noise", ["rayleigh", "swerling1"])
-@pytest.mark.parametrize("pattern", [Pattern.CELL_SHIFT, Pattern.BLOCK_SHIFT])
-def test_the_compiled_ratios_of_a_shift_equal_the_noise_models_own(noise, pattern):
-    model = Trials(small(noise=noise, sensor__cells=[20, 16])).world.model
-    density = frame_density(ChangeOfMeasure(pattern, 2.0), model.noise, model.sensor, model.sensor.shape)
-    frames = model.noise.draw(np.ones((3, 20, 16), np.float32), Random(0))
-    (template,) = density.templates.values()
-    np.testing.assert_allclose(density.log_ratios(frames), model.noise.ratio_map(frames, template), atol=1e-3)
+@pytest.mark.parametrize("noise", ["gaussian", "complex_gaussian", "rayleigh", "swerling1"])
+@pytest.mark.parametrize("pattern", [Pattern.CELL_SHIFT, Pattern.BLOCK_SHIFT, Pattern.TARGET_SHIFT])
+@pytest.mark.parametrize(("sensor", "cells"), [("image", [20, 16]), ("line", [300]), ("radar", [8, 7, 6])])
+def test_the_compiled_ratios_of_a_shift_equal_the_noise_models_own(noise, pattern, sensor, cells):
+    model = Model(small(sensor, noise, sensor__cells=cells).truth())
+    density = frame_density(ChangeOfMeasure(pattern, 2.0, 2), model.noise, model.sensor, model.sensor.shape)
+    frames = model.noise.draw(np.ones((3, *model.sensor.shape), np.float32), Random(0))
+    for template in density.templates.values():
+        expected = model.noise.ratio_map(frames, template)
+        np.testing.assert_allclose(density.log_ratio_map(frames, template), expected, atol=2e-3)

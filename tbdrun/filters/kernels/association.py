@@ -129,7 +129,8 @@ def gate_shapes(covariances: Array, jacobians: Array, measurement_noise: Array, 
     gain = np.empty((axes, KINEMATIC_SIZE))
     for track in range(len(roots)):
         _whitened_gain(covariances[track], jacobians[track % len(jacobians)], measurement_noise, roots[track], gain)
-    return roots * np.sqrt(gate)
+    roots *= np.sqrt(gate)
+    return roots
 
 
 @kernel
@@ -153,7 +154,7 @@ def update_by_nearest(
     root = np.empty((axes, axes))
     gain = np.empty((axes, KINEMATIC_SIZE))
     innovation = np.empty(axes)
-    in_box = np.empty(unused.size + 1, np.uint32)
+    in_box = np.empty(unused.size + 1, np.int64)
     found = np.empty(positions.shape[1], np.int64)
     for track in range(found.size):
         _whitened_gain(covariances[track], jacobians[min(track, len(jacobians) - 1)], measurement_noise, root, gain)
@@ -161,7 +162,7 @@ def update_by_nearest(
         found[track] = MISS
         nearest = gate
         for peak in in_box[:count]:
-            distance = _whiten(detections, np.int64(peak), positions, track, periods, root, innovation)
+            distance = _whiten(detections, peak, positions, track, periods, root, innovation)
             if distance < nearest:
                 nearest = distance
                 found[track] = peak

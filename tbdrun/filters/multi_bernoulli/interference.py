@@ -31,7 +31,7 @@ from tbdrun.models.kernels.geometry import RULED_OUT
 from tbdrun.models.kernels.prior import rule_out_slow
 from tbdrun.models.likelihood import Likelihood, PatchLikelihood
 from tbdrun.models.model import Model
-from tbdrun.models.sensors.base import GaussianSensor
+from tbdrun.models.sensors.base import GaussianSensor, Sensor
 from tbdrun.models.window import WindowSpec
 from tbdrun.numerics.random import Random
 
@@ -81,9 +81,7 @@ class Interference:
         self._geometry = (self.shape, model.frame.periods)
         self._box_sizes = np.minimum(2 * self._half_box + 1, self.shape)
         self._box = self._box_sizes.tolist()
-        sensor = model.sensor
-        is_gaussian = isinstance(sensor, GaussianSensor) and not (sensor.axis_tapers or sensor.parameters.plugin)
-        self._gaussian_widths = np.full(self.shape.size, sensor.widths, float) if is_gaussian else None
+        self._gaussian_widths = _gaussian_widths(model.sensor)
         self._line_shapes = [along.shape for along in np.indices(self._box, sparse=True)]
 
         self._mean = np.zeros(self.shape.prod(), complex if self._fits_phases else float)
@@ -110,12 +108,9 @@ class Interference:
         self._frame = frame.ravel()
         self._cancelled: Array | None = None
         self.noise_only.load(frame)
+        has_gains = self.model.sensor.cell_gains is not None
         # If so, the cancellation is one plane of gains, which the kernels apply as they go.
-        self._only_scales = (
-            bool(self.noise_only.noise.ratio_kernel)
-            and not self.adds_to_signal
-            and self.model.sensor.cell_gains is None
-        )
+        self._only_scales = bool(self.noise_only.noise.ratio_kernel) and not (self.adds_to_signal or has_gains)
 
     def add(self, tracks: TrackSamples) -> SignalMoments:
         """Add these tracks to the interference, and return their moments so that they can be removed again."""
@@ -161,11 +156,12 @@ class Interference:
         model = self.model
         positions = model.sensor.coordinates(states[COMMON])
         amplitudes = self.noise.echo.fade(states[AMPLITUDE], random) if self.noise.given_power else states[AMPLITUDE]
-        if self._added and self._only_scales:
-            ratios = self.ratios_with_tracks(positions, amplitudes)
-        else:
+        if not self._added:
             ratios, _ = self.noise_only.evaluate(positions, amplitudes)
-        if self._added and not self._only_scales:  # that is slow, so only particles near a track are evaluated again
+        elif self._only_scales:
+            ratios = self.ratios_with_tracks(positions, amplitudes)
+        else:  # that is slow here, so it is only for the particles near a track
+            ratios, _ = self.noise_only.evaluate(positions, amplitudes)
             near = self.near_tracks(self.cells_of(positions))
             near = near[ratios[near] > RULED_OUT]
             ratios[near] = self.ratios_with_tracks(tuple(along[near] for along in positions), amplitudes[near])
@@ -266,6 +262,13 @@ class Interference:
             self.with_tracks.load(self._cancelled)
         else:
             self.with_tracks.reload(self._cancelled, cells)
+
+
+def _gaussian_widths(sensor: Sensor) -> Array | None:
+    """Return the sigma of the PSF on each axis, if it is known to be Gaussian."""
+    if not isinstance(sensor, GaussianSensor) or sensor.axis_tapers or sensor.parameters.plugin:
+        return None
+    return np.ones(len(sensor.shape)) * sensor.widths
 
 
 def _signal_extent(model: Model) -> Array:

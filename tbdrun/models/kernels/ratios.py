@@ -146,6 +146,20 @@ def window_ratios(formula: Any, log_factor: float, plane: Array, fields: Any, ou
 
 
 @kernel
+def sliding_ratios(formula: Any, log_factor: float, plane: Array, steps: Array, signal: Array, out: Array) -> None:
+    """Fill `out` with the log ratio of the `signal` in plane[i + steps], wherever the rising `steps` stay in it."""
+    for i in range(-steps[0], plane.size - steps[-1], WIDTH):
+        terms = full(0.0)
+        product = full(1.0)
+        for k in range(steps.size):
+            terms, product = _add_cell(formula, load(plane, i + steps[k], 0), full(signal[k]), terms, product)
+            if log_factor and k % 4 == 3:  # before the product can underflow
+                product, exponent = split(product)
+                terms += (log_factor * LN2) * exponent
+        store(out, i, terms + log_factor * log(product) if log_factor else terms)
+
+
+@kernel
 def stamp_ratios(plane: Array, stride: int, cells: Array, signal: Array, out: Array) -> None:
     """Fill `out` (rows, columns) with the Gaussian log ratio of one signal moved to each cell. It needs no gather."""
     for row in range(len(out)):

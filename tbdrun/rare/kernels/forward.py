@@ -23,7 +23,8 @@ import numpy as np
 from tbdrun.arrays import Array
 from tbdrun.numerics.jit import inline, kernel, subroutine
 from tbdrun.numerics.simd import WIDTH, full
-from tbdrun.numerics.simd_memory import get, put
+from tbdrun.numerics.simd_memory import get, load, put, store
+from tbdrun.numerics.special import at_least, at_most, exp
 
 # Ratios are held between these, so that float32 neither overflows nor slows down on denormals. A weight that the
 # upper one changes is under 1e-20, and a perturbation meets the lower one with a probability under 1e-18.
@@ -44,6 +45,16 @@ def _update(forward: Array, i: int, p_survive: np.float32, born: np.float32, rat
     value = _capped((p_survive * forward[i] + born) * ratio[i])
     forward[i] = value
     return value
+
+
+@kernel
+def bounded_exp(logs: Array) -> Array:
+    """Return the exponentials of `logs` (n,), held between MIN_RATIO and MAX_RATIO."""
+    ratios = np.empty(logs.size, np.float32)
+    low, high = np.log(MIN_RATIO), np.log(MAX_RATIO)
+    for i in range(0, logs.size, WIDTH):
+        store(ratios, i, exp(at_most(at_least(load(logs, i, 0), low), high)))
+    return ratios
 
 
 @subroutine
