@@ -173,7 +173,7 @@ class Interference:
         """Return the log likelihood ratios (n,) of targets in the frame, with the tracks cancelled."""
         self._refresh()
         length = max(_CHUNK_VALUES // self.window.steps.size, 16)
-        if amplitudes.size <= length:
+        if 0 < amplitudes.size <= length:
             return self._of_chunk(positions, amplitudes)
         ratios = np.empty(amplitudes.size, np.float32)
         for start in range(0, ratios.size, length):
