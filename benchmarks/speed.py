@@ -21,7 +21,7 @@ from benchmarks.peers import dense, jax_sar, plain, plain_radar_marginal, plain_
 from tbdrun.simulation.trial import Trials
 from tbdrun.simulation.world import Kind
 
-TRIALS = 60
+TRIALS = 30
 
 
 def time_both(scenario, label, peer, simulate=None):

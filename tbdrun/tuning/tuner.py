@@ -1,6 +1,7 @@
 """The steps of `tune`: the search, the studies that report on it from fresh trials, and tuned.yaml."""
 
 import math
+import shutil
 import time
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import closing, suppress
@@ -9,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from tbdrun.errors import InputError, RunError
+from tbdrun.files import output_file
 from tbdrun.limit.refusals import why_no_limit
 from tbdrun.metrics.sensitivity import by_target
 from tbdrun.planning.forecast import duration
@@ -91,6 +93,7 @@ class Tuner:
         if before and (losers := list(self._no_better(before, after))):
             for label in losers:
                 best[label] = self.searches[label].put_back()
+                _copy_experiments(label, before.folder, self.folder)  # so that its threshold is not set again
             after = self._study("with those that gained nothing as given", best, self.folder, self.why_no_limit is None)
         with locks.locked(self.folder):
             manifest = folders.read_manifest(self.folder)
@@ -207,3 +210,11 @@ class Tuner:
                 )
                 if math.isfinite(old["snr_db"]) and not is_gain:
                     yield label
+
+
+def _copy_experiments(label: str, source: Path, folder: Path) -> None:
+    """Copy the trials of a filter's experiments to another folder. Their names say what they hold."""
+    with locks.locked(folder):
+        for path in experiment_files(source, label):
+            with output_file(folder / path.parent.name / path.name) as scratch:
+                shutil.copyfile(path, scratch)

@@ -106,6 +106,7 @@ def test_faults_are_named(tmp_path):
         tbdrun.load_scenario(scenario(), {"filters.peak.batch": 3})
 
 
+@pytest.mark.long
 def test_the_negated_frames_show_what_is_no_target():
     night = Night(30, peak=1.2, seed=1)
     dark = np.outer(*night.profiles(np.array([20.0, 0])))

@@ -20,6 +20,7 @@ def _in_a_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.long
 def test_a_sweep_writes_everything_and_users_text_stays_text(tmp_path):
     named = ("--set", f"name='../{AWKWARD}'", "--set", f"filters.{AWKWARD}={{type: grid}}")
     result = cli(
@@ -100,7 +101,7 @@ def test_generated_frames_stepped_live_give_the_trials_rows(no_pictures):
         tracker.step(data["frames"][0].T)
 
 
-@pytest.mark.parametrize("name", ["classic", "lattice", "range-doppler"])
+@pytest.mark.parametrize("name", [pytest.param("classic", marks=pytest.mark.long), "lattice", "range-doppler"])
 def test_replay_reruns_the_stored_trial(tmp_path, name, no_pictures):
     from tbdrun.studies.replay import replay_trial
 

@@ -48,6 +48,7 @@ def follow(source, overrides=STEPS_THAT_ALLOW, **options):
     return tracking.run().rows.drop(columns="cpu_seconds"), tracking
 
 
+@pytest.mark.long
 def test_rows_equal_those_in_memory(tmp_path, leave_room):
     path = tmp_path / "film.npy"
     frames = film()

@@ -9,6 +9,7 @@ from scipy import optimize, stats
 import tbdrun
 from tbdrun.filters.base import FILTERS
 from tbdrun.scenario.ranges import parse_key_values
+from tbdrun.simulation.long_runs import LongRuns
 from tbdrun.tuning.evaluation import Evaluation
 from tbdrun.tuning.space import asked_spaces, is_at_an_open_end, search_space, settings_of
 from tbdrun.workers.stopping import Stopped
@@ -229,3 +230,17 @@ def test_filters_tuned_one_at_a_time_add_up_and_redo_runs_one_afresh(tmp_path, m
     )
     redone = tbdrun.tune(scenario, filters=["it"], redo="it", **options).sensitivity
     assert redone.query("filter == 'it'")["snr_db"].item() == pytest.approx(first)
+
+
+def test_a_filter_that_gets_its_keys_back_keeps_the_threshold_that_it_had(tmp_path, monkeypatch):
+    prepared = []
+
+    def lose_all(self, before, after):
+        prepare = LongRuns.prepare
+        monkeypatch.setattr(LongRuns, "prepare", lambda runs, setting: prepared.append(runs) or prepare(runs, setting))
+        return ["it"]
+
+    monkeypatch.setattr("tbdrun.tuning.tuner.Tuner._no_better", lose_all)
+    results = tbdrun.tune(one_cell(), out=tmp_path, **OPTIONS | {"budget": 3})
+    assert set(results.summary["threshold"]) == set(tbdrun.load_results(tmp_path / "before").summary["threshold"])
+    assert not prepared
