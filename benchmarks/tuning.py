@@ -10,6 +10,7 @@ import sys
 import tempfile
 
 import numpy as np
+from scipy.optimize import brentq
 from scipy.special import ndtri
 
 import tbdrun
@@ -23,9 +24,12 @@ from tbdrun.simulation.long_runs import LongRuns
 PAGE = "tuning.md"
 OUT = ROOT / "results" / "tuning"
 CLASSIC = ["marginal", "cfar"]
+SAR = {"filters": ["marginal", "cfar-tuned"], "budget": 10, "snr_precision": 0.3}
 SEARCHES = {
     "classic:1e-2": {"filters": CLASSIC},
     "classic:1e-6": {"filters": CLASSIC, "budget": 50},
+    "sar:1e-2": SAR,
+    "sar:1e-6": SAR,
 }
 COUNTED_PFA = 1e-4
 RUN_FRAMES = 20_000
@@ -113,6 +117,17 @@ def half_widths(sensitivity):
     return ((sensitivity["snr_db_overall_high"] - sensitivity["snr_db_overall_low"]) / 2).to_numpy()
 
 
+def grid_trials(precision, tried=160):
+    """Return the trials a point at which a 1 dB grid's wider interval has this half width, on average over seeds.
+
+    The trials' part of each interval is scaled from `tried` as the inverse root of their number.
+    """
+    found = [peak_sweep("5:17:1", seed=seed, trials=tried, noise_trials=1000).sensitivity for seed in range(30)]
+    of_trials = np.array([(one["snr_db_high"] - one["snr_db_low"]) / 2 for one in found]) ** 2
+    of_threshold = np.array([half_widths(one) for one in found]) ** 2 - of_trials
+    return round(brentq(lambda n: np.sqrt(of_threshold + of_trials * tried / n).max(axis=1).mean() - precision, 1, 1e5))
+
+
 def auto():
     """The coverage of --snr auto, and its trials against those of a grid that is as precise."""
     runs = [peak_sweep("auto", seed=seed, noise_trials=1000) for seed in range(100)]
@@ -125,17 +140,7 @@ def auto():
         mean = np.mean([one["snr_db"] for one in found])
         rows.append((pd, f"{exact:.2f}", f"{mean:.2f}", f"{np.mean(widths):.2f}", covered))
     precision = np.mean([half_widths(results.sensitivity).max() for results in runs])
-    trials = 120
-    while (
-        np.mean(
-            [
-                half_widths(peak_sweep("5:17:1", seed=seed, trials=trials, noise_trials=1000).sensitivity).max()
-                for seed in range(3)
-            ]
-        )
-        > precision
-    ):
-        trials = round(1.05 * trials)
+    trials = grid_trials(precision)
     spent = np.mean([results.summary["trials"].sum() for results in runs])
     header = ("Pd", "Closed form, dB", "Mean found", "Mean half width", "Covered, of 100")
     cost = f"The search took {spent:,.0f} trials on average. A 1 dB grid over 12 dB as precise takes {13 * trials:,}."
