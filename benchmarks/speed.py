@@ -99,7 +99,7 @@ def main():
                 name.replace("`", ""),
                 peer,
                 f"{1e3 * ours:.3g}",
-                f"{1e3 * theirs:.3g}",
+                f"{1e3 * theirs:{',.0f' if theirs > 0.1 else '.3g'}}",
                 ratio,
                 f"{per_unit:.1f}",
                 verdict,
