@@ -10,7 +10,7 @@ from benchmarks.rare.common import interval, point, report
 from tbdrun.simulation.trial import Batch, Trials
 from tbdrun.simulation.world import Kind
 
-CASES = [("classic", "marginal"), ("classic", "cfar-tuned")]
+CASES = [("classic", "marginal"), ("sar", "pf")]
 TIMED = 300  # ordinary trials before the point, and as many after
 
 
